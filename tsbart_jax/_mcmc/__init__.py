@@ -1,0 +1,1 @@
+"""The sampler, in pure JAX. It knows nothing of frames, files or threads."""

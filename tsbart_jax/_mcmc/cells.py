@@ -1,0 +1,157 @@
+"""Every pass over the data: sums by leaf, and leaf curves gathered back into cells.
+
+Cells form a (block, stack, strip) array, in which all the cells of one stack share a value of t.
+Either a whole block shares it, and `basis` has one row per block, or `basis` has a row per strip.
+A panel is the case in which the blocks also share their covariates.
+
+XLA's scatter and gather run one element at a time on a CPU. Comparing and adding across a stack
+is elementwise, so it is vectorised, and it leaves only a short sum over strips.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, Key, UInt8
+
+Values = Float[Array, "block stack strip"]
+Index = UInt8[Array, "#block stack strip"]
+
+SLOTS_PER_PASS = 4
+SMALL = 4096  # below this many cells, a loop costs more than the work it saves
+CPU_BATCH, DEVICE_BATCH = 2**18, 2**24  # cells times trees in flight at once
+
+
+def contract(subscripts: str, *operands: Array) -> Array:
+    """`einsum` in true float32: accelerators would otherwise round to TF32 or bfloat16."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+class Cells(eqx.Module):
+    """Binned covariates (column, block or 1, stack, strip) and basis (block, strip or 1, rank)."""
+
+    bins: Any
+    basis: Any
+    matmul: bool = eqx.field(static=True, default=False)
+    axis_name: str | None = eqx.field(static=True, default=None)
+
+    @property
+    def size(self) -> int:
+        """The number of cells in this shard, padding included."""
+        return self.basis.shape[0] * self.bins.shape[2] * self.bins.shape[3]
+
+    def across_shards(self, values: Any) -> Any:
+        """The sum over the devices that share the rows."""
+        return values if self.axis_name is None else lax.psum(values, self.axis_name)
+
+    def total(self, values: Float[Array, "..."]) -> Float[Array, ""]:
+        """The sum over all cells of all shards."""
+        return self.across_shards(values.sum())
+
+    def local_key(self, key: Key[Array, ""]) -> Key[Array, ""]:
+        """A key that differs between shards."""
+        if self.axis_name is None:
+            return key
+        return jax.random.fold_in(key, lax.axis_index(self.axis_name))
+
+    def map_trees(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`vmap` over trees, in batches that bound the memory."""
+        n_trees = len(jax.tree.leaves(arguments)[0])
+        most = max((DEVICE_BATCH if self.matmul else CPU_BATCH) // self.size, 1)
+        if most >= n_trees:
+            return jax.vmap(function)(*arguments)
+        # A batch that divides the trees spares compiling a remainder.
+        batch = max(size for size in range(1, most + 1) if n_trees % size == 0)
+        return lax.map(lambda a: function(*a), arguments, batch_size=batch if batch > 1 else None)
+
+    def grams(
+        self, weight: Values, index: Index, slots: Int[Array, " slot"]
+    ) -> Float[Array, "slot rank rank"]:
+        """Phi' diag(weight) Phi over this shard's cells in each of `slots`."""
+        rank = self.basis.shape[-1]
+        products = self.basis[..., :, None] * self.basis[..., None, :]
+        sums = self._sums(weight, index, slots, products.reshape(*self.basis.shape[:2], -1))
+        return sums.reshape(-1, rank, rank)
+
+    def leaf_sums(
+        self, values: Values, index: Index, n_slots: int, n_used: Int[Array, ""]
+    ) -> Float[Array, "slot rank"]:
+        """Phi' values for each slot, over all shards. No cell has a slot from `n_used` on."""
+        step = self._slots_per_pass(n_slots)
+        slots = jnp.arange(step, dtype=jnp.int32)
+        if step == n_slots:
+            return self.across_shards(self._sums(values, index, slots, self.basis))
+
+        def one_pass(number: Array, sums: Array) -> Array:
+            part = self._sums(values, index, slots + number * step, self.basis)
+            return lax.dynamic_update_slice_in_dim(sums, part, number * step, 0)
+
+        empty = jnp.zeros((n_slots, self.basis.shape[-1]), jnp.float32)
+        return self.across_shards(lax.fori_loop(jnp.int32(0), -(-n_used // step), one_pass, empty))
+
+    def subtract(
+        self,
+        values: Values,
+        weight: Values,
+        leaves: Float[Array, "slot rank"],
+        index: Index,
+        n_used: Int[Array, ""],
+    ) -> Values:
+        """`values` less the weight times each cell's leaf curve."""
+        step = self._slots_per_pass(len(leaves))
+        if step == len(leaves):
+            return values - weight * self.gather(leaves, index)
+
+        def one_pass(number: Array, values: Array) -> Array:
+            part = lax.dynamic_slice_in_dim(leaves, number * step, step)
+            offset = index - (number * step).astype(jnp.uint8)
+            return values - weight * jnp.where(offset < step, self.gather(part, offset), 0)
+
+        return lax.fori_loop(jnp.int32(0), -(-n_used // step), one_pass, values)
+
+    def gather(self, leaves: Float[Array, "slot rank"], index: Index) -> Values:
+        """Each cell's leaf curve at the cell's t."""
+        # The barrier keeps XLA from recomputing the curves for every cell.
+        curves = lax.optimization_barrier(contract("lr,bvr->lbv", leaves, self.basis))
+        options = [curve[:, None, :] for curve in curves]
+        bit = 1
+        while len(options) > 1:  # a knock-out on the bits of the slot number
+            odd = index & bit > 0
+            pairs = zip(options[::2], options[1::2], strict=False)
+            bye = options[-1:] if len(options) % 2 else []
+            options, bit = [jnp.where(odd, b, a) for a, b in pairs] + bye, 2 * bit
+        return jnp.broadcast_to(options[0], (len(self.basis), *index.shape[1:]))
+
+    def _slots_per_pass(self, n_slots: int) -> int:
+        """Most trees use only their first few slots, and a large pass should skip the rest."""
+        whole = self.matmul or self.size < SMALL or n_slots % SLOTS_PER_PASS
+        return n_slots if whole else SLOTS_PER_PASS
+
+    def _sums(
+        self,
+        values: Values,
+        index: Index,
+        slots: Int[Array, " slot"],
+        features: Float[Array, "block #strip feature"],
+    ) -> Float[Array, "slot feature"]:
+        per_block = features.shape[1] == 1
+        slots = slots.astype(jnp.uint8)[None, :, None]
+        if self.matmul:
+            one_hot = (index[:, None] == slots[..., None]).astype(jnp.float32)
+            if per_block:
+                return contract(
+                    "bl,bf->lf", contract("blkv,bkv->bl", one_hot, values), features[:, 0]
+                )
+            return contract("blkv,bkvf->lf", one_hot, values[..., None] * features[:, None])
+        # Written out, because XLA splits a `sum` from its input and stores the masked copies.
+        partial = jnp.zeros((), jnp.float32)
+        for k in range(values.shape[1]):
+            partial += jnp.where(index[:, None, k] == slots, values[:, None, k], 0)
+        partial = lax.optimization_barrier(partial)
+        if per_block:
+            ones = jnp.ones(values.shape[2], jnp.float32)
+            return contract("bl,bf->lf", contract("blv,v->bl", partial, ones), features[:, 0])
+        return contract("blv,bvf->lf", partial, features)

@@ -1,0 +1,116 @@
+"""Change and swap: new rules on a tree of the same shape.
+
+Any cell may change leaves, so these moves route the data through the proposed tree and sum over
+both trees. That makes a pass several times dearer than one of grow and prune.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Key
+
+from tsbart_jax._mcmc.cells import Cells, Index, Values
+from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
+from tsbart_jax._mcmc.random import uniforms_and_normals
+from tsbart_jax._mcmc.state import Forest, Pass, slots_in_use
+from tsbart_jax._model.rules import (
+    TreePrior,
+    draw_rule,
+    log_prior,
+    log_rule_probability,
+    uniform_among,
+)
+from tsbart_jax._model.trees import Trees, choose, pick
+
+SWAP_SHARE = 0.2  # Chipman, George and McCulloch propose four changes to each swap
+
+
+def propose(
+    prior: TreePrior, tree: Trees, uniforms: Float[Array, "4"]
+) -> tuple[Trees, Float[Array, ""]]:
+    """Redraw one rule, or exchange one with its parent's. Also gives the log odds before data."""
+    swaps = (uniforms[0] < SWAP_SHARE) & (tree.split > 1).any()
+    chosen = uniform_among(uniforms[1], tree.split > swaps.astype(jnp.int32))
+    slot, node = pick(tree.slots, chosen), jnp.maximum(pick(tree.split, chosen), 1)
+    old_rule, new_rule = tree.rule_at(slot), draw_rule(prior, tree, node, uniforms[2:])[0]
+    parent = pick(tree.slots, (tree.split == node >> 1) & swaps)
+    swapped = tree.with_rule(slot, tree.rule_at(parent)).with_rule(parent, old_rule)
+    proposed = choose(swaps, swapped, tree.with_rule(slot, new_rule))
+    back = log_rule_probability(prior, tree, node, old_rule)
+    forth = log_rule_probability(prior, tree, node, new_rule)
+    log_odds = log_prior(prior, proposed) - log_prior(prior, tree)
+    log_odds += jnp.where(swaps, 0, back - forth)
+    return proposed, jnp.where(chosen.any(), log_odds, -jnp.inf)
+
+
+class Plan(NamedTuple):
+    """One tree's visit. The first axis of `index` and `whiten` is (current, proposed)."""
+
+    index: tuple[Index, Index]
+    n_used: Int[Array, ""]
+    old: Float[Array, "slot rank"]
+    whiten: Float[Array, "2 slot rank rank"]
+    noise: Float[Array, "slot rank"]
+    threshold: Float[Array, ""]
+
+
+def change_or_swap(
+    key: Key[Array, ""],
+    forest: Forest,
+    cells: Cells,
+    prior: TreePrior,
+    weight: Values,
+    precisions: Precisions,
+) -> Pass:
+    """Propose a move for every tree, and do all the work that needs no residual."""
+    n_trees, n_slots, _ = forest.leaves.shape
+    uniforms, noise = uniforms_and_normals(key, (n_trees, 5), forest.leaves.shape)
+    proposed, log_odds = jax.vmap(propose, (None, 0, 0))(prior, forest.trees, uniforms[:, :4])
+
+    def divide(tree: Trees) -> tuple[Index, Array]:
+        index = tree.route(cells.bins)
+        return index, cells.grams(weight, index, tree.slots)
+
+    index, gram = cells.map_trees(divide, proposed)
+    gram = cells.across_shards(gram)
+    whiten, half_log_det = factor(jnp.stack([forest.gram, gram], 1), precisions)
+    known = log_odds + (half_log_det[:, 0] - half_log_det[:, 1]).sum(1)
+    plans = Plan(
+        index=(forest.index, index),
+        n_used=slots_in_use(forest.trees),
+        old=forest.leaves,
+        whiten=whiten,
+        noise=noise,
+        threshold=jnp.log1p(-uniforms[:, 4]) - known,
+    )
+
+    def visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
+        # Both trees are expanded about the current leaves, so their prior terms cancel.
+        shift = cells.gather(plan.old, plan.index[1]) - cells.gather(plan.old, plan.index[0])
+        moved = residual - weight * shift
+        gain = precisions.noise * cells.total(shift * (residual + moved)) / 2
+        sums = [
+            cells.leaf_sums(values, index, n_slots, plan.n_used)
+            for values, index in zip((residual, moved), plan.index, strict=True)
+        ]
+        gradient = precisions.noise * jnp.stack(sums) - precisions.prior * plan.old[None]
+        z = times(plan.whiten, gradient)
+        accepted = gain + (z[1] ** 2 - z[0] ** 2).sum() / 2 > plan.threshold
+        residual, index, whiten, z = choose(
+            accepted,
+            (moved, plan.index[1], plan.whiten[1], z[1]),
+            (residual, plan.index[0], plan.whiten[0], z[0]),
+        )
+        step = transpose_times(whiten, z + plan.noise)
+        return cells.subtract(residual, weight, step, index, plan.n_used), accepted, plan.old + step
+
+    def finish(accepted: Array, leaves: Array, stands: Array) -> Forest:
+        leaves = choose(stands[:, None] & forest.trees.used, leaves, forest.leaves)
+        return choose(
+            accepted & stands,
+            Forest(proposed, leaves, gram, index),
+            Forest(forest.trees, leaves, forest.gram, forest.index),
+        )
+
+    return Pass(plans, visit, finish)

@@ -1,0 +1,176 @@
+"""Grow and prune, with the leaves integrated out and then drawn afresh.
+
+Either move compares two trees that differ by one split. Cells are indexed by the larger of them,
+so one pass over the data gives the sums for both: the merged leaf is the sum of a pair.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Key
+
+from tsbart_jax._mcmc.cells import Cells, Index, Values
+from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
+from tsbart_jax._mcmc.random import uniforms_and_normals
+from tsbart_jax._mcmc.state import Forest, Pass, slots_in_use
+from tsbart_jax._model.rules import TreePrior, choices, draw_rule, uniform_among
+from tsbart_jax._model.trees import Trees, choose, count, move_cells, pick
+
+
+class Proposal(NamedTuple):
+    """A split to add or remove. An impossible proposal does neither."""
+
+    grows: Bool[Array, ""]
+    prunes: Bool[Array, ""]
+    larger: Trees
+    source: Int[Array, ""]  # the slot of the outside child, and of the merged leaf
+    slot: Int[Array, ""]  # the slot of the inside child
+    log_odds: Float[Array, ""]  # for the larger tree, from the prior and the proposal
+
+
+def log_proposal_ratio(larger: Trees) -> Float[Array, ""]:
+    """The chance of pruning back over that of growing, apart from the rule's own."""
+    n_before = (count(larger.used) - 1).astype(jnp.float32)
+    n_prunable = count(larger.prunable()).astype(jnp.float32)
+    return jnp.log(jnp.where(n_before == 1, 0.5, n_before) / n_prunable)
+
+
+def log_prior_ratio(
+    prior: TreePrior,
+    larger: Trees,
+    node: Int[Array, ""],
+    column: Int[Array, ""],
+    n_columns: Int[Array, ""],
+) -> Float[Array, ""]:
+    """The prior of the larger tree over the smaller's, apart from the rule's own."""
+
+    def stays_a_leaf(child: Int[Array, ""]) -> Float[Array, ""]:
+        spent = choices(prior, larger, child, column).n_rules == 0
+        return jnp.log1p(-prior.split_probability(child, n_columns - spent.astype(jnp.int32)))
+
+    splits = prior.split_probability(node, n_columns)
+    children = jax.vmap(stays_a_leaf)(jnp.stack([2 * node, 2 * node + 1]))
+    return jnp.log(splits) - jnp.log1p(-splits) + children.sum()
+
+
+def propose(prior: TreePrior, tree: Trees, uniforms: Float[Array, "4"]) -> Proposal:
+    """Grow any leaf, or by a fair coin prune any pair of leaves. A lone root always grows."""
+    prunes = (uniforms[0] < 0.5) & (count(tree.used) > 1)
+    chosen = uniform_among(uniforms[1], jnp.where(prunes, tree.prunable(), tree.used))
+    leaf = pick(tree.leaf, chosen)
+    node = jnp.where(prunes, leaf >> 1, leaf)
+    rule, n_columns = draw_rule(prior, tree, node, uniforms[2:])
+    free = jnp.where(tree.used, tree.slots.size, tree.slots).min()
+    grows = ~prunes & (free < tree.slots.size) & (prior.split_probability(node, n_columns) > 0)
+    source, slot = tree.slot_of(node), jnp.where(prunes, pick(tree.slots, chosen), free)
+    larger = choose(grows, tree.grow(source, slot, rule), tree)
+    column = larger.rule_at(slot).column
+    log_odds = log_prior_ratio(prior, larger, node, column, n_columns) + log_proposal_ratio(larger)
+    return Proposal(grows, prunes, larger, source, slot, log_odds)
+
+
+class Plan(NamedTuple):
+    """One tree's visit. Candidates are the slots of the larger tree, then the merged leaf."""
+
+    index: Index
+    n_used: Int[Array, ""]
+    pair: Bool[Array, " slot"]
+    old: Float[Array, "slot rank"]
+    centre: Float[Array, " rank"]  # the point about which the merged leaf is expanded
+    whiten: Float[Array, "candidate rank rank"]
+    pull: Float[Array, "candidate rank"]  # the part of each gradient that is not a residual sum
+    noise: Float[Array, "slot rank"]
+    threshold: Float[Array, ""]  # the larger tree wins if the data favour it by more than this
+
+
+def grow_or_prune(
+    key: Key[Array, ""],
+    forest: Forest,
+    cells: Cells,
+    prior: TreePrior,
+    weight: Values,
+    precisions: Precisions,
+) -> Pass:
+    """Propose a move for every tree, and do all the work that needs no residual."""
+    n_trees, n_slots, _ = forest.leaves.shape
+    uniforms, noise = uniforms_and_normals(key, (n_trees, 5), forest.leaves.shape)
+    move = jax.vmap(propose, (None, 0, 0))(prior, forest.trees, uniforms[:, :4])
+    moves = move.grows | move.prunes
+    is_source = (forest.trees.slots[None] == move.source[:, None]) & moves[:, None]
+    is_slot = (forest.trees.slots[None] == move.slot[:, None]) & moves[:, None]
+    pair = is_source | is_slot
+
+    def divide(move: Proposal, index: Index) -> tuple[Index, Array]:
+        inside = move.larger.rule_at(move.slot).holds(cells.bins) & move.grows
+        index = move_cells(index, move.source, move.slot, inside)
+        return index, cells.grams(weight, index, jnp.stack([move.source, move.slot]))
+
+    index, children = cells.map_trees(divide, move, forest.index)
+    children = cells.across_shards(children)
+    gram = choose(is_source, children[:, :1], choose(is_slot, children[:, 1:], forest.gram))
+    merged_gram = children.sum(1)
+    whiten, half_log_det = factor(jnp.concatenate([gram, merged_gram[:, None]], 1), precisions)
+
+    # The merged leaf is expanded about the child with more data, which it is nearer to.
+    outside = _at(forest.leaves, move.source)
+    inside = choose(move.grows, outside, _at(forest.leaves, move.slot))
+    old = choose(is_slot, inside[:, None], forest.leaves)
+    sizes = jnp.trace(children, axis1=2, axis2=3)
+    centre = choose(sizes[:, 0] >= sizes[:, 1], outside, inside)
+    shift = centre[:, None] - jnp.stack([outside, inside], 1)
+    drag = precisions.noise * times(children, shift)
+    merged_pull = -precisions.prior * centre - drag.sum(1)
+    known = (
+        move.log_odds
+        + (shift * drag).sum((1, 2)) / 2
+        - precisions.prior * (outside**2 + inside**2 - centre**2).sum(1) / 2
+        - jnp.where(pair, half_log_det[:, :-1], 0).sum(1)
+        + half_log_det[:, -1]
+    )
+    log_uniform = jnp.log1p(-uniforms[:, 4])
+    threshold = jnp.where(move.grows, log_uniform, -log_uniform) - known
+    plans = Plan(
+        index=index,
+        n_used=slots_in_use(move.larger),
+        pair=pair,
+        old=old,
+        centre=centre,
+        whiten=whiten,
+        pull=jnp.concatenate([-precisions.prior * old, merged_pull[:, None]], 1),
+        noise=noise,
+        threshold=jnp.where(moves, threshold, -jnp.inf),
+    )
+
+    def visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
+        sums = precisions.noise * cells.leaf_sums(residual, plan.index, n_slots, plan.n_used)
+        paired = jnp.where(plan.pair[:, None], sums, 0)
+        z = times(plan.whiten, jnp.concatenate([sums, paired.sum(0)[None]]) + plan.pull)
+        gain = jnp.where(plan.pair[:, None], z[:-1] ** 2 / 2, 0)
+        gain -= paired * (plan.centre[None] - plan.old)
+        keeps_larger = gain.sum() - (z[-1] ** 2).sum() / 2 > plan.threshold
+        # A merged pair needs only one leaf's noise, and takes the first slot's of the two.
+        merged_noise = plan.noise[jnp.argmax(plan.pair)]
+        steps = transpose_times(plan.whiten, z + jnp.concatenate([plan.noise, merged_noise[None]]))
+        merges = plan.pair[:, None] & ~keeps_larger
+        new = jnp.where(merges, (plan.centre + steps[-1])[None], plan.old + steps[:-1])
+        residual = cells.subtract(residual, weight, new - plan.old, plan.index, plan.n_used)
+        return residual, keeps_larger, new
+
+    def finish(keeps_larger: Array, leaves: Array, stands: Array) -> Forest:
+        merges = jnp.where(stands, ~keeps_larger, move.grows)
+        smaller = jax.vmap(Trees.prune)(move.larger, move.source, move.slot)
+        trees = choose(merges, smaller, move.larger)
+        new_gram = choose(is_source & merges[:, None], merged_gram[:, None], gram)
+        return Forest(
+            trees,
+            jnp.where(trees.used[..., None], choose(stands, leaves, old), 0),
+            jnp.where(trees.used[..., None, None], new_gram, 0),
+            jax.vmap(move_cells)(index, move.slot, move.source, merges),
+        )
+
+    return Pass(plans, visit, finish)
+
+
+def _at(leaves: Float[Array, "tree slot rank"], slot: Int[Array, " tree"]) -> Array:
+    return jnp.take_along_axis(leaves, slot[:, None, None], 1, mode="clip")[:, 0]

@@ -1,0 +1,1 @@
+"""Each likelihood turns its outcome into one weight and one response per cell."""

@@ -1,0 +1,81 @@
+"""What the sweep asks of a likelihood."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Key
+
+from tsbart_jax._mcmc.cells import Cells, Values
+
+
+class Working(eqx.Module):
+    """The Gaussian problem that the trees see: response ~ N(fit, sigma^2 / weight) per cell."""
+
+    weight: Any
+    response: Any
+    sigma: Any
+    own: Any = None  # whatever else the likelihood carries between sweeps
+
+    def residual(self, fit: Values) -> Values:
+        """The weighted residual."""
+        return self.weight * (self.response - fit)
+
+    def fit(self, residual: Values) -> Values:
+        """The inverse of `residual`; zero in cells with no weight."""
+        seen = self.weight > 0
+        return jnp.where(seen, self.response - residual / jnp.where(seen, self.weight, 1), 0)
+
+
+class Correction(NamedTuple):
+    """A Metropolis test, for likelihoods whose Gaussian problem is only a proposal."""
+
+    error: Callable[[Values], Float[Array, ""]]  # exact less Gaussian, at a weighted residual
+    n_blocks: Int[Array, ""]
+    waived: Bool[Array, ""]  # early in warm-up
+
+    def accepts(self, change: Float[Array, ""], uniform: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether a proposal that changes the error by this much stands."""
+        return self.waived | (jnp.log1p(-uniform) < change)
+
+
+class Likelihood(eqx.Module):
+    """The observed outcomes, arranged by cell.
+
+    A *unit* is what WAIC counts: a row, or a subject. Equal units are kept once, with a weight.
+    """
+
+    @abc.abstractmethod
+    def init(self) -> Working:
+        """The Gaussian problem before the first sweep."""
+
+    @abc.abstractmethod
+    def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
+        """Draw the likelihood's own variables. The weights must stay as they are."""
+
+    @abc.abstractmethod
+    def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
+        """The log likelihood of what was observed of each unit."""
+
+    @property
+    @abc.abstractmethod
+    def unit_weight(self) -> Any:
+        """How many times each unit counts."""
+
+    def correction(self, working: Working, cells: Cells) -> Correction | None:
+        """None if the Gaussian problem is exact."""
+        return None
+
+    def observe(self, working: Working, fit: Values, acceptance: Float[Array, ""]) -> Working:
+        """Note the outcome of a sweep, for `adapt`."""
+        return working
+
+    def pauses(self, n_warmup: int) -> list[int]:
+        """After which sweeps of the warm-up `adapt` is wanted."""
+        return []
+
+    def adapt(self, working: Working, progress: Float[Array, ""]) -> Working:
+        """Tune the proposal, with this share of the warm-up done. The weights may change."""
+        return working

@@ -1,0 +1,55 @@
+"""Normal errors with an unknown variance."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Key
+
+from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
+from tsbart_jax._mcmc.normal import log_density
+from tsbart_jax._mcmc.random import gamma
+
+
+class Noise(eqx.Module):
+    """sigma^2 given the residuals is (squares + their sum of squares) / chi^2(degrees)."""
+
+    degrees: Any  # nu + N
+    squares: Any  # nu lambda, plus the spread within cells
+    start: Any
+
+    def draw(self, key: Key[Array, ""], squares: Float[Array, ""]) -> Float[Array, ""]:
+        """sigma from its conditional posterior."""
+        chi_squared = 2 * gamma(key, self.degrees / 2)
+        return jnp.sqrt((self.squares + squares) / chi_squared)
+
+
+class Gaussian(Likelihood):
+    """Each cell holds the total weight and the mean of its rows, less the baseline."""
+
+    weight: Any
+    mean: Any
+    noise: Noise
+    unit_cell: Any
+    unit_response: Any
+    unit_count: Any
+
+    @property
+    def unit_weight(self) -> Any:
+        """How many times each unit counts."""
+        return self.unit_count
+
+    def init(self) -> Working:
+        """sigma starts at its prior estimate."""
+        return Working(self.weight, self.mean, self.noise.start)
+
+    def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
+        """Draw sigma."""
+        squares = cells.total(working.weight * (working.response - fit) ** 2)
+        return Working(working.weight, working.response, self.noise.draw(key, squares))
+
+    def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
+        """Normal log densities."""
+        errors = (self.unit_response - fit.ravel()[self.unit_cell]) / working.sigma
+        return log_density(errors) - jnp.log(working.sigma)

@@ -1,0 +1,35 @@
+"""The probit sampler of Albert and Chib: one latent normal per trial."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Key
+
+from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.likelihoods.base import Working
+from tsbart_jax._mcmc.likelihoods.probit import Probit
+from tsbart_jax._mcmc.normal import truncated_above
+from tsbart_jax._mcmc.random import open_uniform
+
+
+class Latent(Probit):
+    """Needs whole counts. The trees see the mean of each cell's latents."""
+
+    def init(self) -> Working:
+        """The latents are drawn before they are first used."""
+        return Working(self.trials, jnp.zeros_like(self.trials), jnp.float32(1))
+
+    def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
+        """Draw the first trial of every cell, then the second, and so on."""
+        key = cells.local_key(key)
+
+        def add_trial(number: Array, total: Values) -> Values:
+            position = number.astype(jnp.float32)
+            sign = 2 * (position < self.events).astype(jnp.float32) - 1
+            uniform = open_uniform(jax.random.fold_in(key, number), fit.shape)
+            error = sign * truncated_above(uniform, -sign * (self.offset + fit))
+            return total + jnp.where(position < self.trials, error, 0)
+
+        most = self.trials.max().astype(jnp.int32)
+        total = lax.fori_loop(jnp.int32(0), most, add_trial, jnp.zeros_like(fit))
+        return Working(working.weight, fit + total / jnp.maximum(self.trials, 1), working.sigma)

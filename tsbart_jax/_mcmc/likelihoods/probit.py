@@ -1,0 +1,61 @@
+"""Counts of events among trials under a probit link: what both of its samplers share."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from tsbart_jax._mcmc.cells import Values
+from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
+from tsbart_jax._mcmc.normal import log_cdfs
+
+
+class Trials(eqx.Module):
+    """Units that are one trial each, in the flat cell `cell`."""
+
+    cell: Any
+    event: Any
+    weight: Any
+
+    def log_likelihood(self, log_event: Values, log_none: Values) -> Float[Array, " unit"]:
+        """Bernoulli."""
+        return jnp.where(self.event, log_event.ravel()[self.cell], log_none.ravel()[self.cell])
+
+
+class Histories(eqx.Module):
+    """Units that survive periods `start` to `stop` - 1 of a panel, and may fail in `stop`."""
+
+    profile: Any
+    start: Any
+    stop: Any
+    event: Any
+    weight: Any
+
+    def log_likelihood(self, log_event: Values, log_none: Values) -> Float[Array, " unit"]:
+        """The product over a subject's periods."""
+        log_event, log_none = (values.reshape(len(values), -1) for values in (log_event, log_none))
+        survived = jnp.pad(lax.associative_scan(jnp.add, log_none), ((1, 0), (0, 0)))
+        at_risk = survived[self.stop, self.profile] - survived[self.start, self.profile]
+        last = jnp.minimum(self.stop, len(log_event) - 1)
+        return at_risk + jnp.where(self.event, log_event[last, self.profile], 0)
+
+
+class Probit(Likelihood):
+    """Each cell has `events` among `trials`, with probability Phi(offset + fit)."""
+
+    trials: Any
+    events: Any
+    offset: Any
+    units: Trials | Histories
+
+    @property
+    def unit_weight(self) -> Any:
+        """How many times each unit counts."""
+        return self.units.weight
+
+    def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
+        """Of the outcomes, never of latents."""
+        log_event, log_none = log_cdfs(self.offset + fit)
+        return self.units.log_likelihood(log_event, jnp.where(self.trials > 0, log_none, 0))
