@@ -1,0 +1,1 @@
+"""Users' tables into binned, weighted cells, with every input check."""

@@ -1,0 +1,113 @@
+"""Rows with the same codes and knot become one cell, and equal rows one unit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from tsbart_jax._data.features import Weights
+from tsbart_jax._data.layout import Numbers, Occupied, group
+from tsbart_jax._data.periods import Exposure
+from tsbart_jax._data.schema import Codes
+
+CROWDED = 32  # a cell with more distinct responses is summarised by a quadrature rule
+N_NODES = 4
+
+Reals = Float[np.ndarray, " item"]
+
+
+class Tally(NamedTuple):
+    """Each cell's weight and weighted sum of outcomes, and the units that WAIC counts."""
+
+    cells: Occupied
+    weight: Reals
+    total: Reals
+    units: dict[str, np.ndarray]
+
+
+def _cells(codes: Codes, knot: Int[np.ndarray, " row"]) -> tuple[Occupied, Numbers]:
+    profile, example = group(*codes)
+    cell, first = group(profile, knot)
+    return Occupied(codes[:, example], profile[first], knot[first]), cell
+
+
+def tally_rows(codes: Codes, knot: Int[np.ndarray, " row"], y: Reals, weight: Weights) -> Tally:
+    """For a continuous or a 0/1 outcome."""
+    cells, cell = _cells(codes, knot)
+    unit, example = group(cell, np.unique(y, return_inverse=True)[1])
+    cell, y, weight = cell[example], y[example], np.bincount(unit, weight)
+    sums = np.bincount(cell, weight), np.bincount(cell, weight * y)
+    return Tally(cells, *sums, _thin_crowded(cell, y, weight))
+
+
+def _thin_crowded(cell: Numbers, y: Reals, weight: Reals) -> dict[str, np.ndarray]:
+    """Replace a crowded cell's responses by Gaussian quadrature nodes of their distribution.
+
+    The nodes match seven moments. That keeps the sum of squares, the log likelihood and WAIC's
+    penalty exact, while a draw costs the same however many rows share the cell.
+    """
+    crowded = np.bincount(cell)[cell] > CROWDED
+    if not crowded.any():
+        return {"cell": cell, "y": y, "weight": weight}
+    owners, local = np.unique(cell[crowded], return_inverse=True)
+    x, w = y[crowded], weight[crowded]
+    mass = np.bincount(local, w)
+    jacobi = np.zeros((len(owners), N_NODES, N_NODES))
+    previous, current, norm = np.zeros(len(x)), 1 / np.sqrt(mass[local]), np.zeros(len(owners))
+    for k in range(N_NODES):  # the three-term recurrence of the orthonormal polynomials
+        jacobi[:, k, k - 1] = norm
+        jacobi[:, k, k] = np.bincount(local, w * x * current**2)
+        following = (x - jacobi[local, k, k]) * current - norm[local] * previous
+        norm = np.sqrt(np.bincount(local, w * following**2))
+        previous, current = current, following / norm[local]
+    nodes, vectors = np.linalg.eigh(jacobi)
+    return {
+        "cell": np.r_[cell[~crowded], np.repeat(owners, N_NODES)],
+        "y": np.r_[y[~crowded], nodes.ravel()],
+        "weight": np.r_[weight[~crowded], (mass[:, None] * vectors[:, 0] ** 2).ravel()],
+    }
+
+
+def tally_histories(codes: Codes, exposure: Exposure, weight: Weights, n_periods: int) -> Tally:
+    """Counts at risk and of events per profile and period, without a row per person and period."""
+    profile, example = group(*codes)
+    unit, first = group(profile, *exposure)
+    profile, start, stop, event = (values[first] for values in (profile, *exposure))
+    weight = np.bincount(unit, weight)
+
+    def by_period(period: Numbers, amounts: Reals | Bool[np.ndarray, " item"]) -> np.ndarray:
+        flat = np.bincount(
+            profile * (n_periods + 2) + period, amounts, len(example) * (n_periods + 2)
+        )
+        return flat.reshape(len(example), n_periods + 2)
+
+    def at_risk(amounts: Reals) -> np.ndarray:
+        return np.cumsum(by_period(start, amounts) - by_period(stop + event, amounts), axis=1)
+
+    occupied = np.nonzero(at_risk(np.ones(len(weight))))
+    events = by_period(stop, weight * event)[occupied]
+    trials = np.maximum(at_risk(weight)[occupied], events)
+    units = {"profile": profile, "start": start, "stop": stop, "event": event, "weight": weight}
+    return Tally(Occupied(codes[:, example], *occupied), trials, events, units)
+
+
+def limit_trials(tally: Tally, most: int) -> Tally:
+    """Spread cells with many trials over copies of their profile, so that none has over `most`.
+
+    The latent sampler draws as many latents for every cell as the fullest one needs. The original
+    cells and profiles keep their numbers, so the units still point at them.
+    """
+    cells = tally.cells
+    extra = np.ceil(tally.weight / most).astype(np.int64) - 1
+    copies = np.zeros(cells.codes.shape[1], np.int64)
+    np.maximum.at(copies, cells.profile, extra)
+    source = np.repeat(np.arange(len(extra)), extra)
+    number = np.arange(len(source)) - np.repeat(np.cumsum(extra) - extra, extra)
+    profile = len(copies) + (np.cumsum(copies) - copies)[cells.profile[source]] + number
+    codes = np.concatenate([cells.codes, np.repeat(cells.codes, copies, axis=1)], axis=1)
+    weight, total = (
+        np.r_[counts, counts[source] - most * (number + 1)].clip(0, most)
+        for counts in (tally.weight, tally.total)
+    )
+    spread = Occupied(codes, np.r_[cells.profile, profile], np.r_[cells.knot, cells.knot[source]])
+    return Tally(spread, weight, total, tally.units)

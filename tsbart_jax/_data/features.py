@@ -1,0 +1,126 @@
+"""A covariate's bins or levels, learned once and applied to every later table."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, UInt
+
+from tsbart_jax._checks import some
+from tsbart_jax._data.columns import Column, Units
+from tsbart_jax._data.peers import Peers
+from tsbart_jax._data.text import check_identifier, check_levels
+
+MAX_BINS = 255
+SKETCH = 8192  # the most distinct values that one host sends to the others
+
+Weights = Float[np.ndarray, " row"]
+
+
+@dataclass(frozen=True)
+class Feature:
+    """Codes start at 1. Missing is 0 in an ordered column, and the last level in a categorical."""
+
+    name: Any
+    units: Units
+    cuts: Float[np.ndarray, " cut"]
+    centres: Float[np.ndarray, " bin"]  # a training value in each bin
+    labels: list[str]
+    n_missing: int
+    median_code: int
+
+    @property
+    def categorical(self) -> bool:
+        """Whether the codes are unordered."""
+        return self.units.kind == "category"
+
+    @property
+    def n_codes(self) -> int:
+        """The highest code."""
+        return len(self.labels) + (self.n_missing > 0) if self.categorical else len(self.centres)
+
+    @property
+    def usable(self) -> bool:
+        """Whether any rule can split on it."""
+        return self.n_codes + (self.n_missing > 0 and not self.categorical) > 1
+
+    def encode(self, column: Column) -> tuple[UInt[np.ndarray, " row"], str | None]:
+        """The codes, and a description of any values that training never saw."""
+        missing, novel = np.isnan(column.values), []
+        if self.categorical:
+            column = column.as_categories()
+            known = {text: code for code, text in enumerate(self.labels, 1)}
+            if self.labels == ["False", "True"]:
+                known |= {"0": 1, "1": 2}
+            lookup = [known.get(text, 0) for text in column.labels]
+            lookup.append(self.n_codes if self.n_missing else 0)
+            positions = np.where(missing, -1, column.values).astype(np.int64)
+            codes = np.array(lookup)[positions]
+            labels = column.labels
+            novel = [labels[i] for i in np.unique(positions[(codes == 0) & ~missing])]
+        else:
+            codes = np.searchsorted(self.cuts, column.numbers("Column", self.units)) + 1
+            codes[missing] = 0 if self.n_missing else self.median_code
+        found = [f"the levels {some(novel)}"] if novel else []
+        found += ["missing values"] if missing.any() and not self.n_missing else []
+        note = f"column {self.name!r} has {' and '.join(found)}" if found else None
+        return codes.astype(np.min_scalar_type(self.n_codes)), note
+
+
+def learn_feature(column: Column, weight: Weights, peers: Peers) -> Feature:
+    """Levels in alphabetical order; one bin per value or, past 255 values, weighted quantiles."""
+    present = ~np.isnan(column.values)
+    n_missing = int(peers.sum((~present).sum()))
+    units = agree_on_units(column, peers)
+    if units.kind == "category":
+        check_levels(column)
+        every = column.labels
+        labels = peers.union([every[i] for i in np.unique(column.values[present]).astype(int)])
+        check_identifier(column, len(every))
+        return Feature(column.name, units, np.empty(0), np.empty(0), labels, n_missing, 0)
+    values, mass = distribution(column.numbers("Column")[present], weight[present], peers)
+    check_identifier(column, len(values))
+    if not len(values):
+        return Feature(column.name, units, values, values, [], n_missing, 0)
+    ends = np.arange(len(values)) if len(values) <= MAX_BINS else _quantiles(mass, MAX_BINS)
+    cuts = values[ends[:-1]] / 2 + values[ends[:-1] + 1] / 2
+    cuts = np.where(cuts < values[ends[:-1] + 1], cuts, values[ends[:-1]])  # neighbouring floats
+    centres = values[(np.r_[0, ends[:-1] + 1] + ends) // 2]
+    median_code = int(np.searchsorted(ends, _quantiles(mass, 2)[0])) + 1
+    return Feature(column.name, units, cuts, centres, [], n_missing, median_code)
+
+
+def agree_on_units(column: Column, peers: Peers) -> Units:
+    """The column's type on the hosts where it has any value."""
+    units = column.units
+    own = None if np.isnan(column.values).all() else [units.kind, units.dtype, units.time_zone]
+    found = [Units(*other) for other in peers.gather(own) if other] or [Units("number")]
+    if len({other.kind for other in found}) > 1:
+        kinds = some(other.kind for other in found)
+        raise ValueError(
+            f"Column {column.name!r} differs between hosts: {kinds}. Give it one type."
+        )
+    return found[0]
+
+
+def distribution(
+    values: Float[np.ndarray, " row"], weight: Weights, peers: Peers
+) -> tuple[Float[np.ndarray, " value"], Float[np.ndarray, " value"]]:
+    """The distinct values of all hosts, with their weights. A host with very many sends a sketch."""
+    distinct = np.unique(values)
+    mass = np.bincount(np.searchsorted(distinct, values), weight, len(distinct))
+    if peers.n_hosts == 1:
+        return distinct, mass
+    if len(distinct) > SKETCH:
+        ends = np.union1d(0, _quantiles(mass, SKETCH))
+        distinct, mass = distinct[ends], np.diff(np.cumsum(mass)[ends], prepend=0)
+    every, masses = map(np.concatenate, zip(*peers.gather([distinct, mass]), strict=True))
+    return distribution(every, masses, Peers())
+
+
+def _quantiles(mass: Float[np.ndarray, " value"], n_groups: int) -> np.ndarray:
+    """The last position of each of up to `n_groups` groups of about equal weight."""
+    shares = np.arange(1, n_groups) / n_groups - 1e-12
+    # Capping heavy values keeps one spike, such as a zero, from using up most of the groups.
+    capped = mass if n_groups == 2 else np.minimum(mass, mass.sum() / n_groups)
+    return np.union1d(np.searchsorted(np.cumsum(capped) / capped.sum(), shares), len(mass) - 1)

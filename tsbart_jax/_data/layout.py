@@ -1,0 +1,103 @@
+"""Where each cell sits in the sampler's (block, stack, strip) arrays.
+
+A layout's shape follows from a few rounded counts alone, so that similar data sets share one
+compiled program. Cells that hold nothing have no weight.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int, UInt
+
+Numbers = Int[np.ndarray, " item"]
+
+PANEL_OCCUPANCY = 0.75  # a panel must be this full to beat listing its occupied cells
+
+
+def round_up(n: int) -> int:
+    """The next number with at most six significant bits: at most 3% more."""
+    step = 1 << max(int(n).bit_length() - 6, 3)
+    return -(-max(int(n), 1) // step) * step
+
+
+def group(*keys: np.ndarray) -> tuple[Numbers, Numbers]:
+    """Number the distinct tuples of integer keys in sorted order. Also gives one item of each."""
+    combined, size = np.zeros(len(keys[0]), np.int64), 1
+    for key in keys:
+        width = int(key.max(initial=0)) + 1
+        if size * width >= 2**62:
+            distinct, combined = np.unique(combined, return_inverse=True)
+            size = len(distinct)
+        combined, size = combined * width + key.astype(np.int64), size * width
+    distinct, numbers = np.unique(combined, return_inverse=True)
+    example = np.empty(len(distinct), np.int64)
+    example[numbers] = np.arange(len(numbers))
+    return numbers, example
+
+
+class Occupied(NamedTuple):
+    """The cells that hold data: a profile of covariates and a knot for each."""
+
+    codes: UInt[np.ndarray, "column profile"]
+    profile: Numbers
+    knot: Numbers
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A "panel" has a block per knot. Otherwise each of its "blocks" or "strips" has one knot."""
+
+    kind: str
+    shape: tuple[int, int, int]
+
+    def place(self, cells: Occupied) -> tuple[Numbers, np.ndarray, np.ndarray]:
+        """The cells' flat positions, the array of codes, and the knot of each block or strip."""
+        n_blocks, stack, n_strips = self.shape
+        if self.kind == "panel":
+            bins = np.zeros((len(cells.codes), stack * n_strips), cells.codes.dtype)
+            bins[:, : cells.codes.shape[1]] = cells.codes
+            position = cells.knot * stack * n_strips + cells.profile
+            return position, bins.reshape(-1, 1, stack, n_strips), np.arange(n_blocks)[:, None]
+        width = stack * n_strips if self.kind == "blocks" else stack
+        counts = np.bincount(cells.knot)
+        n_groups = -(-counts // width)
+        padding = n_groups * width - counts
+        position = np.empty(len(cells.knot), np.int64)
+        position[np.argsort(cells.knot, kind="stable")] = np.arange(len(position))
+        position += (np.cumsum(padding) - padding)[cells.knot]
+        knots = np.zeros(math.prod(self.shape) // width, np.int64)
+        knots[: n_groups.sum()] = np.repeat(np.arange(len(counts)), n_groups)
+        if self.kind == "strips":
+            position = position % stack * n_strips + position // stack
+        codes = cells.codes[:, cells.profile]
+        bins = np.stack([self.fill(position, column, codes.dtype) for column in codes])
+        return position, bins, knots.reshape(n_blocks, -1)
+
+    def fill(self, position: Numbers, values: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
+        """An array of cells, with zero where there is none."""
+        array = np.zeros(math.prod(self.shape), dtype)
+        array[position] = values
+        return array.reshape(self.shape)
+
+
+def choose_layout(n_cells: int, n_profiles: int, n_knots: int, kind: str | None = None) -> Layout:
+    """The cheapest layout, or the cheapest of one kind."""
+    if kind == "panel" or (kind is None and n_cells >= PANEL_OCCUPANCY * n_profiles * n_knots):
+        stack = min(16, 1 << max(int(n_profiles).bit_length() - 6, 0))
+        return Layout("panel", (n_knots, stack, round_up(-(-n_profiles // stack))))
+    n_cells, n_knots = round_up(n_cells), 1 << (n_knots - 1).bit_length()
+
+    def n_groups(width: int) -> int:
+        return (n_cells + min(n_knots, n_cells) * (width - 1)) // width
+
+    # Short stacks leave more partial sums, and short strips vectorise badly.
+    costs = {}
+    for stack in (1, 2, 4, 8, 16):
+        strips = round_up(n_groups(stack))
+        costs[Layout("strips", (1, stack, strips))] = stack * strips * (1 + 16 / stack)
+        for strips in (16, 32, 64, 128):
+            shape = (n_groups(stack * strips), stack, strips)
+            costs[Layout("blocks", shape)] = math.prod(shape) * (1 + 4 / stack + 8 / strips)
+    return min((layout for layout in costs if kind in (None, layout.kind)), key=costs.__getitem__)

@@ -1,0 +1,117 @@
+"""Responses, class labels and weights, with their checks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from jaxtyping import Bool, Float
+
+from tsbart_jax._checks import refuse_rows, some
+from tsbart_jax._data.columns import Column, Units, label
+from tsbart_jax._data.features import Weights
+from tsbart_jax._data.peers import Peers
+from tsbart_jax._data.table import Table, as_array
+
+NUMBER = Units("number")
+Response = Float[np.ndarray, " row"]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The response is `centre + spread * standardised`."""
+
+    name: Any
+    centre: float = 0.0
+    spread: float = 1.0
+    rounded_to: float | None = None
+
+    def standardise(self, y: Response) -> Response:
+        """Rounded to float32, which wipes out the last-digit traces of the response's units."""
+        return ((y - self.centre) / self.spread).astype(np.float32).astype(np.float64)
+
+    def widths(self, y: Response) -> Response:
+        """The width of the interval that each response stands for; 0 if it is exact."""
+        if self.rounded_to is None:
+            return np.zeros(len(y))
+        multiple = y / self.rounded_to
+        slack = np.minimum(1e-6 + 2e-7 * np.abs(multiple), 1e-3)  # allows for float32 input
+        return np.where(np.abs(multiple - multiple.round()) <= slack, self.rounded_to, 0.0)
+
+
+def read_weights(table: Table, sample_weight: Any) -> Weights:
+    """One finite, non-negative weight per row."""
+    if sample_weight is None:
+        return np.ones(table.n_rows)
+    column = table.vector(sample_weight, "sample_weight")
+    bad = ~np.isfinite(column.values) | (column.values < 0)
+    problem = "sample_weight is negative, missing or infinite"
+    refuse_rows(bad, problem, "A weight is a count of at least 0: correct them.")
+    if not column.numbers("sample_weight", NUMBER).any():
+        raise ValueError("Every sample_weight is zero. Give at least one row a positive weight.")
+    return column.values
+
+
+def read_outcome(table: Table, y: Any) -> Column:
+    """One outcome per row, none missing."""
+    if y is None:
+        raise ValueError("tsBART requires y to be passed, but the target y is None.")
+    column = table.vector(y, "y")
+    column.refuse_missing("The response")
+    return column
+
+
+def read_response(table: Table, y: Any) -> Column:
+    """A numeric outcome."""
+    column = read_outcome(table, y)
+    column.numbers("The response", NUMBER)
+    return column
+
+
+def learn_scale(y: Column, weight: Weights, rounded_to: float | None, peers: Peers) -> Scale:
+    """The weighted mean and standard deviation."""
+    high, low = peers.max([y.values.max(), -y.values.min()]) * [1, -1]
+    if high == low:
+        raise ValueError(
+            f"The response {y.name!r} is constant ({high:g}), as with 1 sample, so there is nothing "
+            "to fit. Check that it is the right column."
+        )
+    share, unit = weight / peers.sum(weight.sum()), (y.values - low) / (high - low)
+    mean = peers.sum(share @ unit)
+    spread = np.sqrt(peers.sum(share @ (unit - mean) ** 2))
+    return Scale(y.name, float(low + mean * (high - low)), float(spread * (high - low)), rounded_to)
+
+
+def learn_classes(y: Any, column: Column, peers: Peers) -> np.ndarray:
+    """The two labels in sorted order, and in the type they came in."""
+    if column.units.kind == "category":
+        found = [column.levels[int(i)] for i in np.unique(column.values)]
+    else:
+        found = list(column.units.restore(np.unique(column.numbers("The response"))))
+    distinct = {label(level): level for part in peers.gather(found) for level in part}
+    if len(distinct) != 2:
+        problem = "only one class" if len(distinct) < 2 else f"{len(distinct):,} classes"
+        raise ValueError(
+            f"Only binary classification is supported, but the response {column.name!r} has "
+            f"{problem}: {some(distinct.values())}. Recode it to two, or use TSBARTRegressor if it "
+            "is continuous."
+        )
+    levels = list(distinct.values())
+    mixed = isinstance(levels[0], str) != isinstance(levels[1], str)
+    classes = np.array(sorted(levels, key=str if mixed else None), object if mixed else None)
+    if column.units.kind != "number":
+        return classes
+    native = nw.from_native(y, pass_through=True, allow_series=True)
+    first = as_array(native.head(1).to_numpy() if hasattr(native, "implementation") else y).flat[0]
+    own = np.asarray(first).dtype
+    return classes.astype(own) if own.kind in "biu" and (classes % 1 == 0).all() else classes
+
+
+def is_second_class(column: Column, classes: np.ndarray) -> Bool[np.ndarray, " row"]:
+    """Which rows have the later label."""
+    column = column.as_categories()
+    names = [[label(level), *([str(int(level))] * (classes.dtype == bool))] for level in classes]
+    first, second = (np.isin(column.labels, own)[column.values.astype(int)] for own in names)
+    problem = f"The response {column.name!r} is not one of the classes {some(classes)}"
+    refuse_rows(~first & ~second, problem, "Use the labels that the model was fitted with.")
+    return second

@@ -1,0 +1,151 @@
+"""The columns of X: which is the target, and how the others become codes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, UInt
+
+from tsbart_jax._checks import nearest, some, warn
+from tsbart_jax._data.columns import Column, Units
+from tsbart_jax._data.features import Feature, Weights, distribution, learn_feature
+from tsbart_jax._data.peers import Peers
+from tsbart_jax._data.table import Table
+from tsbart_jax._model.basis import Axis
+from tsbart_jax._model.prior import Prior
+from tsbart_jax._model.rules import TreePrior
+
+Codes = UInt[np.ndarray, "column row"]
+Points = Float[np.ndarray, " point"]
+
+FEW_VALUES = 50  # a default grid is the target's own values up to this many, else this many even
+
+
+@dataclass(frozen=True)
+class Schema:
+    """`features` follow the columns of X, with None at the target."""
+
+    names: list[Any]
+    named: bool
+    features: list[Feature | None]
+
+    @property
+    def usable(self) -> dict[int, Feature]:
+        """The columns that trees can split on, by position. Their order is that of the codes."""
+        return {i: f for i, f in enumerate(self.features) if f is not None and f.usable}
+
+    def tree_prior(self, prior: Prior, max_depth: int) -> TreePrior:
+        """With no usable column there is one idle row of codes, so that no array is empty."""
+        features = self.usable.values()
+        return TreePrior(
+            n_codes=np.array([f.n_codes for f in features] or [1], np.int32),
+            has_missing=np.array([f.n_missing > 0 for f in features] or [False]),
+            categorical=np.array([f.categorical for f in features] or [False]),
+            n_usable=np.int32(len(features)),
+            base=np.float32(prior.base),
+            power=np.float32(prior.power),
+            max_depth=np.int32(max_depth),
+        )
+
+    def column(self, table: Table, position: int, target_optional: bool = False) -> Column:
+        """A training column in a new table: by name if both have names, else by position."""
+        name = self.names[position]
+        if self.named and table.named:
+            if name not in table.names:
+                others = [other for other in table.names if other not in self.names]
+                raise ValueError(
+                    f"X lacks the column {name!r}, which the model was fitted with. Add or rename "
+                    f"it. {nearest(name, others or table.names)}"
+                )
+            return table.column(table.names.index(name))
+        if target_optional and None in self.features and len(table.names) == len(self.names) - 1:
+            return table.column(position - (position > self.features.index(None)), name)
+        if len(table.names) != len(self.names):
+            raise ValueError(
+                f"X has {len(table.names)} features, but tsBART is expecting {len(self.names)} "
+                f"features as input. Pass the columns {some(self.names, 12)}, in that order."
+            )
+        return table.column(position, name)
+
+    def encode(
+        self, table: Table, rows: np.ndarray | slice = slice(None), target_optional: bool = False
+    ) -> Codes:
+        """The codes of the usable columns, with one warning for all that training never saw."""
+        codes, notes = [], []
+        for position, feature in enumerate(self.features):
+            if feature is not None:
+                column = self.column(table, position, target_optional)
+                if feature.usable:
+                    column_codes, note = feature.encode(column.take(rows))
+                    codes.append(column_codes)
+                    notes += [note] if note else []
+        if notes:
+            warn(
+                f"Values never seen in training: {'; '.join(notes)}. At each rule, a new level goes "
+                "with the other levels, and a missing number with most of the training rows."
+            )
+        return np.stack(codes) if codes else np.ones((1, table.n_rows), np.uint8)[:, rows]
+
+
+def learn_schema(
+    table: Table, target: int | None, rows: np.ndarray | slice, weight: Weights, peers: Peers
+) -> Schema:
+    """From the rows that have weight."""
+    if any(
+        names != list(map(str, table.names)) for names in peers.gather(list(map(str, table.names)))
+    ):
+        raise ValueError("The hosts' tables have different columns. Pass the same, in one order.")
+    features = [
+        None if i == target else learn_feature(table.column(i).take(rows), weight, peers)
+        for i in range(len(table.names))
+    ]
+    return Schema(table.names, table.named, features)
+
+
+@dataclass(frozen=True)
+class Target:
+    """The covariate that curves run along."""
+
+    name: Any
+    units: Units
+    axis: Axis
+    grid: Points  # the default for curves; for survival, the periods' end points
+
+    def position(self, t: Points) -> Points:
+        """Unit positions, with a warning for those beyond the training range."""
+        position = self.axis.position(t)
+        outside = (position < -1e-6) | (position > 1 + 1e-6)
+        if outside.any():
+            low, high = self.units.restore(np.array([self.axis.low, self.axis.high]))
+            warn(
+                f"{outside.sum():,} values of the target {self.name!r} are outside the training "
+                f"range, {low} to {high}. Curves there fall back to the baseline, and their "
+                "intervals are too narrow. Stay in the range, or fit to data that cover them."
+            )
+        return position
+
+
+def learn_target(column: Column, weight: Weights, period: float | None, peers: Peers) -> Target:
+    """The range and the default grid of a target column."""
+    values = distribution(column.numbers("The target"), weight, peers)[0]
+    if len(values) < 2:
+        raise ValueError(
+            f"The target {column.name!r} is constant ({column.units.restore(values)[0]}), as with "
+            "1 sample, so there is nothing to be smooth in. Choose a column that varies."
+        )
+    axis = Axis(float(values[0]), float(values[-1]), period)
+    if len(values) > FEW_VALUES:
+        values = column.units.round_up(np.linspace(axis.low, axis.high, FEW_VALUES))
+    return Target(column.name, column.units, axis, values)
+
+
+def learn_knots(
+    position: Float[np.ndarray, " row"], weight: Weights, most: int, peers: Peers
+) -> tuple[Float[np.ndarray, " knot"], np.ndarray]:
+    """The positions that the sampler sees, and each row's: its own, or its narrow bin's mean."""
+    distinct = distribution(position, weight, peers)[0]
+    if len(distinct) <= most:
+        return distinct, np.searchsorted(distinct, position)
+    bins = np.minimum(position * most, most - 1).astype(np.int64)
+    mass, total = peers.sum([np.bincount(bins, w, most) for w in (weight, weight * position)])
+    return total[mass > 0] / mass[mass > 0], (np.cumsum(mass > 0) - 1)[bins]
