@@ -115,3 +115,8 @@ def is_second_class(column: Column, classes: np.ndarray) -> Bool[np.ndarray, " r
     problem = f"The response {column.name!r} is not one of the classes {some(classes)}"
     refuse_rows(~first & ~second, problem, "Use the labels that the model was fitted with.")
     return second
+
+
+def weighted_rows(weight: Weights) -> np.ndarray | slice:
+    """The rows that count at all. A slice, which copies nothing, if they all do."""
+    return slice(None) if weight.all() else np.flatnonzero(weight)

@@ -25,11 +25,12 @@ class FollowUp(NamedTuple):
     time: Column
     event: Bool[np.ndarray, " row"]
     entry: Times | None
+    event_name: Any
 
     def take(self, rows: np.ndarray | slice) -> "FollowUp":
         """Some of the subjects."""
         entry = None if self.entry is None else self.entry[rows]
-        return FollowUp(self.time.take(rows), self.event[rows], entry)
+        return FollowUp(self.time.take(rows), self.event[rows], entry, self.event_name)
 
 
 class Exposure(NamedTuple):
@@ -106,11 +107,11 @@ def read_follow_up(table: Table, y: Any, entry: Any, like: Units | None = None) 
         )
     times = _read_times(time, "The time column", like)
     if entry is None:
-        return FollowUp(time, event.values == 1, None)
+        return FollowUp(time, event.values == 1, None, event.name)
     entries = _read_times(table.vector(entry, "entry"), "The entry time", time.units)
     problem = f"entry is after the exit time {time.name!r}"
     refuse_rows(entries > times, problem, "Give both on the same clock, or remove the rows.")
-    return FollowUp(time, event.values == 1, entries)
+    return FollowUp(time, event.values == 1, entries, event.name)
 
 
 def learn_periods(follow_up: FollowUp, grid: Any, peers: Peers) -> Periods:

@@ -34,7 +34,7 @@ class Reference(eqx.Module):
     fourth: Any
 
 
-class Tuning(eqx.Module):
+class Window(eqx.Module):
     """The proposal's settings, and sums over the sweeps since they last changed."""
 
     reference: Reference
@@ -75,7 +75,7 @@ class Surrogate(Probit):
         """Add to the window's sums."""
         own = working.own
         sums = own.n_sweeps + 1, own.fit_sum + fit, own.acceptance_sum + acceptance
-        own = Tuning(own.reference, own.n_blocks, own.waived, *sums)
+        own = Window(own.reference, own.n_blocks, own.waived, *sums)
         return Working(working.weight, working.response, working.sigma, own)
 
     def pauses(self, n_warmup: int) -> list[int]:
@@ -112,7 +112,7 @@ class Surrogate(Probit):
         response = fit + slope / jnp.where(weight > 0, weight, 1)
         reference = Reference(fit, self._exact(fit), slope, third, fourth)
         zero = jnp.float32(0)
-        own = Tuning(reference, n_blocks, waived, zero, jnp.zeros_like(fit), zero)
+        own = Window(reference, n_blocks, waived, zero, jnp.zeros_like(fit), zero)
         return Working(weight, response, jnp.float32(1), own)
 
 

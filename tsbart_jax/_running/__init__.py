@@ -1,0 +1,1 @@
+"""Lanes, devices, chunks and progress, for any likelihood."""

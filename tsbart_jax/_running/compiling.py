@@ -1,0 +1,68 @@
+"""A cache of compiled programs that threads can share, and that knows what compiling cost."""
+
+import functools
+import threading
+import time
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+
+KEPT_PROGRAMS = 64
+
+# Each is tried on a trivial program first, since XLA's options come and go between releases.
+CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile twice as fast
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than our tiny products
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores are for the lanes
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+
+class Program:
+    """Compiled by the first thread that needs it, while the others wait."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._compiled: Any = None
+
+    def get(self, lower: Callable[[], Any]) -> tuple[Any, float]:
+        """The executable, and the seconds that this call spent making it or waiting for it."""
+        if self._compiled is not None:
+            return self._compiled, 0.0
+        start = time.perf_counter()
+        with self._lock:
+            if self._compiled is None:
+                self._compiled = lower().compile()
+        return self._compiled, time.perf_counter() - start
+
+
+@functools.lru_cache(KEPT_PROGRAMS)
+def _program(key: Hashable) -> Program:
+    return Program()
+
+
+_LOOKUP = threading.Lock()
+
+
+def program_for(key: Hashable, arguments: Any) -> Program:
+    """The one program for this key and these arguments' shapes."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    with _LOOKUP:
+        return _program((key, structure, shapes, jax.dtypes.canonicalize_dtype(float)))
+
+
+@functools.cache
+def compiler_options(device: Any) -> dict[str, Any]:
+    """Those of our options that this device's compiler knows. They apply to our programs alone."""
+    known = {}
+    for name, value in CPU_OPTIONS.items() if device.platform == "cpu" else ():
+        try:
+            with jax.default_device(device):
+                jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known

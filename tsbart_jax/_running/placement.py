@@ -1,0 +1,185 @@
+"""How a lane's functions are laid over devices: alone, lanes side by side, or rows in shards."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from tsbart_jax._checks import check_integer
+from tsbart_jax._running.chunk import Lane
+from tsbart_jax._running.compiling import compiler_options, program_for
+
+AXIS = "devices"
+
+
+@dataclass(frozen=True)
+class Placement:
+    """One lane on one device. Subclasses stack several items, lanes or shards, on a first axis."""
+
+    devices: tuple[Any, ...]
+
+    @property
+    def matmul(self) -> bool:
+        """Whether to sum leaves by matrix products."""
+        return self.devices[0].platform != "cpu"
+
+    @property
+    def axis_name(self) -> str | None:
+        """The axis over which leaf sums are added."""
+        return None
+
+    def put(self, items: Sequence[Any]) -> Any:
+        """Host pytrees onto the devices."""
+        return jax.device_put(jax.tree.map(np.array, items[0]), self.devices[0])
+
+    def put_shared(self, value: Any) -> Any:
+        """A pytree that is the same for every item."""
+        return value
+
+    def put_lanes(self, lanes: Sequence[Lane]) -> tuple[Any, Any]:
+        """The part that all items share, and each one's own."""
+        return jax.tree.map(lambda _: None, lanes[0]), self.put(lanes)
+
+    def get(self, value: Any) -> list[Any]:
+        """Copies of this host's items."""
+        return [jax.tree.map(np.array, value)]
+
+    def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Turn a function of (shared, own) for one item into one for all."""
+        return function
+
+    def jitted(self, function: Callable[..., Any], **options: Any) -> Any:
+        """A function of `chunk`, ready to lower."""
+
+        def one(shared: Any, own: Any) -> Any:
+            return function(eqx.combine(shared[0], own[0]), own[1], shared[1])
+
+        def every(lanes: Any, carry: Any, argument: Any) -> Any:
+            return self.spread(one)((lanes[0], argument), (lanes[1], carry))
+
+        return jax.jit(every, donate_argnums=1, keep_unused=True, **options)
+
+    def call(
+        self, function: Callable[..., Any], lanes: Any, carry: Any, argument: Any = None
+    ) -> tuple[Any, float]:
+        """The function's result, and the seconds spent compiling. The carry is used up."""
+        arguments = lanes, carry, self.put_shared(argument)
+
+        def lower() -> Any:
+            options = compiler_options(jax.local_devices(backend=self.devices[0].platform)[0])
+            return self.jitted(function, compiler_options=options).lower(*arguments)
+
+        compiled, seconds = program_for((self, function), arguments).get(lower)
+        return compiled(*arguments), seconds
+
+
+class Stacked(Placement):
+    """Items on a first axis that is split over the devices."""
+
+    def _sharding(self, *axes: str) -> NamedSharding:
+        return NamedSharding(Mesh(np.array(self.devices), (AXIS,)), PartitionSpec(*axes))
+
+    def put(self, items: Sequence[Any]) -> Any:
+        """Host pytrees onto the devices, with the last repeated to fill them evenly."""
+        sharding = self._sharding(AXIS)
+        items = [*items, *[items[-1]] * (-len(items) % len(sharding.addressable_devices))]
+        place = jax.make_array_from_process_local_data
+        return jax.tree.map(lambda *parts: place(sharding, np.stack(parts)), *items)
+
+    def put_shared(self, value: Any) -> Any:
+        """A copy on every device."""
+        place = jax.make_array_from_process_local_data
+        return jax.tree.map(lambda part: place(self._sharding(), np.asarray(part)), value)
+
+    def get(self, value: Any) -> list[Any]:
+        """Copies of this host's items."""
+
+        def local(array: jax.Array) -> np.ndarray:
+            shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+            return np.concatenate([shard.data for shard in shards])
+
+        leaves, structure = jax.tree.flatten(jax.tree.map(local, value))
+        n_items = len(leaves[0])
+        return [structure.unflatten([leaf[i, ...] for leaf in leaves]) for i in range(n_items)]
+
+    def _shard(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        split = self._sharding(AXIS)
+        specs = PartitionSpec(), split.spec
+        return jax.shard_map(
+            function, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+        )
+
+
+class LanesTogether(Stacked):
+    """The accelerator path: lanes are vectorised on each device, and never communicate."""
+
+    @property
+    def matmul(self) -> bool:
+        """Always, so that a CPU can test what an accelerator runs."""
+        return True
+
+    def put_lanes(self, lanes: Sequence[Lane]) -> tuple[Any, Any]:
+        """Lanes differ only in their basis and their seed."""
+        nothing = jax.tree.map(lambda _: False, lanes[0])
+        own = eqx.tree_at(lambda lane: (lane.model.cells.basis, lane.seed), nothing, (True, True))
+        shared = self.put_shared(eqx.filter(lanes[0], own, inverse=True))
+        return shared, self.put([eqx.filter(lane, own) for lane in lanes])
+
+    def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`vmap` within `shard_map`."""
+        return self._shard(jax.vmap(function, (None, 0)))
+
+
+class RowsApart(Stacked):
+    """One lane, with a shard of the cells on each device and a copy of the trees on all."""
+
+    @property
+    def axis_name(self) -> str | None:
+        """The axis over which leaf sums are added."""
+        return AXIS
+
+    def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`shard_map` with one item per device."""
+
+        def one(shared: Any, own: Any) -> Any:
+            result = function(shared, jax.tree.map(lambda part: part[0], own))
+            return jax.tree.map(lambda part: part[None], result)
+
+        return self._shard(one)
+
+
+def choose_placement(devices: Any, shard_rows: bool) -> Placement:
+    """Threads on a CPU unless several devices are asked for; otherwise all the devices."""
+    given = devices is not None
+    if not given:
+        devices = jax.devices() if shard_rows else jax.local_devices()
+    devices = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
+    real = all(isinstance(device, jax.Device) for device in devices)
+    if not real or len({d.platform for d in devices}) != 1 or len(set(devices)) < len(devices):
+        raise ValueError(
+            f"devices must be distinct JAX devices of one kind, such as jax.devices(); got {devices!r}."
+        )
+    if shard_rows:
+        return RowsApart(devices)
+    if any(device.process_index != jax.process_index() for device in devices):
+        raise ValueError("devices names other hosts' devices. Set shard_rows=True to use them.")
+    if devices[0].platform == "cpu" and not (given and len(devices) > 1):
+        return Placement(devices[:1])
+    return LanesTogether(devices)
+
+
+def count_threads(n_jobs: int | None) -> int:
+    """As in joblib, -1 is every core. Never more than the affinity mask allows."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    if n_jobs is None:
+        return 1
+    check_integer("n_jobs", n_jobs, -(2**31))
+    if n_jobs == 0:
+        raise ValueError("n_jobs must not be 0. Use 1 for one thread, or -1 for every core.")
+    return max(1, min(cores, n_jobs if n_jobs > 0 else cores + 1 + n_jobs))

@@ -1,0 +1,123 @@
+"""Worker threads take chunks, while the calling thread shows progress and hears Ctrl-C."""
+
+import contextlib
+import itertools
+import math
+import queue
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+
+from tqdm import tqdm
+
+from tsbart_jax._mcmc.cells import DEVICE_BATCH
+from tsbart_jax._running import memory
+from tsbart_jax._running.job import Job
+from tsbart_jax._running.placement import LanesTogether, Placement, RowsApart
+from tsbart_jax._running.wave import Wave
+
+
+def run(
+    job: Job, placement: Placement, n_threads: int, progress: bool | str, tick: Callable[[], object]
+) -> None:
+    """Bring every lane to its last sweep, calling `tick` between chunks.
+
+    Only this thread changes `job`, a whole chain at a time, so the job is valid whenever `tick`
+    sees it and after any exception. The chains of a kappa take turns, so they stay level.
+    """
+    waiting = plan_waves(job, placement)
+    n_threads = 1 if isinstance(placement, LanesTogether | RowsApart) else n_threads
+    running: dict[Future[None], Wave] = {}
+    finished: queue.SimpleQueue[Future[None]] = queue.SimpleQueue()
+    waves, start = list(waiting), time.perf_counter()
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        with _bar(job, progress) as bar:
+            while waiting or running:
+                waiting.sort(key=lambda wave: (wave.lanes[0][0].number, wave.sweep))
+                while waiting and len(running) < n_threads:
+                    wave = waiting.pop(0)
+                    running[future := pool.submit(wave.advance)] = wave
+                    future.add_done_callback(finished.put)
+                tick()
+                with contextlib.suppress(queue.Empty):
+                    future = finished.get(timeout=0.1)
+                    future.result()
+                    wave = running.pop(future)
+                    for (candidate, number), chain in zip(wave.lanes, wave.chains, strict=True):
+                        bar.update(chain.sweep - candidate.chains[number].sweep)
+                        candidate.chains[number] = chain
+                    bar.set_description(
+                        "Warming up" if wave.sweep < job.n_warmup else "Sampling", False
+                    )
+                    if wave.sweep < job.n_sweeps:
+                        waiting.insert(0, wave)
+                    else:
+                        wave.chains = []
+                        _keep_to_budget(job)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        compiling = sum(wave.compile_seconds for wave in waves) / max(min(n_threads, len(waves)), 1)
+        job.compile_seconds += compiling
+        job.sample_seconds += time.perf_counter() - start - compiling
+
+
+def plan_waves(job: Job, placement: Placement) -> list[Wave]:
+    """One lane to a wave on a CPU; on accelerators, as many of one rank as their memory holds."""
+    lanes = [
+        (candidate, number)
+        for candidate in job.candidates
+        for number, chain in enumerate(candidate.chains)
+        if chain.sweep < job.n_sweeps
+    ]
+    if not isinstance(placement, LanesTogether):
+        return [Wave(job, [lane], placement) for lane in lanes]
+    waves = []
+    for (rank, _), group in itertools.groupby(
+        lanes, lambda a: (a[0].rank, a[0].chains[a[1]].sweep)
+    ):
+        alike, n_devices = list(group), len(placement.devices)
+        n_waves = math.ceil(len(alike) / (n_devices * lanes_per_device(job, placement, rank)))
+        size = n_devices * math.ceil(len(alike) / n_waves / n_devices)
+        waves += [Wave(job, alike[i : i + size], placement) for i in range(0, len(alike), size)]
+    return waves
+
+
+def lanes_per_device(job: Job, placement: Placement, rank: int) -> int:
+    """How many lanes fit in half a device's memory, and at least one."""
+    problem, n_cells = job.problem, job.problem.shards[0].n_cells
+    needs = memory.lane_needs(problem, rank)
+    one_hot = 4 * problem.max_leaves * max(min(n_cells * problem.n_trees, DEVICE_BATCH), n_cells)
+    stats = placement.devices[0].memory_stats() or {}
+    limit = stats.get("bytes_limit", memory.host_memory() / len(placement.devices))
+    return max(1, int(limit / 2 / (sum(needs.values()) + one_hot)))
+
+
+def _keep_to_budget(job: Job) -> None:
+    """While tuning, move finished chains' draws to disk once they exceed the budget."""
+    held = 0
+    for candidate in job.candidates if len(job.candidates) > 1 else ():
+        for number, chain in enumerate(candidate.chains):
+            size = sum(part.memory for part in chain.draws) * (chain.sweep >= job.n_sweeps)
+            if size and held + size > memory.TUNING_BUDGET:
+                candidate.chains[number] = replace(chain, draws=[d.spilled() for d in chain.draws])
+            else:
+                held += size
+
+
+def _bar(job: Job, progress: bool | str) -> tqdm:
+    """A text bar, which needs no notebook widgets and survives in a saved notebook."""
+    in_notebook = "ipykernel" in sys.modules
+    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    sweeps = [min(c.sweep, job.n_sweeps) for candidate in job.candidates for c in candidate.chains]
+    return tqdm(
+        desc="Compiling",
+        total=len(sweeps) * job.n_sweeps,
+        initial=sum(sweeps),
+        unit=" sweeps",
+        file=sys.stdout if in_notebook else sys.stderr,
+        mininterval=0.5,
+        disable=not (watched if progress == "auto" else progress),
+    )

@@ -1,0 +1,119 @@
+"""Lanes that advance in one call: their arrays on the devices, and their draws off them."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from tsbart_jax._model.draws import Draws
+from tsbart_jax._running import chunk
+from tsbart_jax._running.job import REFRESH_EVERY, Candidate, Chain, Job
+from tsbart_jax._running.placement import Placement
+
+CHUNK_SECONDS = 0.5
+LOCKSTEP_SWEEPS = 10  # hosts must agree on a chunk's length, so theirs cannot follow a clock
+
+
+class Wave:
+    """The lanes must have one rank, and be at the same sweep."""
+
+    def __init__(self, job: Job, lanes: list[tuple[Candidate, int]], placement: Placement) -> None:
+        self.job, self.lanes, self.placement = job, lanes, placement
+        self.chains = [candidate.chains[number] for candidate, number in lanes]
+        self.compile_seconds = 0.0
+        self._fixed: Any = None
+        self._carry: Any = None
+        self._length = 1
+
+    @property
+    def sweep(self) -> int:
+        """How many sweeps are done."""
+        return self.chains[0].sweep
+
+    def advance(self) -> None:
+        """Run one chunk, and update `chains`."""
+        job, start = self.job, self.sweep
+        if self._carry is None:
+            self._load()
+        adapts = start in job.adaptations()
+        if adapts or (start and start % REFRESH_EVERY == 0):
+            self._call(chunk.upkeep, np.float32(start / job.n_warmup if adapts else 1))
+        alone = len({device.process_index for device in self.placement.devices}) == 1
+        room = max(start, job.n_warmup) + chunk.CAPACITY * job.thin
+        stop = min(
+            start + (self._length if alone else LOCKSTEP_SWEEPS), job.next_pause(start), room
+        )
+
+        clock = time.perf_counter() - self.compile_seconds
+        span = chunk.Span(*np.array([start, stop, job.n_warmup, job.thin], np.int32))
+        outputs = self.placement.get(self._call(chunk.advance, span))
+        seconds = time.perf_counter() - self.compile_seconds - clock
+        self._length = math.ceil(CHUNK_SECONDS * (stop - start) / max(seconds, 1e-4))
+
+        light = eqx.tree_at(lambda carry: carry.state.forest.index, self._carry, None)
+        states, n_shards = self.placement.get(light), len(job.problem.shards)
+        self.chains = [
+            self._extend(i, stop, states[i * n_shards : (i + 1) * n_shards], *outputs[i * n_shards])
+            for i in range(len(self.lanes))
+        ]
+        if stop >= job.n_sweeps:
+            self._fixed = self._carry = None
+
+    def _call(self, function: Any, argument: Any = None) -> Any:
+        (self._carry, output), seconds = self.placement.call(
+            function, self._fixed, self._carry, argument
+        )
+        self.compile_seconds += seconds
+        return output
+
+    def _load(self) -> None:
+        problem, placement = self.job.problem, self.placement
+        lanes = [
+            chunk.Lane(
+                problem.model(
+                    candidate.basis, candidate.rank, i, placement.matmul, placement.axis_name
+                ),
+                shard.probes,
+                self.job.lane_seed(candidate, number),
+            )
+            for candidate, number in self.lanes
+            for i, shard in enumerate(problem.shards)
+        ]
+        self._fixed = placement.put_lanes(lanes)
+        if self.sweep:
+            self._carry = placement.put([state for chain in self.chains for state in chain.states])
+        self._call(chunk.resume if self.sweep else chunk.begin)
+
+    def _extend(self, lane: int, stop: int, states: list[Any], buffers: Any, failed: Any) -> Chain:
+        job, (candidate, number), chain = self.job, self.lanes[lane], self.chains[lane]
+        if failed >= 0:
+            raise FloatingPointError(
+                f"The sampler's state became non-finite at sweep {int(failed) + 1} of chain {number}, "
+                f"kappa={candidate.kappa:g}. Look for extreme values in Prior or sample_weight, or "
+                "a response that the covariates fix exactly."
+            )
+        n_new = max(stop - job.n_warmup, 0) // job.thin - chain.n_draws
+        if not n_new:
+            return Chain(stop, states, chain.draws)
+        new = Draws.pack(*jax.tree.map(lambda buffer: buffer[:n_new], buffers))
+        draws = [*chain.draws, self._complete(new, candidate, number, chain.n_draws)]
+        return Chain(stop, states, [Draws.join(draws)] if stop >= job.n_sweeps else draws)
+
+    def _complete(self, draws: Draws, candidate: Candidate, number: int, first: int) -> Draws:
+        """Drop the padding, and draw from the prior the coefficients that no knot sees."""
+        basis = candidate.basis
+        coefficients = draws.coefficients[:, : basis.n_sampled]
+        if n_unseen := basis.rank - basis.n_sampled:
+            parts = []
+            for i, n_leaves in enumerate(draws.n_leaves.sum(1)):
+                rng = np.random.default_rng(
+                    [self.job.seed, candidate.number, number, first + i + 1]
+                )
+                spread = draws.trace["scale"][i] / math.sqrt(self.job.problem.n_trees)
+                parts.append(spread * rng.standard_normal((n_leaves, n_unseen), np.float32))
+            coefficients = np.concatenate([coefficients, np.concatenate(parts)], axis=1)
+        return replace(draws, coefficients=coefficients)
