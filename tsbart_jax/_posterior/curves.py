@@ -1,0 +1,118 @@
+"""Results along the target."""
+
+import importlib.util
+from dataclasses import dataclass, field
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+from jaxtyping import Float
+
+from tsbart_jax._posterior import plots
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The user's own names for a result."""
+
+    target: Any
+    quantity: Any
+    rows: Any
+    backend: str | None
+    time_zone: str | None
+    column: Any = None
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Posterior means and pointwise intervals: `mean[i, j]` is for row i at `grid[j]`."""
+
+    grid: np.ndarray
+    mean: Float[np.ndarray, "row point"]
+    lower: Float[np.ndarray, "row point"]
+    upper: Float[np.ndarray, "row point"]
+    _labels: Labels = field(repr=False)
+
+    def to_frame(self) -> Any:
+        """A long table with the columns row, the target, mean, lower and upper."""
+        return _long_frame(self, [("row", self._labels.rows)])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the curves with their bands, and return the Matplotlib axis."""
+        ax, labels = plots.axis(ax), self._labels
+        x, xlabel = plots.horizontal(self.grid, labels.target)
+        entries = plots.bands(ax, x, self.mean, self.lower, self.upper, labels.rows)
+        return plots.finish(ax, entries, xlabel, labels.quantity)
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Curves with one column set to each of `values`.
+
+    `mean`, `lower` and `upper` are (value, point) for partial dependence, and (row, value, point)
+    for individual conditional expectations.
+    """
+
+    values: np.ndarray
+    grid: np.ndarray
+    mean: Float[np.ndarray, "*row value point"]
+    lower: Float[np.ndarray, "*row value point"]
+    upper: Float[np.ndarray, "*row value point"]
+    _labels: Labels = field(repr=False)
+
+    def to_frame(self) -> Any:
+        """A long table with the columns row (if any), the column, the target, mean, lower, upper."""
+        keys = [("row", self._labels.rows), (self._labels.column, self.values)]
+        return _long_frame(self, keys[3 - self.mean.ndim :])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw one colour per value, and return the Matplotlib axis."""
+        ax, labels = plots.axis(ax), self._labels
+        x, xlabel = plots.horizontal(self.grid, labels.target)
+        names = [f"{v:.4g}" if isinstance(v, float) else v for v in self.values]
+        mean, lower, upper = (
+            a.reshape(-1, *a.shape[-2:]) for a in (self.mean, self.lower, self.upper)
+        )
+        if len(mean) == 1:
+            entries = plots.bands(ax, x, mean[0], lower[0], upper[0], names)
+        else:
+            entries = self._plot_rows(ax, x, names)
+        return plots.finish(ax, entries, xlabel, labels.quantity, labels.column)
+
+    def _plot_rows(self, ax: Any, x: np.ndarray, names: list[Any]) -> list[tuple[Any, str]]:
+        entries, few = [], len(self.mean) <= len(plots.DASHES)
+        for i, name in enumerate(names):
+            colour = plots.PALETTE[i % len(plots.PALETTE)]
+            lines = plots.bundle(ax, x, self.mean[:, i], colour)
+            entries.append((lines[0], plots.text(name)))
+            for row, line in enumerate(lines if few else ()):
+                line.set(linestyle=plots.DASHES[row], linewidth=1.6, alpha=1)
+                ax.fill_between(
+                    x, self.lower[row, i], self.upper[row, i], color=colour, alpha=0.06, lw=0
+                )
+        for dash, row in zip(plots.DASHES, self._labels.rows if few else (), strict=False):
+            entries.append((ax.plot(x[:0], [], dash, color="0.3")[0], f"row {plots.text(row)}"))
+        return entries[: 2 * len(plots.PALETTE)]
+
+
+def _long_frame(result: Curves | Effects, keys: list[tuple[Any, Any]]) -> Any:
+    """In the library that X came in; for arrays, pandas if it is installed, else Polars."""
+    labels, columns = result._labels, dict[str, Any]()
+    taken = ["mean", "lower", "upper"]
+    positions = np.indices(result.mean.shape).reshape(result.mean.ndim, -1)
+    for (key, values), position in zip(
+        [*keys, (labels.target, result.grid)], positions, strict=True
+    ):
+        name, values = str(key), np.asarray(values)
+        while name in taken or name in columns:
+            name += "_"
+        columns[name] = values[position].tolist() if values.dtype == object else values[position]
+    columns |= {part: getattr(result, part).ravel() for part in taken}
+    backend: Any = labels.backend or ("pandas" if importlib.util.find_spec("pandas") else "polars")
+    if not importlib.util.find_spec(backend):
+        plots.optional("pandas", "examples")
+    frame = nw.from_dict(columns, backend=backend)
+    if labels.time_zone:
+        zoned = nw.col(name).dt.replace_time_zone("UTC").dt.convert_time_zone(labels.time_zone)
+        frame = frame.with_columns(zoned)
+    return frame.to_native()

@@ -1,0 +1,72 @@
+"""Whether the chains agree, and whether the sampler's limits bind."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+
+from tsbart_jax._model.draws import Draws
+
+R_HAT_LIMIT = 1.2  # for the median over fitted values: calibrated in docs/diagnostics.md
+BINDING_SHARE = 0.1  # of the trees
+LOW_BLOCK_ACCEPTANCE = 0.2
+FEWEST_DRAWS = 8
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """Split R-hat and effective sample size of one or more quantities."""
+
+    r_hat: Float[np.ndarray, " quantity"]
+    ess: Float[np.ndarray, " quantity"]
+
+
+def mixing(draws: Float[np.ndarray, "chain draw *quantity"]) -> Mixing | None:
+    """None if the draws are too few to tell, or nothing varies."""
+    from numpyro import diagnostics  # slow to import, and not needed until a fit ends
+
+    values = np.asarray(draws, np.float64).reshape(*draws.shape[:2], -1)
+    values = values[..., np.ptp(values, axis=(0, 1)) > 0]
+    if values.shape[1] < FEWEST_DRAWS or not values.size:
+        return None
+    values = values / values.std((0, 1))
+    with np.errstate(divide="ignore", invalid="ignore"):  # a chain that never moved
+        r_hat = diagnostics.split_gelman_rubin(values)
+        ess = diagnostics.effective_sample_size(values)
+    return Mixing(
+        np.nan_to_num(r_hat, nan=1e9, posinf=1e9), np.nan_to_num(np.maximum(ess, 1), nan=1)
+    )
+
+
+def shares_at_limits(chains: list[Draws], max_depth: int, max_leaves: int) -> dict[str, float]:
+    """The share of kept trees that have reached each limit."""
+    deep, full = [], []
+    for draws in chains:
+        sizes = draws.n_leaves.ravel().astype(np.int64)
+        deep.append(np.mean(np.maximum.reduceat(draws.leaf, np.cumsum(sizes) - sizes) >> max_depth))
+        full.append(np.mean(sizes == max_leaves))
+    return {"max_depth": float(np.mean(deep)), "max_leaves": float(np.mean(full))}
+
+
+def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str]:
+    """What a user should hear about this fit, each with its remedy."""
+    found = []
+    fitted = mixing(trace["probes"])
+    if fitted is not None and np.median(fitted.r_hat) > R_HAT_LIMIT:
+        found.append(
+            f"The chains disagree: the fitted values have a median split R-hat of "
+            f"{np.median(fitted.r_hat):.2f}, above {R_HAT_LIMIT}, so another seed could change the "
+            "answer. Raise n_warmup, and n_draws or thin; more trees also help."
+        )
+    slowest = trace["block_acceptance"].mean(1).min()
+    if slowest < LOW_BLOCK_ACCEPTANCE:
+        found.append(
+            f"A chain is nearly stuck: the surrogate sampler accepted {slowest:.0%} of its blocks. "
+            "Raise n_warmup so that it can adapt, or set sampler='latent'."
+        )
+    found += [
+        f"The limit {name} binds: {share:.0%} of the trees have reached it. Raise {name} or n_trees."
+        for name, share in limits.items()
+        if share > BINDING_SHARE
+    ]
+    return found

@@ -1,0 +1,89 @@
+"""Forests as sums over regions, so that prediction is a matrix product.
+
+A tree's value is its first leaf, plus, for each split, a step on the region of its inside child.
+Successive draws share most of their regions, so a few draws together need hardly more membership
+tests than one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from tsbart_jax._data.layout import group
+from tsbart_jax._data.schema import Codes
+from tsbart_jax._model.draws import Draws
+
+DRAWS_AT_ONCE = 16
+
+
+@dataclass(frozen=True)
+class Regions:
+    """A few draws. Condition 0 always holds; 2i + 2 is "inside rule i", and 2i + 1 "outside"."""
+
+    n_draws: int
+    rules: Int[np.ndarray, "rule 3"]
+    conditions: Int[np.ndarray, "region depth"]
+    region: Int[np.ndarray, " step"]
+    draw: Int[np.ndarray, " step"]
+    steps: Float[np.ndarray, "step rank"]
+
+    def involving(self, column: int) -> Bool[np.ndarray, " region"]:
+        """Which regions depend on a column."""
+        return np.r_[False, np.repeat(self.rules[:, 0] == column, 2)][self.conditions].any(1)
+
+    def evaluate(
+        self, codes: Codes, chosen: np.ndarray | slice = slice(None), summed: bool = False
+    ) -> Float[np.ndarray, "row rank draw"]:
+        """Each row's coefficients from the chosen regions: by draw, or summed over the draws."""
+        values = codes[self.rules[:, 0]]
+        low, high = self.rules[:, 1:].astype(codes.dtype).T[..., None]
+        holds = np.ones((2 * len(values) + 1, codes.shape[1]), bool)
+        np.less_equal(values - low, high - low, out=holds[2::2])  # unsigned, so it wraps around
+        np.logical_not(holds[2::2], out=holds[1::2])
+        first, *others = self.conditions[chosen].T
+        member = holds[first]
+        for conditions in others:
+            member &= holds[conditions]
+        steps = np.zeros((len(self.conditions), self.steps.shape[1], self.n_draws))
+        steps[self.region, :, self.draw] = self.steps
+        steps = steps[chosen].sum(2, keepdims=True) if summed else steps[chosen]
+        flat = steps.reshape(len(steps), steps.shape[1] * steps.shape[2])
+        return (member.astype(np.float64).T @ flat).reshape(-1, *steps.shape[1:])
+
+
+def find_regions(chains: list[Draws]) -> list[Regions]:
+    """All the draws, in order."""
+    return [
+        _regions(chain.between(start, start + DRAWS_AT_ONCE))
+        for chain in chains
+        for start in range(0, len(chain), DRAWS_AT_ONCE)
+    ]
+
+
+def _regions(draws: Draws) -> Regions:
+    tree = np.repeat(np.arange(draws.n_leaves.size), draws.n_leaves.ravel())
+    top = _top_of_slot(draws.leaf.astype(np.int64))
+    keys = tree << 32 | top
+    order = np.argsort(keys)
+
+    def slot_at(node: Int[np.ndarray, " leaf"]) -> Int[np.ndarray, " leaf"]:
+        return order[np.searchsorted(keys[order], tree << 32 | node)]
+
+    steps = draws.coefficients.astype(np.float64)
+    steps -= steps[slot_at(_top_of_slot(np.maximum(top >> 1, 1)))] * (top > 1)[:, None]
+    rule, example = group(*draws.rule.T)
+    path, node = [], top
+    while not path or (node > 1).any():
+        path.append(np.where(node > 1, 2 * rule[slot_at(node | 1)] + 1 + (node & 1), 0))
+        node = np.maximum(node >> 1, 1)
+    region, first = group(*path)
+    draw = tree // draws.n_leaves.shape[1]
+    step, each = group(region, draw)
+    totals = np.stack([np.bincount(step, column) for column in steps.T], axis=1)
+    conditions = np.stack(path, axis=1)[first]
+    return Regions(len(draws), draws.rule[example], conditions, region[each], draw[each], totals)
+
+
+def _top_of_slot(node: Int[np.ndarray, " leaf"]) -> Int[np.ndarray, " leaf"]:
+    return node // (node & -node)

@@ -1,0 +1,75 @@
+"""Summaries of draws, and scores of predictions."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import special
+
+Rows = Float[np.ndarray, " row"]
+
+
+def mean_and_band(
+    draws: Float[np.ndarray, "*item draw"], level: float
+) -> Float[np.ndarray, "*item 3"]:
+    """The mean and the equal-tailed interval. It sorts `draws` in place, which beats selection."""
+    mean = draws.mean(-1)
+    draws.sort(-1)
+    ends = []
+    for share in ((1 - level) / 2, (1 + level) / 2):
+        below, part = divmod(share * (draws.shape[-1] - 1), 1)
+        low, high = draws[..., int(below)], draws[..., min(int(below) + 1, draws.shape[-1] - 1)]
+        ends.append(low + part * (high - low))
+    return np.stack([mean, *ends], axis=-1)
+
+
+def mixture_quantile(
+    means: Float[np.ndarray, "row draw"], sigma: Float[np.ndarray, " draw"], share: float
+) -> Rows:
+    """A quantile of each row's mixture of normals, by Newton's method within a bracket."""
+    z = special.ndtri(share)
+    low, high = (means + z * sigma).min(1), (means + z * sigma).max(1)
+    spread = np.sqrt(means.var(1) + (sigma**2).mean())
+    x = (means.mean(1) + z * spread).clip(low, high)
+    for _ in range(100):
+        scores = (x[:, None] - means) / sigma
+        excess = special.ndtr(scores).mean(1) - share
+        density = (np.exp(-(scores**2) / 2) / sigma).mean(1) / np.sqrt(2 * np.pi)
+        low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
+        newton = x - excess / np.maximum(density, 1e-300)
+        x, previous = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2), x
+        if (np.abs(x - previous) <= 1e-5 * spread).all():
+            break
+    return x
+
+
+def log_interval(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """The log probability of an interval under the standard normal."""
+    near, far = (special.log_ndtr(side * width / 2 - np.abs(centre)) for side in (1, -1))
+    return near + np.log(-np.expm1(far - near))
+
+
+def concordance(time: Rows, event: Bool[np.ndarray, " row"], risk: Rows, weight: Rows) -> float:
+    """Harrell's C in O(n log^2 n). A censored subject outlives the events at the same time."""
+    order = np.lexsort((~event, time))
+    time, event, weight = time[order], event[order], weight[order]
+    rank, n = np.unique(risk[order], return_inverse=True)[1], len(order)
+    stage = np.cumsum(np.r_[0, (np.diff(time) > 0) | (np.diff(event))])
+    first_later = np.searchsorted(stage, stage, "right")
+
+    def later_weight(theirs: np.ndarray, wanted: np.ndarray) -> Rows:
+        """For each subject, the weight of those who outlive them and have the wanted key."""
+        keys = theirs * (n + 1) + np.arange(n)
+        by_key = np.argsort(keys)
+        total = np.r_[0, np.cumsum(weight[by_key])]
+        ends = np.searchsorted(
+            keys[by_key], wanted * (n + 1) + np.stack([first_later, np.full(n, n)])
+        )
+        return total[ends[1]] - total[ends[0]]
+
+    # A lower rank first differs at some bit that is set in the higher one.
+    right = later_weight(rank, rank) / 2
+    for bit in range(int(rank.max()).bit_length()):
+        right += (rank >> bit & 1) * later_weight(rank >> bit, (rank >> bit) - 1)
+    pairs = (weight * event) @ later_weight(0 * rank, 0 * rank)
+    if pairs == 0:
+        raise ValueError("Concordance needs an event that another subject outlives. Add subjects.")
+    return float((weight * event) @ right / pairs)

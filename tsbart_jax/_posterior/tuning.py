@@ -1,0 +1,67 @@
+"""The paper's rule for choosing kappa."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import interpolate, optimize
+
+from tsbart_jax._posterior import plots
+
+Grid = Float[np.ndarray, " kappa"]
+
+AUTO_GRID = (0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0)
+SHORTEST_GRID = 5
+FREEDOM = 0.7  # the spline's degrees of freedom, as a share of the grid's length
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """WAIC over the grid. The choice is the smallest kappa whose WAIC is at most `threshold`."""
+
+    kappa: Grid
+    waic: Grid
+    smoothed: Grid
+    threshold: float
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the raw values, the spline, the threshold and the choice, and return the axis."""
+        ax = plots.axis(ax)
+        ax.plot(self.kappa, self.waic, "o", color=plots.PALETTE[0], label="WAIC", zorder=3)
+        if len(self.kappa) >= SHORTEST_GRID:
+            fine = np.geomspace(self.kappa[0], self.kappa[-1], 200)
+            spline = interpolate.CubicSpline(np.log(self.kappa), self.smoothed, bc_type="natural")
+            ax.plot(fine, spline(np.log(fine)), color=plots.PALETTE[0], label="spline")
+        choice = self.kappa[chosen_position(self)]
+        ax.axhline(self.threshold, color="0.4", linestyle=":", label="threshold")
+        ax.axvline(choice, color=plots.PALETTE[1], label=f"choice: {choice:g}")
+        ax.set(xscale="log", xlabel="kappa (expected crossings)", ylabel="WAIC (lower is better)")
+        ax.set_xticks(self.kappa, [f"{kappa:g}" for kappa in self.kappa])
+        ax.minorticks_off()
+        ax.ticklabel_format(axis="y", useOffset=False)
+        ax.legend(frameon=False)
+        return ax
+
+
+def chosen_position(tuning: Tuning) -> int:
+    """The place in the grid of the chosen kappa."""
+    return int(np.argmax(tuning.waic <= tuning.threshold))
+
+
+def tune(kappa: Grid, waic: Grid) -> Tuning:
+    """Allow the minimum plus the residuals' standard deviation. A short grid has no allowance."""
+    if len(kappa) < SHORTEST_GRID:
+        return Tuning(kappa, waic, waic.copy(), float(waic.min()))
+    x = np.log(kappa)
+
+    def smoother(log_penalty: float) -> Float[np.ndarray, "kappa kappa"]:
+        fit = interpolate.make_smoothing_spline
+        return np.stack([fit(x, unit, lam=np.exp(log_penalty))(x) for unit in np.eye(len(x))], 1)
+
+    # Cross-validation on so few points often chooses to interpolate, so the freedom is fixed.
+    log_penalty = optimize.brentq(
+        lambda p: np.trace(smoother(p)) - FREEDOM * len(x), -60, 10, xtol=1e-3
+    )
+    smoothed = waic.min() + smoother(log_penalty) @ (waic - waic.min())
+    return Tuning(kappa, waic, smoothed, float(waic.min() + np.std(waic - smoothed, ddof=1)))
