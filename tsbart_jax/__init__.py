@@ -1,0 +1,25 @@
+"""BART with Targeted Smoothing: a Bayesian sum of trees whose leaves are smooth curves."""
+
+from tsbart_jax import datasets, kernels, mcmc
+from tsbart_jax._checks import DataWarning, SamplingWarning
+from tsbart_jax._estimators.classifier import TSBARTClassifier
+from tsbart_jax._estimators.loading import load
+from tsbart_jax._estimators.regressor import TSBARTRegressor
+from tsbart_jax._estimators.survival import TSBARTSurvival
+from tsbart_jax._model.prior import Prior
+from tsbart_jax._posterior.curves import Curves, Effects
+
+__all__ = [
+    "Curves",
+    "DataWarning",
+    "Effects",
+    "Prior",
+    "SamplingWarning",
+    "TSBARTClassifier",
+    "TSBARTRegressor",
+    "TSBARTSurvival",
+    "datasets",
+    "kernels",
+    "load",
+    "mcmc",
+]

@@ -1,0 +1,136 @@
+"""What `summary` and `to_arviz` say of a fit."""
+
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._data.features import Feature
+from tsbart_jax._estimators.fit import Fit
+from tsbart_jax._posterior import diagnostics, plots
+from tsbart_jax._posterior.summary import Summary
+
+MOST_COLUMNS = 40
+SHOWN_SETTINGS = (
+    "n_trees",
+    "max_depth",
+    "baseline",
+    "kernel",
+    "moves",
+    "monotone",
+    "rounded_to",
+    "prior",
+)
+
+
+def limits(fit: Fit) -> dict[str, float]:
+    """The share of trees at each limit."""
+    problem = fit.job.problem
+    max_depth = int(problem.tree_prior.max_depth)
+    return diagnostics.shares_at_limits(fit.candidate.draws(), max_depth, problem.max_leaves)
+
+
+def concerns(fit: Fit) -> list[str]:
+    """All that is worth a warning."""
+    if not fit.job.complete:
+        n_draws = 0 if fit.chosen is None else fit.candidate.n_draws
+        return [
+            f"Incomplete: sampling was interrupted with {n_draws:,} of {fit.job.n_draws:,} draws per "
+            "chain. They are kept, and complete_ is False. sample_more(n_draws) continues."
+        ]
+    found = diagnostics.concerns(fit.trace(), limits(fit))
+    if fit.tuning is not None and fit.tuning.kappa[0] < fit.candidate.kappa == fit.tuning.kappa[-1]:
+        found.append(
+            f"The chosen kappa, {fit.candidate.kappa:g}, is the largest on the grid, so a larger one "
+            "may fit better. Extend the grid."
+        )
+    return found
+
+
+def summarise(name: str, fit: Fit) -> Summary:
+    """The data as understood, the settings, the run and its convergence."""
+    job, target = fit.job, fit.target
+    low, high = (
+        _text(end) for end in target.units.restore(np.array([target.axis.low, target.axis.high]))
+    )
+    data = fit.facts | {"target": f"{target.name}, from {low} to {high}"}
+    device = data.pop("device", "none yet")
+    features = [feature for feature in fit.schema.features if feature is not None]
+    columns = [["Columns", "kind", "missing"], *map(_describe, features[:MOST_COLUMNS])]
+    if len(features) > MOST_COLUMNS:
+        columns.append([f"and {len(features) - MOST_COLUMNS:,} more", "", ""])
+    settings = {key: str(fit.settings[key]) for key in SHOWN_SETTINGS if fit.settings.get(key)}
+    run = {
+        "sampler": fit.sampler,
+        "device": device,
+        "time": f"{job.compile_seconds:.1f} s compiling, {job.sample_seconds:.1f} s sampling",
+    }
+    convergence = []
+    if fit.chosen is not None:
+        candidate, trace = fit.candidate, fit.trace()
+        tuned = f", tuned over {len(fit.tuning.kappa)} values" if fit.tuning else ""
+        settings = {"kappa": f"{candidate.kappa:g}{tuned} (rank {candidate.basis.rank})"} | settings
+        run["draws"] = (
+            f"{len(candidate.chains)} chains of {candidate.n_draws:,}, thinned by {job.thin}, after "
+            f"{job.n_warmup:,} warm-up sweeps"
+        )
+        run["acceptance"] = f"{trace['acceptance'].mean():.0%} of tree proposals"
+        if fit.sampler == "surrogate":
+            run["acceptance"] += f", {trace['block_acceptance'].mean():.0%} of blocks"
+        run["leaves per tree"] = (
+            f"{trace['n_leaves'].mean():.2f}, of at most {job.problem.max_leaves}"
+        )
+        for limit, share in limits(fit).items():
+            verdict = "binds" if share > diagnostics.BINDING_SHARE else "does not bind"
+            run[f"{limit} limit"] = f"{verdict} ({share:.1%} of trees reach it)"
+        run["WAIC"] = f"{fit.waic[repr(candidate.kappa)]:,.1f}"
+        convergence = [_convergence(trace)]
+    tables = [_pairs("Data", data), columns, _pairs("Settings", settings), _pairs("Sampling", run)]
+    return Summary(name, tables + convergence, concerns(fit) or ["No sign of trouble."])
+
+
+def inference_data(trace: dict[str, np.ndarray], log_likelihood: np.ndarray | None) -> Any:
+    """ArviZ's container: InferenceData before its version 1, and a DataTree from then on."""
+    arviz = plots.optional("arviz", "arviz")
+    stats = {"acceptance": trace["acceptance"], "total_log_likelihood": trace["log_likelihood"]}
+    posterior = {k: v for k, v in trace.items() if k in ("sigma", "scale", "n_leaves")}
+    groups = {"posterior": posterior, "sample_stats": stats}
+    if log_likelihood is not None:
+        groups["log_likelihood"] = {"y": log_likelihood}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, dims={"y": ["row"]})
+    return arviz.from_dict(groups, dims={"y": ["row"]})
+
+
+def _text(value: Any) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _pairs(title: str, entries: dict[str, str]) -> list[list[str]]:
+    return [[title, ""], *map(list, entries.items())]
+
+
+def _describe(feature: Feature) -> list[str]:
+    size = f"{len(feature.labels):,} levels" if feature.categorical else f"{feature.n_codes} bins"
+    kind = f"{feature.units.kind}, {size}" if feature.usable else "constant, unused"
+    return [str(feature.name), kind, f"{feature.n_missing:,}"]
+
+
+def _convergence(trace: dict[str, np.ndarray]) -> list[list[str]]:
+    table = [["Convergence", "mean", "R-hat", "effective sample size"]]
+    for name in ("sigma", "scale"):
+        if result := diagnostics.mixing(trace[name]):
+            table.append(
+                [
+                    name,
+                    f"{trace[name].mean():.4g}",
+                    f"{result.r_hat[0]:.3f}",
+                    f"{result.ess[0]:,.0f}",
+                ]
+            )
+    if result := diagnostics.mixing(trace["probes"]):
+        for label, share in [("median", 0.5), ("worst 5%", 0.95)]:
+            r_hat, ess = np.quantile(result.r_hat, share), np.quantile(result.ess, 1 - share)
+            table.append(
+                [f"{len(result.ess)} fitted values, {label}", "", f"{r_hat:.3f}", f"{ess:,.0f}"]
+            )
+    return table if len(table) > 1 else [*table, ["too few draws to tell", "", "", ""]]

@@ -1,0 +1,137 @@
+"""The arguments that all three estimators take, and their checks."""
+
+import numbers
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from tsbart_jax._checks import check_between, check_choice, check_integer
+from tsbart_jax._data.columns import Units
+from tsbart_jax._data.peers import Peers
+from tsbart_jax._data.table import read_vector
+from tsbart_jax._model.prior import Prior
+from tsbart_jax._model.trees import MAX_DEPTH, MAX_LEAVES
+from tsbart_jax._posterior.tuning import AUTO_GRID
+from tsbart_jax._running.job import MOVES
+from tsbart_jax._running.placement import Placement, choose_placement, count_threads
+from tsbart_jax.kernels import Kernel, Matern32, Matern52, Periodic, SquaredExponential
+
+KERNELS = {
+    "squared_exponential": SquaredExponential(),
+    "matern32": Matern32(),
+    "matern52": Matern52(),
+}
+MANY_ROWS = 5000  # from here on, trees get 16 slots by default, not 8
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Settings:
+    """As scikit-learn asks, these are stored as given and checked by `fit`."""
+
+    kappa: float | Sequence[float] | str = 1.0
+    n_trees: int = 200
+    max_depth: int = 6
+    max_leaves: int | None = None
+    n_chains: int = 4
+    n_warmup: int = 500
+    n_draws: int = 500
+    thin: int = 1
+    baseline: str = "smooth"
+    kernel: str | Kernel = "squared_exponential"
+    prior: Prior | None = None
+    moves: str = "grow_prune"
+    random_state: Any = None
+    n_jobs: int | None = -1
+    devices: Any = None
+    shard_rows: bool = False
+    progress: bool | str = "auto"
+
+
+def check_settings(settings: Settings) -> None:
+    """Every check that needs no data."""
+    kappa_grid(settings)
+    for name, low in [
+        ("n_trees", 1),
+        ("n_chains", 1),
+        ("n_warmup", 0),
+        ("n_draws", 1),
+        ("thin", 1),
+    ]:
+        check_integer(name, getattr(settings, name), low)
+    why = ", which sets the size of arrays in memory,"
+    check_integer("max_depth" + why, settings.max_depth, 1, MAX_DEPTH)
+    if settings.max_leaves is not None:
+        check_integer("max_leaves" + why, settings.max_leaves, 2, MAX_LEAVES)
+    check_choice("baseline", settings.baseline, ["smooth", "mean"])
+    check_choice("moves", settings.moves, list(MOVES))
+    check_choice("shard_rows", settings.shard_rows, [False, True])
+    check_choice("progress", settings.progress, ["auto", True, False])
+    if not isinstance(settings.kernel, Kernel):
+        check_choice("kernel, unless it is a kernels.Kernel,", settings.kernel, list(KERNELS))
+    if not isinstance(settings.prior, Prior | None):
+        raise TypeError(f"prior must be a tsbart_jax.Prior or None; got {settings.prior!r}.")
+    count_threads(settings.n_jobs)
+
+
+def kappa_grid(settings: Settings) -> list[float]:
+    """The distinct values to fit, in increasing order."""
+    kappa: Any = settings.kappa
+    if isinstance(kappa, str):
+        check_choice("kappa, unless it is a number or a list of numbers,", kappa, ["auto"])
+        return list(AUTO_GRID)
+    values = list(kappa) if np.iterable(kappa) else [kappa]
+    if not values:
+        raise ValueError("kappa is an empty grid. Give at least one positive value, or 'auto'.")
+    values = [value.item() if hasattr(value, "item") else value for value in values]
+    for value in values:
+        check_between("kappa", value)
+    return sorted(set(map(float, values)))
+
+
+def leaf_limit(settings: Settings, n_rows: float) -> int:
+    """The number of slots in a tree."""
+    return int(settings.max_leaves or (8 if n_rows < MANY_ROWS else 16))
+
+
+def resolve_kernel(settings: Settings, units: Units) -> Kernel:
+    """The kernel object, with any period in the target's own numbers."""
+    kernel = KERNELS[settings.kernel] if isinstance(settings.kernel, str) else settings.kernel
+    if not isinstance(kernel, Periodic):
+        return kernel
+    like = Units("number" if units.kind == "number" else "duration")
+    period = read_vector([kernel.period], "period").complete("The kernel's", like)[0]
+    check_between("period", period)
+    return Periodic(float(period))
+
+
+def period_of(kernel: Kernel) -> float | None:
+    """None unless the kernel is periodic."""
+    return kernel.period if isinstance(kernel, Periodic) else None
+
+
+def resolve_seed(random_state: Any) -> int:
+    """An integer seed. NumPy's global generator is never touched."""
+    if random_state is None:
+        return secrets.randbits(63)
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(random_state.bytes(8), "little")
+    if isinstance(random_state, numbers.Integral) and int(random_state) >= 0:
+        return int(random_state)
+    raise ValueError(
+        f"random_state must be None, an integer of at least 0 or a NumPy generator; got {random_state!r}."
+    )
+
+
+def resolve_devices(settings: Settings) -> tuple[Placement, Peers]:
+    """Where the fit runs, and who shares its rows."""
+    placement = choose_placement(settings.devices, settings.shard_rows)
+    if not settings.shard_rows:
+        return placement, Peers()
+    hosts = [device.process_index for device in placement.devices]
+    if set(hosts) != {jax.process_index()} and len(set(hosts)) != jax.process_count():
+        raise ValueError("devices must include every host's devices, or only this host's.")
+    return placement, Peers(len(set(hosts)), hosts.count(jax.process_index()))
