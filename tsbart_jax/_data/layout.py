@@ -1,4 +1,4 @@
-"""Where each cell sits in the sampler's (block, stack, strip) arrays.
+"""Where each cell sits in the sampler's arrays: blocks, each a stack of runs of strips.
 
 A layout's shape follows from a few rounded counts alone, so that similar data sets share one
 compiled program. Cells that hold nothing have no weight.
@@ -59,7 +59,7 @@ class Layout:
             bins = np.zeros((len(cells.codes), stack * n_strips), cells.codes.dtype)
             bins[:, : cells.codes.shape[1]] = cells.codes
             position = cells.knot * stack * n_strips + cells.profile
-            return position, bins.reshape(-1, 1, stack, n_strips), np.arange(n_blocks)[:, None]
+            return position, bins[:, None], np.arange(n_blocks)[:, None]
         width = stack * n_strips if self.kind == "blocks" else stack
         counts = np.bincount(cells.knot)
         n_groups = -(-counts // width)
@@ -79,7 +79,7 @@ class Layout:
         """An array of cells, with zero where there is none."""
         array = np.zeros(math.prod(self.shape), dtype)
         array[position] = values
-        return array.reshape(self.shape)
+        return array.reshape(self.shape[self.kind == "strips"], -1)
 
 
 def choose_layout(n_cells: int, n_profiles: int, n_knots: int, kind: str | None = None) -> Layout:
@@ -94,10 +94,10 @@ def choose_layout(n_cells: int, n_profiles: int, n_knots: int, kind: str | None 
 
     # Short stacks leave more partial sums, and short strips vectorise badly.
     costs = {}
-    for stack in (1, 2, 4, 8, 16):
+    for stack in (2, 4, 8, 16):
         strips = round_up(n_groups(stack))
-        costs[Layout("strips", (1, stack, strips))] = stack * strips * (1 + 16 / stack)
+        costs[Layout("strips", (1, stack, strips))] = stack * strips * (1 + 20 / stack)
         for strips in (16, 32, 64, 128):
             shape = (n_groups(stack * strips), stack, strips)
-            costs[Layout("blocks", shape)] = math.prod(shape) * (1 + 4 / stack + 8 / strips)
+            costs[Layout("blocks", shape)] = math.prod(shape) * (1 + 8 / stack + 4 / strips)
     return min((layout for layout in costs if kind in (None, layout.kind)), key=costs.__getitem__)

@@ -1,10 +1,12 @@
 """Every pass over the data: sums by leaf, and leaf curves gathered back into cells.
 
-Cells form a (block, stack, strip) array, in which all the cells of one stack share a value of t.
-Either a whole block shares it, and `basis` has one row per block, or `basis` has a row per strip.
-A panel is the case in which the blocks also share their covariates.
+Cells form a two-dimensional array, and come in *strips* of `stack` cells that share a value of t.
 
-XLA's scatter and gather run one element at a time on a CPU. Comparing and adding across a stack
+- Usually each row is a block with one t, made of `stack` runs; `basis` is (block, 1, rank). In a
+  panel the blocks also share their covariates, so the bins and the slots have a single row.
+- With few cells per t, the rows are the runs and each column a strip; `basis` is (1, strip, rank).
+
+XLA's scatter and gather run one element at a time on a CPU. Comparing and adding across the runs
 is elementwise, so it is vectorised, and it leaves only a short sum over strips.
 """
 
@@ -15,14 +17,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, Key, UInt8
+from jaxtyping import Array, Bool, Float, Int, Key, UInt8
 
-Values = Float[Array, "block stack strip"]
-Index = UInt8[Array, "#block stack strip"]
+from tsbart_jax._model.trees import choose, count
+
+Values = Float[Array, "block cell"]
+Index = UInt8[Array, "#block cell"]
 
 SLOTS_PER_PASS = 4
 SMALL = 4096  # below this many cells, a loop costs more than the work it saves
-CPU_BATCH, DEVICE_BATCH = 2**18, 2**24  # cells times trees in flight at once
+DEVICE_BATCH = 2**24  # cells times trees in flight at once
 
 
 def contract(subscripts: str, *operands: Array) -> Array:
@@ -31,17 +35,18 @@ def contract(subscripts: str, *operands: Array) -> Array:
 
 
 class Cells(eqx.Module):
-    """Binned covariates (column, block or 1, stack, strip) and basis (block, strip or 1, rank)."""
+    """Binned covariates (column, block or 1, cell) and the basis (block, strip or 1, rank)."""
 
     bins: Any
     basis: Any
+    stack: int = eqx.field(static=True)
     matmul: bool = eqx.field(static=True, default=False)
     axis_name: str | None = eqx.field(static=True, default=None)
 
     @property
     def size(self) -> int:
         """The number of cells in this shard, padding included."""
-        return self.basis.shape[0] * self.bins.shape[2] * self.bins.shape[3]
+        return max(len(self.basis), self.bins.shape[1]) * self.bins.shape[2]
 
     def across_shards(self, values: Any) -> Any:
         """The sum over the devices that share the rows."""
@@ -57,15 +62,32 @@ class Cells(eqx.Module):
             return key
         return jax.random.fold_in(key, lax.axis_index(self.axis_name))
 
-    def map_trees(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`vmap` over trees, in batches that bound the memory."""
-        n_trees = len(jax.tree.leaves(arguments)[0])
-        most = max((DEVICE_BATCH if self.matmul else CPU_BATCH) // self.size, 1)
-        if most >= n_trees:
-            return jax.vmap(function)(*arguments)
-        # A batch that divides the trees spares compiling a remainder.
-        batch = max(size for size in range(1, most + 1) if n_trees % size == 0)
-        return lax.map(lambda a: function(*a), arguments, batch_size=batch if batch > 1 else None)
+    def revise(
+        self, function: Callable[[Any, Any], Any], chosen: Bool[Array, " tree"], old: Any, how: Any
+    ) -> Any:
+        """`old`, with `function(old, how)` in place of each chosen tree's part.
+
+        A CPU with many cells visits only the chosen trees, and works in place. Otherwise the trees
+        are vectorised, in batches that bound the memory. Revise one array per call: given two, XLA
+        cannot order the reads and the writes, and copies all the trees at every step.
+        """
+        if self.matmul or self.size < SMALL:
+            most = min(max(DEVICE_BATCH // self.size, 1), len(chosen))
+            # A batch that divides the trees spares compiling a remainder.
+            batch = max(size for size in range(1, most + 1) if len(chosen) % size == 0)
+            if batch == len(chosen):
+                return choose(chosen, jax.vmap(function)(old, how), old)
+            return choose(chosen, lax.map(lambda a: function(*a), (old, how), batch_size=batch), old)
+        order = jnp.argsort(~chosen).astype(jnp.int32)
+
+        def one_tree(step: Array, every: Any) -> Any:
+            tree = order[step]
+            own = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, tree, 0, False), (every, how))
+            return jax.tree.map(
+                lambda a, new: lax.dynamic_update_index_in_dim(a, new, tree, 0), every, function(*own)
+            )
+
+        return lax.fori_loop(jnp.int32(0), count(chosen), one_tree, old)
 
     def grams(
         self, weight: Values, index: Index, slots: Int[Array, " slot"]
@@ -114,16 +136,14 @@ class Cells(eqx.Module):
 
     def gather(self, leaves: Float[Array, "slot rank"], index: Index) -> Values:
         """Each cell's leaf curve at the cell's t."""
-        # The barrier keeps XLA from recomputing the curves for every cell.
-        curves = lax.optimization_barrier(contract("lr,bvr->lbv", leaves, self.basis))
-        options = [curve[:, None, :] for curve in curves]
-        bit = 1
+        curves = contract("lr,bvr->lbv", leaves, self.basis)
+        options, bit = list(curves), 1
         while len(options) > 1:  # a knock-out on the bits of the slot number
             odd = index & bit > 0
             pairs = zip(options[::2], options[1::2], strict=False)
             bye = options[-1:] if len(options) % 2 else []
             options, bit = [jnp.where(odd, b, a) for a, b in pairs] + bye, 2 * bit
-        return jnp.broadcast_to(options[0], (len(self.basis), *index.shape[1:]))
+        return options[0]
 
     def _slots_per_pass(self, n_slots: int) -> int:
         """Most trees use only their first few slots, and a large pass should skip the rest."""
@@ -135,23 +155,24 @@ class Cells(eqx.Module):
         values: Values,
         index: Index,
         slots: Int[Array, " slot"],
-        features: Float[Array, "block #strip feature"],
+        features: Float[Array, "#block strip feature"],
     ) -> Float[Array, "slot feature"]:
-        per_block = features.shape[1] == 1
+        if features.shape[1] > 1:
+            values, index = values.reshape(1, -1), index.reshape(1, -1)
+        per_block, n_strips = features.shape[1] == 1, values.shape[1] // self.stack
         slots = slots.astype(jnp.uint8)[None, :, None]
         if self.matmul:
-            one_hot = (index[:, None] == slots[..., None]).astype(jnp.float32)
+            one_hot = (index[:, None] == slots).astype(jnp.float32)
             if per_block:
-                return contract(
-                    "bl,bf->lf", contract("blkv,bkv->bl", one_hot, values), features[:, 0]
-                )
-            return contract("blkv,bkvf->lf", one_hot, values[..., None] * features[:, None])
+                return contract("bl,bf->lf", contract("blc,bc->bl", one_hot, values), features[:, 0])
+            per_cell = values[..., None] * jnp.tile(features, (1, self.stack, 1))
+            return contract("blc,bcf->lf", one_hot, per_cell)
         # Written out, because XLA splits a `sum` from its input and stores the masked copies.
         partial = jnp.zeros((), jnp.float32)
-        for k in range(values.shape[1]):
-            partial += jnp.where(index[:, None, k] == slots, values[:, None, k], 0)
-        partial = lax.optimization_barrier(partial)
+        for start in range(0, values.shape[1], n_strips):
+            run = slice(start, start + n_strips)
+            partial += jnp.where(index[:, None, run] == slots, values[:, None, run], 0)
         if per_block:
-            ones = jnp.ones(values.shape[2], jnp.float32)
+            ones = jnp.ones(n_strips, jnp.float32)
             return contract("bl,bf->lf", contract("blv,v->bl", partial, ones), features[:, 0])
         return contract("blv,bvf->lf", partial, features)

@@ -51,7 +51,7 @@ class Plan(NamedTuple):
     n_used: Int[Array, ""]
     old: Float[Array, "slot rank"]
     whiten: Float[Array, "2 slot rank rank"]
-    noise: Float[Array, "slot rank"]
+    noise: Float[Array, " slot_rank"]
     threshold: Float[Array, ""]
 
 
@@ -64,15 +64,13 @@ def change_or_swap(
     precisions: Precisions,
 ) -> Pass:
     """Propose a move for every tree, and do all the work that needs no residual."""
-    n_trees, n_slots, _ = forest.leaves.shape
-    uniforms, noise = uniforms_and_normals(key, (n_trees, 5), forest.leaves.shape)
+    n_trees, n_slots, rank = forest.leaves.shape
+    uniforms, noise = uniforms_and_normals(key, (n_trees, 5), (n_trees, n_slots * rank))
     proposed, log_odds = jax.vmap(propose, (None, 0, 0))(prior, forest.trees, uniforms[:, :4])
 
-    def divide(tree: Trees) -> tuple[Index, Array]:
-        index = tree.route(cells.bins)
-        return index, cells.grams(weight, index, tree.slots)
-
-    index, gram = cells.map_trees(divide, proposed)
+    possible, slots = log_odds > -jnp.inf, proposed.slots
+    index = cells.revise(lambda _, tree: tree.route(cells.bins), possible, forest.index, proposed)
+    gram = cells.revise(lambda _, own: cells.grams(weight, own, slots), possible, forest.gram, index)
     gram = cells.across_shards(gram)
     whiten, half_log_det = factor(jnp.stack([forest.gram, gram], 1), precisions)
     known = log_odds + (half_log_det[:, 0] - half_log_det[:, 1]).sum(1)
@@ -102,7 +100,7 @@ def change_or_swap(
             (moved, plan.index[1], plan.whiten[1], z[1]),
             (residual, plan.index[0], plan.whiten[0], z[0]),
         )
-        step = transpose_times(whiten, z + plan.noise)
+        step = transpose_times(whiten, z + plan.noise.reshape(z.shape))
         return cells.subtract(residual, weight, step, index, plan.n_used), accepted, plan.old + step
 
     def finish(accepted: Array, leaves: Array, stands: Array) -> Forest:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from tsbart_jax._mcmc.cells import Cells, Index, Values
@@ -75,12 +76,13 @@ class Plan(NamedTuple):
 
     index: Index
     n_used: Int[Array, ""]
+    source: Int[Array, ""]
     pair: Bool[Array, " slot"]
     old: Float[Array, "slot rank"]
     centre: Float[Array, " rank"]  # the point about which the merged leaf is expanded
     whiten: Float[Array, "candidate rank rank"]
     pull: Float[Array, "candidate rank"]  # the part of each gradient that is not a residual sum
-    noise: Float[Array, "slot rank"]
+    noise: Float[Array, " slot_rank"]
     threshold: Float[Array, ""]  # the larger tree wins if the data favour it by more than this
 
 
@@ -93,21 +95,23 @@ def grow_or_prune(
     precisions: Precisions,
 ) -> Pass:
     """Propose a move for every tree, and do all the work that needs no residual."""
-    n_trees, n_slots, _ = forest.leaves.shape
-    uniforms, noise = uniforms_and_normals(key, (n_trees, 5), forest.leaves.shape)
+    n_trees, n_slots, rank = forest.leaves.shape
+    uniforms, noise = uniforms_and_normals(key, (n_trees, 5), (n_trees, n_slots * rank))
     move = jax.vmap(propose, (None, 0, 0))(prior, forest.trees, uniforms[:, :4])
     moves = move.grows | move.prunes
     is_source = (forest.trees.slots[None] == move.source[:, None]) & moves[:, None]
     is_slot = (forest.trees.slots[None] == move.slot[:, None]) & moves[:, None]
     pair = is_source | is_slot
 
-    def divide(move: Proposal, index: Index) -> tuple[Index, Array]:
-        inside = move.larger.rule_at(move.slot).holds(cells.bins) & move.grows
-        index = move_cells(index, move.source, move.slot, inside)
-        return index, cells.grams(weight, index, jnp.stack([move.source, move.slot]))
+    def divide(index: Index, move: Proposal) -> Index:
+        inside = move.larger.rule_at(move.slot).holds(cells.bins)
+        return move_cells(index, move.source, move.slot, inside)
 
-    index, children = cells.map_trees(divide, move, forest.index)
-    children = cells.across_shards(children)
+    both = jnp.stack([move.source, move.slot], 1)
+    cached = jnp.stack([_at(forest.gram, move.source), _at(forest.gram, move.slot)], 1)
+    index = cells.revise(divide, move.grows, forest.index, move)
+    children = cells.revise(lambda _, own: cells.grams(weight, *own), move.grows, cached, (index, both))
+    children = choose(move.grows, cells.across_shards(children), cached)
     gram = choose(is_source, children[:, :1], choose(is_slot, children[:, 1:], forest.gram))
     merged_gram = children.sum(1)
     whiten, half_log_det = factor(jnp.concatenate([gram, merged_gram[:, None]], 1), precisions)
@@ -133,6 +137,7 @@ def grow_or_prune(
     plans = Plan(
         index=index,
         n_used=slots_in_use(move.larger),
+        source=move.source,
         pair=pair,
         old=old,
         centre=centre,
@@ -149,13 +154,17 @@ def grow_or_prune(
         gain = jnp.where(plan.pair[:, None], z[:-1] ** 2 / 2, 0)
         gain -= paired * (plan.centre[None] - plan.old)
         keeps_larger = gain.sum() - (z[-1] ** 2).sum() / 2 > plan.threshold
-        # A merged pair needs only one leaf's noise, and takes the first slot's of the two.
-        merged_noise = plan.noise[jnp.argmax(plan.pair)]
-        steps = transpose_times(plan.whiten, z + jnp.concatenate([plan.noise, merged_noise[None]]))
+        # A merged pair needs only one leaf's noise, and takes that of the slot it keeps.
+        noise = plan.noise.reshape(plan.old.shape)
+        merged_noise = lax.dynamic_slice_in_dim(noise, plan.source, 1)
+        steps = transpose_times(plan.whiten, z + jnp.concatenate([noise, merged_noise]))
         merges = plan.pair[:, None] & ~keeps_larger
         new = jnp.where(merges, (plan.centre + steps[-1])[None], plan.old + steps[:-1])
         residual = cells.subtract(residual, weight, new - plan.old, plan.index, plan.n_used)
         return residual, keeps_larger, new
+
+    def merge(index: Index, slots: tuple[Array, Array]) -> Index:
+        return move_cells(index, *slots, jnp.asarray(True))
 
     def finish(keeps_larger: Array, leaves: Array, stands: Array) -> Forest:
         merges = jnp.where(stands, ~keeps_larger, move.grows)
@@ -166,11 +175,11 @@ def grow_or_prune(
             trees,
             jnp.where(trees.used[..., None], choose(stands, leaves, old), 0),
             jnp.where(trees.used[..., None, None], new_gram, 0),
-            jax.vmap(move_cells)(index, move.slot, move.source, merges),
+            cells.revise(merge, merges, index, (move.slot, move.source)),
         )
 
     return Pass(plans, visit, finish)
 
 
-def _at(leaves: Float[Array, "tree slot rank"], slot: Int[Array, " tree"]) -> Array:
-    return jnp.take_along_axis(leaves, slot[:, None, None], 1, mode="clip")[:, 0]
+def _at(values: Float[Array, "tree slot *rest"], slot: Int[Array, " tree"]) -> Array:
+    return jax.vmap(lambda own, slot: lax.dynamic_index_in_dim(own, slot, 0, False))(values, slot)

@@ -11,18 +11,17 @@ GAMMA_TRIES = 16  # each succeeds with probability above 0.95
 
 
 def open_uniform(key: Key[Array, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Uniform draws that are never 0 or 1, made flat: XLA vectorises only the last axis."""
-    flat = jax.random.uniform(key, (math.prod(shape),), jnp.float32) + 2.0**-24
-    return lax.optimization_barrier(flat).reshape(shape)
+    """Uniform draws that are never 0 or 1."""
+    return jax.random.uniform(key, shape, jnp.float32) + 2.0**-24
 
 
 def uniforms_and_normals(
     key: Key[Array, ""], uniform_shape: tuple[int, ...], normal_shape: tuple[int, ...]
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """Both from one call to the generator."""
+    """Both from one call to the generator. XLA vectorises only the last axis: keep it long."""
     n = math.prod(uniform_shape)
     flat = open_uniform(key, (n + math.prod(normal_shape),))
-    normals = lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(2 * flat[n:] - 1))
+    normals = math.sqrt(2) * lax.erf_inv(2 * flat[n:] - 1)
     return flat[:n].reshape(uniform_shape), normals.reshape(normal_shape)
 
 

@@ -19,7 +19,7 @@ class Forest(eqx.Module):
     trees: Trees
     leaves: Any  # (tree, slot, rank)
     gram: Any  # (tree, slot, rank, rank): Phi' diag(weight) Phi over each leaf's cells
-    index: Any  # (tree, block or 1, stack, strip): each cell's slot
+    index: Any  # (tree, block or 1, cell): each cell's slot
 
 
 class Pass(NamedTuple):

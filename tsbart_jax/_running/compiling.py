@@ -12,12 +12,15 @@ KEPT_PROGRAMS = 64
 
 # Each is tried on a trivial program first, since XLA's options come and go between releases.
 CPU_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile twice as fast
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than our tiny products
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores are for the lanes
     "xla_cpu_multi_thread_eigen": False,
 }
+# Where XLA still has its older emitters, they compile twice as fast but leave one pass over the
+# cells unvectorised. That pays only for a small problem.
+SMALL_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
+SMALL_PROBLEM = 1024  # cells
 
 
 class Program:
@@ -55,10 +58,10 @@ def program_for(key: Hashable, arguments: Any) -> Program:
 
 
 @functools.cache
-def compiler_options(device: Any) -> dict[str, Any]:
+def compiler_options(device: Any, small: bool) -> dict[str, Any]:
     """Those of our options that this device's compiler knows. They apply to our programs alone."""
-    known = {}
-    for name, value in CPU_OPTIONS.items() if device.platform == "cpu" else ():
+    known, options = {}, SMALL_CPU_OPTIONS if small else CPU_OPTIONS
+    for name, value in options.items() if device.platform == "cpu" else ():
         try:
             with jax.default_device(device):
                 jax.jit(lambda: None, compiler_options={name: value}).lower().compile()

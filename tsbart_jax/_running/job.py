@@ -25,13 +25,14 @@ class Shard:
 
     bins: np.ndarray
     knot: Int[np.ndarray, "block #strip"]
+    stack: int
     likelihood: Likelihood
     probes: Int[np.ndarray, " probe"]  # cells whose fit is traced, to judge convergence
 
     @property
     def n_cells(self) -> int:
         """Padding included."""
-        return len(self.knot) * self.bins[0, 0].size
+        return max(len(self.knot), self.bins.shape[1]) * self.bins.shape[2]
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Problem:
         phi = np.zeros((len(self.knots), rank or basis.n_sampled), np.float32)
         phi[:, : basis.n_sampled] = basis(self.knots)[:, : basis.n_sampled]
         return Model(
-            cells=Cells(part.bins, phi[part.knot], matmul, axis_name),
+            cells=Cells(part.bins, phi[part.knot], part.stack, matmul, axis_name),
             likelihood=part.likelihood,
             tree_prior=self.tree_prior,
             tau0=np.float32(self.tau0),

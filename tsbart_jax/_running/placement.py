@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tsbart_jax._checks import check_integer
 from tsbart_jax._running.chunk import Lane
-from tsbart_jax._running.compiling import compiler_options, program_for
+from tsbart_jax._running.compiling import SMALL_PROBLEM, compiler_options, program_for
 
 AXIS = "devices"
 
@@ -65,13 +65,14 @@ class Placement:
         return jax.jit(every, donate_argnums=1, keep_unused=True, **options)
 
     def call(
-        self, function: Callable[..., Any], lanes: Any, carry: Any, argument: Any = None
+        self, function: Callable[..., Any], lanes: Any, carry: Any, argument: Any, n_cells: int
     ) -> tuple[Any, float]:
         """The function's result, and the seconds spent compiling. The carry is used up."""
         arguments = lanes, carry, self.put_shared(argument)
 
         def lower() -> Any:
-            options = compiler_options(jax.local_devices(backend=self.devices[0].platform)[0])
+            device = jax.local_devices(backend=self.devices[0].platform)[0]
+            options = compiler_options(device, n_cells < SMALL_PROBLEM)
             return self.jitted(function, compiler_options=options).lower(*arguments)
 
         compiled, seconds = program_for((self, function), arguments).get(lower)

@@ -64,9 +64,7 @@ class Wave:
             self._fixed = self._carry = None
 
     def _call(self, function: Any, argument: Any = None) -> Any:
-        (self._carry, output), seconds = self.placement.call(
-            function, self._fixed, self._carry, argument
-        )
+        (self._carry, output), seconds = self.placement.call(function, self._fixed, self._carry, argument, self.job.problem.shards[0].n_cells)
         self.compile_seconds += seconds
         return output
 

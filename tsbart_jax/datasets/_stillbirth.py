@@ -18,7 +18,7 @@ OTHER_RISK = 0.0493
 # The table has none of these, so they are our own.
 INDUCED = 0.22
 DELIVERY = np.array([0.014, 0.025, 0.05, 0.105, 0.24, 0.44, 0.64, 0.78, 1.0])  # if still pregnant
-LEVEL = -3.787  # gives 1.58 stillbirths per 1,000
+LEVEL = -3.707  # gives 1.58 stillbirths per 1,000
 SHAPE = np.array([0.0, 0.01, 0.03, 0.06, 0.11, 0.17, 0.25, 0.35, 0.47])
 ROWS_AT_ONCE = 2**17
 
@@ -42,7 +42,7 @@ def make_stillbirth_cohort(n: int = 4_553_868, *, random_state: Any = None) -> S
             "age": np.array(list(AGES), np.int8)[position(AGES)],
             "ethnicity": pandas.Categorical.from_codes(position(ETHNICITIES), list(ETHNICITIES)),
             **{name: rng.random(n) < share for name, share in flags.items()},
-            "weight_gain_decile": rng.integers(1, 11, n, np.int8),
+            "weight_gain_quartile": rng.integers(1, 5, n, np.int8),
             "birth_weight_decile": rng.integers(1, 11, n, np.int8),
         }
     )
@@ -70,7 +70,7 @@ def _hazards(X: Any) -> np.ndarray:
         + 0.10 * np.asarray(X["ethnicity"] == "Black")[:, None]
         + 0.05 * column("other_risk")
         + 0.01 * column("male")
-        + 0.03 * (column("weight_gain_decile") <= 2)
+        + 0.03 * (column("weight_gain_quartile") == 1)
         + 0.10 * diabetes
         + 0.16 * hypertension
         + 0.28 * small

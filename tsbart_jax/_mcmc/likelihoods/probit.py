@@ -35,7 +35,6 @@ class Histories(eqx.Module):
 
     def log_likelihood(self, log_event: Values, log_none: Values) -> Float[Array, " unit"]:
         """The product over a subject's periods."""
-        log_event, log_none = (values.reshape(len(values), -1) for values in (log_event, log_none))
         survived = jnp.pad(lax.associative_scan(jnp.add, log_none), ((1, 0), (0, 0)))
         at_risk = survived[self.stop, self.profile] - survived[self.start, self.profile]
         last = jnp.minimum(self.stop, len(log_event) - 1)
