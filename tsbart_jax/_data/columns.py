@@ -40,7 +40,7 @@ class Units:
         """The distinct values that the user's type can hold, for a default grid."""
         if self.dtype is None:
             return values
-        unit = np.datetime_data(np.dtype(self.dtype))[0]
+        unit: Any = np.datetime_data(np.dtype(self.dtype))[0]
         tick = max(np.timedelta64(1, "D" if unit in "YMW" else unit) / MICROSECOND, 1)
         return np.unique(np.ceil(values / tick) * tick)
 

@@ -106,7 +106,7 @@ def agree_on_units(column: Column, peers: Peers) -> Units:
 def distribution(
     values: Float[np.ndarray, " row"], weight: Weights, peers: Peers
 ) -> tuple[Float[np.ndarray, " value"], Float[np.ndarray, " value"]]:
-    """The distinct values of all hosts, with their weights. A host with very many sends a sketch."""
+    """The distinct values of all hosts, with their weights. A host with many sends a sketch."""
     distinct = np.unique(values)
     mass = np.bincount(np.searchsorted(distinct, values), weight, len(distinct))
     if peers.n_hosts == 1:

@@ -73,8 +73,8 @@ def learn_scale(y: Column, weight: Weights, rounded_to: float | None, peers: Pee
     high, low = peers.max([y.values.max(), -y.values.min()]) * [1, -1]
     if high == low:
         raise ValueError(
-            f"The response {y.name!r} is constant ({high:g}), as with 1 sample, so there is nothing "
-            "to fit. Check that it is the right column."
+            f"The response {y.name!r} is constant ({high:g}), as with 1 sample, so there is "
+            "nothing to fit. Check that it is the right column."
         )
     share, unit = weight / peers.sum(weight.sum()), (y.values - low) / (high - low)
     mean = peers.sum(share @ unit)
@@ -110,7 +110,7 @@ def learn_classes(y: Any, column: Column, peers: Peers) -> np.ndarray:
 def is_second_class(column: Column, classes: np.ndarray) -> Bool[np.ndarray, " row"]:
     """Which rows have the later label."""
     column = column.as_categories()
-    names = [[label(level), *([str(int(level))] * (classes.dtype == bool))] for level in classes]
+    names = [[label(c), label(int(c))] if classes.dtype == bool else [label(c)] for c in classes]
     first, second = (np.isin(column.labels, own)[column.values.astype(int)] for own in names)
     problem = f"The response {column.name!r} is not one of the classes {some(classes)}"
     refuse_rows(~first & ~second, problem, "Use the labels that the model was fitted with.")

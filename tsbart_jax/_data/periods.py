@@ -134,7 +134,8 @@ def learn_periods(follow_up: FollowUp, grid: Any, peers: Peers) -> Periods:
         if len(ends) < 2 or (np.diff(ends) <= 0).any() or ends[0] < origin:
             raise ValueError(
                 f"grid must be two or more increasing end points, from the start of follow-up "
-                f"({time.units.restore(np.array([origin]))[0]}) on; got {some(time.units.restore(ends))}."
+                f"({time.units.restore(np.array([origin]))[0]}) on; got "
+                f"{some(time.units.restore(ends))}."
             )
     if len(np.unique(ends)) < 2:
         raise ValueError(

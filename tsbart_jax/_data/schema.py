@@ -81,8 +81,8 @@ class Schema:
                     notes += [note] if note else []
         if notes:
             warn(
-                f"Values never seen in training: {'; '.join(notes)}. At each rule, a new level goes "
-                "with the other levels, and a missing number with most of the training rows."
+                f"Values never seen in training: {'; '.join(notes)}. At each rule, a new level "
+                "goes with the other levels, and a missing number with most of the training rows."
             )
         return np.stack(codes) if codes else np.ones((1, table.n_rows), np.uint8)[:, rows]
 

@@ -35,8 +35,9 @@ class Table:
             self.named = self._data.dtype.names is not None
             if self._data.ndim != (1 if self.named else 2):
                 raise ValueError(
-                    f"{what} must be a table of rows and columns, but has shape {self._data.shape}. "
-                    "Reshape your data: for one row, pass X.iloc[[i]] or X[[i]]."
+                    f"{what} must be a table of rows and columns, but has shape "
+                    f"{self._data.shape}. Reshape your data: for one row, pass X.iloc[[i]] or "
+                    "X[[i]]."
                 )
             self.names = list(self._data.dtype.names or range(self._data.shape[1]))
         self.n_rows = len(self._data)

@@ -22,9 +22,9 @@ def check_levels(column: Column) -> None:
         odd = [text for text in labels if not re.fullmatch(r"-?\d+(\.\d+)?", text)]
         odd.sort(key=set(like).__contains__)
         message = (
-            f"Column {name!r} looks like {kind} read as text: {some(odd or labels)}. Convert it, or "
-            "set decimal=, thousands=, na_values= or parse_dates= when you read the file. If these "
-            "are labels, give the column a categorical type."
+            f"Column {name!r} looks like {kind} read as text: {some(odd or labels)}. Convert it, "
+            "or set decimal=, thousands=, na_values= or parse_dates= when you read the file. If "
+            "these are labels, give the column a categorical type."
         )
         if kind == "numbers" and any(re.search(r"[.,]\d", text) for text in like):
             raise ValueError(message)
@@ -46,9 +46,8 @@ def check_identifier(column: Column, n_distinct: int) -> None:
         suspect = n_distinct > len(values) / 2
     else:
         whole = n_distinct == len(values) and (values == values.round()).all()
-        suspect = whole and (
-            np.ptp(values) == n_distinct - 1 or ID_NAME.fullmatch(str(column.name))
-        )
+        named = ID_NAME.fullmatch(str(column.name)) is not None
+        suspect = whole and (named or np.ptp(values) == n_distinct - 1)
     if suspect and len(values) >= 30:
         warn(
             f"Column {column.name!r} looks like an ID: it has {n_distinct:,} distinct values in "

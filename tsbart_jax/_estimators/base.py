@@ -69,7 +69,7 @@ class Estimator(Settings, BaseEstimator):
                 placement,
                 n_threads,
                 self.progress,
-                lambda: checkpoint and checkpoint.update(fit),
+                lambda: checkpoint.update(fit) if checkpoint else None,
             )
         except KeyboardInterrupt:
             if peers.n_hosts > 1:
@@ -103,7 +103,7 @@ class Estimator(Settings, BaseEstimator):
         positions = np.array([*fit.schema.usable, 0])
         splits = [d.rule[d.leaf & (d.leaf - 1) > 0, 0] for d in fit.candidate.draws()]  # not slot 0
         counts = np.bincount(positions[np.concatenate(splits)], minlength=len(names))
-        self.feature_importances_ = counts / max(counts.sum(), 1)
+        self.feature_importances_ = counts / np.maximum(counts.sum(), 1)
 
     def _fitted(self) -> Fit:
         check_is_fitted(self)
@@ -133,8 +133,8 @@ class Estimator(Settings, BaseEstimator):
         placement, peers = resolve_devices(self)
         if peers != Peers(fit.n_hosts, len(fit.job.problem.shards)):
             raise ValueError(
-                f"The fit has {len(fit.job.problem.shards)} shards of rows on each of {fit.n_hosts} "
-                "hosts. Set shard_rows and devices as they were."
+                f"The fit has {len(fit.job.problem.shards)} shards of rows on each of "
+                f"{fit.n_hosts} hosts. Set shard_rows and devices as they were."
             )
         total = int(n_draws) + (0 if fit.chosen is None else fit.candidate.n_draws)
         last = fit.job.candidates[-1]

@@ -88,7 +88,7 @@ class Fit:
             ]
             self.waic[repr(candidate.kappa)] = float(peers.sum(sum(parts))) + 2 * self.log_jacobian
         best = scored[0]
-        if self.tuning is None and self.settings["tuned"] or len(job.candidates) > 1:
+        if (self.tuning is None and self.settings["tuned"]) or len(job.candidates) > 1:
             kappa = [candidate.kappa for candidate in scored]
             self.tuning = tune(np.array(kappa), np.array([self.waic[repr(k)] for k in kappa]))
             best = scored[chosen_position(self.tuning)]

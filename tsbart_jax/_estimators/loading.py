@@ -1,10 +1,10 @@
 """From a file back to an estimator."""
 
+from tsbart_jax._data.peers import ALONE
 from tsbart_jax._estimators.classifier import TSBARTClassifier
 from tsbart_jax._estimators.files import read_model
 from tsbart_jax._estimators.regressor import TSBARTRegressor
 from tsbart_jax._estimators.survival import TSBARTSurvival
-from tsbart_jax._data.peers import ALONE
 from tsbart_jax._posterior.archive import PathLike
 
 ESTIMATORS = {kind.__name__: kind for kind in (TSBARTRegressor, TSBARTClassifier, TSBARTSurvival)}

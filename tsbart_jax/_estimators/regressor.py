@@ -59,7 +59,8 @@ class TSBARTRegressor(RegressorMixin, TargetedEstimator):
             facts["rounded responses"] = f"{n_rounded:,.10g}"
             if not n_rounded:
                 warn(
-                    f"No {scale.name!r} is a multiple of rounded_to={self.rounded_to}. Check its units."
+                    f"No {scale.name!r} is a multiple of rounded_to={self.rounded_to}. Check its "
+                    "units."
                 )
 
         def arrange() -> Arranged:

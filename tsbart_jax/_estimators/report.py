@@ -34,14 +34,14 @@ def concerns(fit: Fit) -> list[str]:
     if not fit.job.complete:
         n_draws = 0 if fit.chosen is None else fit.candidate.n_draws
         return [
-            f"Incomplete: sampling was interrupted with {n_draws:,} of {fit.job.n_draws:,} draws per "
-            "chain. They are kept, and complete_ is False. sample_more(n_draws) continues."
+            f"Incomplete: sampling was interrupted with {n_draws:,} of {fit.job.n_draws:,} draws "
+            "per chain. They are kept, and complete_ is False. sample_more(n_draws) continues."
         ]
     found = diagnostics.concerns(fit.trace(), limits(fit))
     if fit.tuning is not None and fit.tuning.kappa[0] < fit.candidate.kappa == fit.tuning.kappa[-1]:
         found.append(
-            f"The chosen kappa, {fit.candidate.kappa:g}, is the largest on the grid, so a larger one "
-            "may fit better. Extend the grid."
+            f"The chosen kappa, {fit.candidate.kappa:g}, is the largest on the grid, so a larger "
+            "one may fit better. Extend the grid."
         )
     return found
 
@@ -70,8 +70,8 @@ def summarise(name: str, fit: Fit) -> Summary:
         tuned = f", tuned over {len(fit.tuning.kappa)} values" if fit.tuning else ""
         settings = {"kappa": f"{candidate.kappa:g}{tuned} (rank {candidate.basis.rank})"} | settings
         run["draws"] = (
-            f"{len(candidate.chains)} chains of {candidate.n_draws:,}, thinned by {job.thin}, after "
-            f"{job.n_warmup:,} warm-up sweeps"
+            f"{len(candidate.chains)} chains of {candidate.n_draws:,}, thinned by {job.thin}, "
+            f"after {job.n_warmup:,} warm-up sweeps"
         )
         run["acceptance"] = f"{trace['acceptance'].mean():.0%} of tree proposals"
         if fit.sampler == "surrogate":

@@ -122,7 +122,8 @@ def resolve_seed(random_state: Any) -> int:
     if isinstance(random_state, numbers.Integral) and int(random_state) >= 0:
         return int(random_state)
     raise ValueError(
-        f"random_state must be None, an integer of at least 0 or a NumPy generator; got {random_state!r}."
+        "random_state must be None, an integer of at least 0 or a NumPy generator; got "
+        f"{random_state!r}."
     )
 
 

@@ -192,6 +192,12 @@ def _pack(
             position, N_PROBES, p=tally.weight / tally.weight.sum()
         )
         shards.append(
-            Shard(bins, knot, layout.shape[1], build(tally, layout, position, units), probes.astype(np.int32))
+            Shard(
+                bins,
+                knot,
+                layout.shape[1],
+                build(tally, layout, position, units),
+                probes.astype(np.int32),
+            )
         )
     return shards

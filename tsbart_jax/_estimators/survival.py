@@ -207,8 +207,8 @@ class TSBARTSurvival(CurveEstimator):
         if bad.any() or not len(values):
             raise ValueError(
                 f"{name} must be from the start of follow-up to the end of the last period, "
-                f"{self.grid_[-1]}; got {some(target.units.restore(values[bad]))}. The model has no "
-                "hazard outside that range."
+                f"{self.grid_[-1]}; got {some(target.units.restore(values[bad]))}. The model has "
+                "no hazard outside that range."
             )
         return values
 

@@ -53,7 +53,8 @@ class TargetedEstimator(CurveEstimator):
             )
         if not table.names:
             raise ValueError(
-                f"X has 0 feature(s) (shape=({table.n_rows}, 0)) while a minimum of 1 is required: the target."
+                f"X has 0 feature(s) (shape=({table.n_rows}, 0)) while a minimum of 1 is required: "
+                "the target."
             )
         position, kept = locate(table.names, self.target, "target"), weighted_rows(weight)
         column = table.column(position)

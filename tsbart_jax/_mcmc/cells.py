@@ -77,14 +77,18 @@ class Cells(eqx.Module):
             batch = max(size for size in range(1, most + 1) if len(chosen) % size == 0)
             if batch == len(chosen):
                 return choose(chosen, jax.vmap(function)(old, how), old)
-            return choose(chosen, lax.map(lambda a: function(*a), (old, how), batch_size=batch), old)
+            return choose(
+                chosen, lax.map(lambda a: function(*a), (old, how), batch_size=batch), old
+            )
         order = jnp.argsort(~chosen).astype(jnp.int32)
 
         def one_tree(step: Array, every: Any) -> Any:
             tree = order[step]
             own = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, tree, 0, False), (every, how))
             return jax.tree.map(
-                lambda a, new: lax.dynamic_update_index_in_dim(a, new, tree, 0), every, function(*own)
+                lambda a, new: lax.dynamic_update_index_in_dim(a, new, tree, 0),
+                every,
+                function(*own),
             )
 
         return lax.fori_loop(jnp.int32(0), count(chosen), one_tree, old)
@@ -164,7 +168,9 @@ class Cells(eqx.Module):
         if self.matmul:
             one_hot = (index[:, None] == slots).astype(jnp.float32)
             if per_block:
-                return contract("bl,bf->lf", contract("blc,bc->bl", one_hot, values), features[:, 0])
+                return contract(
+                    "bl,bf->lf", contract("blc,bc->bl", one_hot, values), features[:, 0]
+                )
             per_cell = values[..., None] * jnp.tile(features, (1, self.stack, 1))
             return contract("blc,bcf->lf", one_hot, per_cell)
         # Written out, because XLA splits a `sum` from its input and stores the masked copies.

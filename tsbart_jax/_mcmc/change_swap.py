@@ -45,9 +45,9 @@ def propose(
 
 
 class Plan(NamedTuple):
-    """One tree's visit. The first axis of `index` and `whiten` is (current, proposed)."""
+    """One tree's visit. The first axis of `cell_slots` and `whiten` is (current, proposed)."""
 
-    index: tuple[Index, Index]
+    cell_slots: tuple[Index, Index]
     n_used: Int[Array, ""]
     old: Float[Array, "slot rank"]
     whiten: Float[Array, "2 slot rank rank"]
@@ -70,12 +70,14 @@ def change_or_swap(
 
     possible, slots = log_odds > -jnp.inf, proposed.slots
     index = cells.revise(lambda _, tree: tree.route(cells.bins), possible, forest.index, proposed)
-    gram = cells.revise(lambda _, own: cells.grams(weight, own, slots), possible, forest.gram, index)
+    gram = cells.revise(
+        lambda _, own: cells.grams(weight, own, slots), possible, forest.gram, index
+    )
     gram = cells.across_shards(gram)
     whiten, half_log_det = factor(jnp.stack([forest.gram, gram], 1), precisions)
     known = log_odds + (half_log_det[:, 0] - half_log_det[:, 1]).sum(1)
     plans = Plan(
-        index=(forest.index, index),
+        cell_slots=(forest.index, index),
         n_used=slots_in_use(forest.trees),
         old=forest.leaves,
         whiten=whiten,
@@ -85,20 +87,20 @@ def change_or_swap(
 
     def visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
         # Both trees are expanded about the current leaves, so their prior terms cancel.
-        shift = cells.gather(plan.old, plan.index[1]) - cells.gather(plan.old, plan.index[0])
+        shift = cells.gather(plan.old, plan.cell_slots[1]) - cells.gather(plan.old, plan.cell_slots[0])
         moved = residual - weight * shift
         gain = precisions.noise * cells.total(shift * (residual + moved)) / 2
         sums = [
             cells.leaf_sums(values, index, n_slots, plan.n_used)
-            for values, index in zip((residual, moved), plan.index, strict=True)
+            for values, index in zip((residual, moved), plan.cell_slots, strict=True)
         ]
         gradient = precisions.noise * jnp.stack(sums) - precisions.prior * plan.old[None]
         z = times(plan.whiten, gradient)
         accepted = gain + (z[1] ** 2 - z[0] ** 2).sum() / 2 > plan.threshold
         residual, index, whiten, z = choose(
             accepted,
-            (moved, plan.index[1], plan.whiten[1], z[1]),
-            (residual, plan.index[0], plan.whiten[0], z[0]),
+            (moved, plan.cell_slots[1], plan.whiten[1], z[1]),
+            (residual, plan.cell_slots[0], plan.whiten[0], z[0]),
         )
         step = transpose_times(whiten, z + plan.noise.reshape(z.shape))
         return cells.subtract(residual, weight, step, index, plan.n_used), accepted, plan.old + step

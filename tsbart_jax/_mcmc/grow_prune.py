@@ -74,7 +74,7 @@ def propose(prior: TreePrior, tree: Trees, uniforms: Float[Array, "4"]) -> Propo
 class Plan(NamedTuple):
     """One tree's visit. Candidates are the slots of the larger tree, then the merged leaf."""
 
-    index: Index
+    cell_slots: Index
     n_used: Int[Array, ""]
     source: Int[Array, ""]
     pair: Bool[Array, " slot"]
@@ -110,7 +110,9 @@ def grow_or_prune(
     both = jnp.stack([move.source, move.slot], 1)
     cached = jnp.stack([_at(forest.gram, move.source), _at(forest.gram, move.slot)], 1)
     index = cells.revise(divide, move.grows, forest.index, move)
-    children = cells.revise(lambda _, own: cells.grams(weight, *own), move.grows, cached, (index, both))
+    children = cells.revise(
+        lambda _, own: cells.grams(weight, *own), move.grows, cached, (index, both)
+    )
     children = choose(move.grows, cells.across_shards(children), cached)
     gram = choose(is_source, children[:, :1], choose(is_slot, children[:, 1:], forest.gram))
     merged_gram = children.sum(1)
@@ -135,7 +137,7 @@ def grow_or_prune(
     log_uniform = jnp.log1p(-uniforms[:, 4])
     threshold = jnp.where(move.grows, log_uniform, -log_uniform) - known
     plans = Plan(
-        index=index,
+        cell_slots=index,
         n_used=slots_in_use(move.larger),
         source=move.source,
         pair=pair,
@@ -148,7 +150,7 @@ def grow_or_prune(
     )
 
     def visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
-        sums = precisions.noise * cells.leaf_sums(residual, plan.index, n_slots, plan.n_used)
+        sums = precisions.noise * cells.leaf_sums(residual, plan.cell_slots, n_slots, plan.n_used)
         paired = jnp.where(plan.pair[:, None], sums, 0)
         z = times(plan.whiten, jnp.concatenate([sums, paired.sum(0)[None]]) + plan.pull)
         gain = jnp.where(plan.pair[:, None], z[:-1] ** 2 / 2, 0)
@@ -160,7 +162,7 @@ def grow_or_prune(
         steps = transpose_times(plan.whiten, z + jnp.concatenate([noise, merged_noise]))
         merges = plan.pair[:, None] & ~keeps_larger
         new = jnp.where(merges, (plan.centre + steps[-1])[None], plan.old + steps[:-1])
-        residual = cells.subtract(residual, weight, new - plan.old, plan.index, plan.n_used)
+        residual = cells.subtract(residual, weight, new - plan.old, plan.cell_slots, plan.n_used)
         return residual, keeps_larger, new
 
     def merge(index: Index, slots: tuple[Array, Array]) -> Index:

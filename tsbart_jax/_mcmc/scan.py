@@ -1,5 +1,7 @@
 """The sequential part of a pass: visit the trees, carrying only the residual."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,7 +19,7 @@ def run_pass(
     """Visit every tree. Also gives the share of trees whose visit stood."""
     if correction is None:
 
-        def visit(residual: Values, plan: object) -> tuple[Values, tuple[Array, Array]]:
+        def visit(residual: Values, plan: Any) -> tuple[Values, Any]:
             residual, outcome, leaves = move.visit(residual, plan)
             return residual, (outcome, leaves)
 

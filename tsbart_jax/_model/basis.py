@@ -107,7 +107,8 @@ def make_basis(
     if values[0] < -1e-8 * n_anchors:
         raise ValueError(
             f"kernel {type(kernel).__name__} is not positive semi-definite: its correlation matrix "
-            f"has the eigenvalue {values[0]:.3g}, so no Gaussian process has it. Use a valid kernel."
+            f"has the eigenvalue {values[0]:.3g}, so no Gaussian process has it. Use a valid "
+            "kernel."
         )
     rank = int((np.cumsum(values) > DROPPED_TRACE * values.sum()).sum())
     values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]

@@ -65,7 +65,8 @@ def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str
             "Raise n_warmup so that it can adapt, or set sampler='latent'."
         )
     found += [
-        f"The limit {name} binds: {share:.0%} of the trees have reached it. Raise {name} or n_trees."
+        f"The limit {name} binds: {share:.0%} of the trees have reached it. Raise {name} or "
+        "n_trees."
         for name, share in limits.items()
         if share > BINDING_SHARE
     ]

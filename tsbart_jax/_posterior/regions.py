@@ -73,7 +73,8 @@ def _regions(draws: Draws) -> Regions:
     steps = draws.coefficients.astype(np.float64)
     steps -= steps[slot_at(_top_of_slot(np.maximum(top >> 1, 1)))] * (top > 1)[:, None]
     rule, example = group(*draws.rule.T)
-    path, node = [], top
+    path: list[np.ndarray] = []
+    node = top
     while not path or (node > 1).any():
         path.append(np.where(node > 1, 2 * rule[slot_at(node | 1)] + 1 + (node & 1), 0))
         node = np.maximum(node >> 1, 1)

@@ -106,7 +106,7 @@ class Stacked(Placement):
 
         leaves, structure = jax.tree.flatten(jax.tree.map(local, value))
         n_items = len(leaves[0])
-        return [structure.unflatten([leaf[i, ...] for leaf in leaves]) for i in range(n_items)]
+        return [jax.tree.unflatten(structure, [leaf[i, ...] for leaf in leaves]) for i in range(n_items)]
 
     def _shard(self, function: Callable[..., Any]) -> Callable[..., Any]:
         split = self._sharding(AXIS)
@@ -163,7 +163,8 @@ def choose_placement(devices: Any, shard_rows: bool) -> Placement:
     real = all(isinstance(device, jax.Device) for device in devices)
     if not real or len({d.platform for d in devices}) != 1 or len(set(devices)) < len(devices):
         raise ValueError(
-            f"devices must be distinct JAX devices of one kind, such as jax.devices(); got {devices!r}."
+            "devices must be distinct JAX devices of one kind, such as jax.devices(); got "
+            f"{devices!r}."
         )
     if shard_rows:
         return RowsApart(devices)

@@ -64,7 +64,9 @@ class Wave:
             self._fixed = self._carry = None
 
     def _call(self, function: Any, argument: Any = None) -> Any:
-        (self._carry, output), seconds = self.placement.call(function, self._fixed, self._carry, argument, self.job.problem.shards[0].n_cells)
+        (self._carry, output), seconds = self.placement.call(
+            function, self._fixed, self._carry, argument, self.job.problem.shards[0].n_cells
+        )
         self.compile_seconds += seconds
         return output
 
@@ -90,9 +92,9 @@ class Wave:
         job, (candidate, number), chain = self.job, self.lanes[lane], self.chains[lane]
         if failed >= 0:
             raise FloatingPointError(
-                f"The sampler's state became non-finite at sweep {int(failed) + 1} of chain {number}, "
-                f"kappa={candidate.kappa:g}. Look for extreme values in Prior or sample_weight, or "
-                "a response that the covariates fix exactly."
+                f"The sampler's state became non-finite at sweep {int(failed) + 1} of chain "
+                f"{number}, kappa={candidate.kappa:g}. Look for extreme values in Prior or "
+                "sample_weight, or a response that the covariates fix exactly."
             )
         n_new = max(stop - job.n_warmup, 0) // job.thin - chain.n_draws
         if not n_new:

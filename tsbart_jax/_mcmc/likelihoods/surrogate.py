@@ -1,14 +1,19 @@
 """An exact probit sampler whose cost is free of the number of trials.
 
-The trees are proposed under a second-order expansion of the binomial log likelihood about a
-reference fit, and a Metropolis test removes the expansion's error. Warm-up moves the reference to
-the mean fit and sets the number of blocks; both are then frozen.
+The trees are proposed under a quadratic stand-in for the binomial log likelihood, and a Metropolis
+test removes its error. Warm-up fits the quadratic and sets the number of blocks; both then freeze.
+
+The quadratic has the log likelihood's *average* slope and curvature over each cell's posterior.
+Taken at the mean alone, they are biased the same way in every cell. Every tree then proposes a
+wrong overall level, and acceptance stays low however small the blocks.
 """
 
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Key
 
 from tsbart_jax._mcmc.cells import Cells, Values
@@ -17,21 +22,22 @@ from tsbart_jax._mcmc.likelihoods.probit import Probit
 from tsbart_jax._mcmc.normal import log_cdfs, log_density
 from tsbart_jax._model.trees import choose
 
-# Shares of the warm-up. The reference moves at each pause up to FREEZE, and the test starts at TEST.
-PAUSES = (0.02, 0.04, 0.08, 0.12, 0.18, 0.24, 0.3, 0.36, 0.44, 0.52, 0.7, 0.76, 0.82, 0.9)
-TEST, FREEZE = 0.11, 0.72
+# Shares of the warm-up. The quadratic moves at each pause before FREEZE; the test starts at TEST.
+PAUSES = (0.02, 0.04, 0.08, 0.12, 0.18, 0.24, 0.32, 0.42, 0.72, 0.78, 0.84, 0.92)
+TEST, FREEZE = 0.11, 0.75
 TARGET_REJECTION = 0.25
 NEAR = 0.1  # within this of the reference, the error is summed as a series
+NODES, MASSES = np.array(np.polynomial.hermite_e.hermegauss(5), np.float32)
 
 
 class Reference(eqx.Module):
-    """The point of expansion, and the log likelihood's value and derivatives 1, 3 and 4 there."""
+    """Each cell's posterior mean and variance, and the quadratic's value and slope at that mean."""
 
     fit: Any
+    variance: Any
     value: Any
     slope: Any
-    third: Any
-    fourth: Any
+    series: Any  # the error's Taylor coefficients, from the first power to the fourth
 
 
 class Window(eqx.Module):
@@ -41,7 +47,8 @@ class Window(eqx.Module):
     n_blocks: Any
     waived: Any
     n_sweeps: Any
-    fit_sum: Any
+    step_sum: Any  # of the fit less the reference
+    square_sum: Any
     acceptance_sum: Any
 
 
@@ -50,23 +57,24 @@ class Surrogate(Probit):
 
     def init(self) -> Working:
         """Expand about the baseline, with the test on until `adapt` waives it."""
-        return self._expand(jnp.zeros_like(self.trials), jnp.int32(4), jnp.asarray(False))
+        zeros = jnp.zeros_like(self.trials)
+        return self._expand(zeros, zeros, jnp.int32(2), jnp.asarray(False))
 
     def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
         """There is nothing to draw."""
         return working
 
     def correction(self, working: Working, cells: Cells) -> Correction:
-        """The exact log likelihood less its expansion."""
+        """The exact log likelihood less the quadratic."""
         at = working.own.reference
 
         def error(residual: Values) -> Float[Array, ""]:
             fit = working.fit(residual)
             step = fit - at.fit
-            expansion = at.value + step * (at.slope - step * working.weight / 2)
-            direct = self._exact(fit) - expansion
+            direct = self._exact(fit) - at.value - step * (at.slope - step * working.weight / 2)
             # In a cell with many trials the direct difference is mostly rounding error.
-            series = step**3 * (at.third / 6 + step * at.fourth / 24)
+            a, b, c, d = at.series
+            series = step * (a + step * (b + step * (c + step * d)))
             return cells.total(jnp.where(jnp.abs(step) < NEAR, series, direct))
 
         return Correction(error, working.own.n_blocks, working.own.waived)
@@ -74,8 +82,9 @@ class Surrogate(Probit):
     def observe(self, working: Working, fit: Values, acceptance: Float[Array, ""]) -> Working:
         """Add to the window's sums."""
         own = working.own
-        sums = own.n_sweeps + 1, own.fit_sum + fit, own.acceptance_sum + acceptance
-        own = Window(own.reference, own.n_blocks, own.waived, *sums)
+        step = fit - own.reference.fit
+        sums = own.step_sum + step, own.square_sum + step**2, own.acceptance_sum + acceptance
+        own = Window(own.reference, own.n_blocks, own.waived, own.n_sweeps + 1, *sums)
         return Working(working.weight, working.response, working.sigma, own)
 
     def pauses(self, n_warmup: int) -> list[int]:
@@ -83,41 +92,50 @@ class Surrogate(Probit):
         return sorted({round(share * n_warmup) for share in (0, *PAUSES)} - {n_warmup})
 
     def adapt(self, working: Working, progress: Float[Array, ""]) -> Working:
-        """Move the reference to the window's mean fit, and aim the blocks at the target rate."""
-        own = working.own
+        """Refit the quadratic to the window's fits, and aim the blocks at the target rate."""
+        own, at = working.own, working.own.reference
         n_sweeps = jnp.maximum(own.n_sweeps, 1)
+        shift = own.step_sum / n_sweeps
+        moments = at.fit + shift, jnp.maximum(own.square_sum / n_sweeps - shift**2, 0)
         moves = (progress < FREEZE) & (own.n_sweeps > 0)
-        reference = choose(moves, own.fit_sum / n_sweeps, own.reference.fit)
+        mean, variance = choose(moves, moments, (at.fit, at.variance))
         # The error of a block grows as the square root of its size, and rejection in proportion.
         rejection = 1 - own.acceptance_sum / n_sweeps
         change = jnp.clip((rejection / TARGET_REJECTION) ** 1.5, 0.5, 4)
         n_blocks = jnp.clip(jnp.round(own.n_blocks.astype(jnp.float32) * change), 1, 1024)
         untested = own.waived | (own.n_sweeps == 0)
         n_blocks = jnp.where(untested, own.n_blocks, n_blocks.astype(jnp.int32))
-        return self._expand(reference, n_blocks, progress < TEST)
+        return self._expand(mean, variance, n_blocks, progress < TEST)
 
     def _exact(self, fit: Values) -> Values:
         log_event, log_none = log_cdfs(self.offset + fit)
         return self.events * log_event + (self.trials - self.events) * log_none
 
-    def _expand(self, fit: Values, n_blocks: Array, waived: Array) -> Working:
+    def _derivatives(self, fit: Values) -> list[Values]:
+        """The first four of the log likelihood."""
         x = self.offset + fit
         log_event, log_none = log_cdfs(x)
-        of_event, of_none = _derivatives(x, log_event), _derivatives(-x, log_none)
-        slope, second, third, fourth = (
+        of_event, of_none = _of_log_cdf(x, log_event), _of_log_cdf(-x, log_none)
+        return [
             self.events * a + sign * (self.trials - self.events) * b
             for a, b, sign in zip(of_event, of_none, (-1, 1, -1, 1), strict=True)
-        )
-        weight = jnp.maximum(-second, 1e-10 * self.trials)
-        response = fit + slope / jnp.where(weight > 0, weight, 1)
-        reference = Reference(fit, self._exact(fit), slope, third, fourth)
-        zero = jnp.float32(0)
-        own = Window(reference, n_blocks, waived, zero, jnp.zeros_like(fit), zero)
-        return Working(weight, response, jnp.float32(1), own)
+        ]
+
+    def _expand(self, fit: Values, variance: Values, n_blocks: Array, waived: Array) -> Working:
+        at_nodes = jax.vmap(lambda node: self._derivatives(fit + node * jnp.sqrt(variance)))(NODES)
+        shares = (MASSES / MASSES.sum())[:, None, None]
+        slope, curvature = ((shares * values).sum(0) for values in at_nodes[:2])
+        weight = jnp.maximum(-curvature, 1e-10 * self.trials)
+        first, second, third, fourth = (values[len(NODES) // 2] for values in at_nodes)
+        series = [first - slope, (second + weight) / 2, third / 6, fourth / 24]
+        reference = Reference(fit, variance, self._exact(fit), slope, series)
+        zero, zeros = jnp.float32(0), jnp.zeros_like(fit)
+        own = Window(reference, n_blocks, waived, zero, zeros, zeros, zero)
+        return Working(weight, fit + slope / jnp.where(weight > 0, weight, 1), jnp.float32(1), own)
 
 
-def _derivatives(x: Values, log_cdf: Values) -> tuple[Values, Values, Values, Values]:
-    """The first four of log Phi."""
+def _of_log_cdf(x: Values, log_cdf: Values) -> tuple[Values, Values, Values, Values]:
+    """The first four derivatives of log Phi."""
     first = jnp.exp(log_density(x) - log_cdf)
     second = -jnp.clip(first * (x + first), 0, 1)
     third = -second * (x + 2 * first) - first
