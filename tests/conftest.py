@@ -1,0 +1,52 @@
+import os
+import tempfile
+
+import jax
+import matplotlib as mpl
+import pytest
+from hypothesis import settings
+
+from tests import tables
+
+mpl.use("Agg")
+jax.config.update("jax_num_cpu_devices", 4)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+# Workers and child processes share what they compile, for the length of one run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+def pytest_configure(config):
+    """Set here, because pyproject.toml would import the package before its shapes are checked."""
+    config.addinivalue_line("filterwarnings", "error::tsbart_jax.DataWarning")
+    # Most tests run short chains on purpose.
+    config.addinivalue_line("filterwarnings", "ignore::tsbart_jax.SamplingWarning")
+
+
+@pytest.fixture(scope="session")
+def regressor():
+    return tables.fitted("regressor")
+
+
+@pytest.fixture(scope="session")
+def classifier():
+    return tables.fitted("classifier")
+
+
+@pytest.fixture(scope="session")
+def survival():
+    return tables.fitted("survival")
+
+
+@pytest.fixture(params=["regressor", "classifier", "survival"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def model(request, kind):
+    return request.getfixturevalue(kind)

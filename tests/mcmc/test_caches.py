@@ -1,0 +1,71 @@
+"""Proof 5: caches against recomputation, and each layout and reduction against the others."""
+
+import jax
+import numpy as np
+import pytest
+
+from tests import reference
+from tests.mcmc import toys
+from tsbart_jax._data.layout import Occupied, choose_layout
+from tsbart_jax._mcmc import sweep
+from tsbart_jax._mcmc.cells import SMALL, Cells
+from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
+from tsbart_jax._mcmc.state import Model
+from tsbart_jax._running.job import MOVES
+
+RNG = np.random.default_rng(0)
+CODES = RNG.integers([[0], [1], [1]], [[30], [5], [30]], (3, 1500)).astype(np.uint8)
+CELLS = Occupied(CODES, *np.nonzero(RNG.random((1500, 4)) < 0.8))
+PHI, WEIGHT = np.float32(RNG.normal(size=(4, 3))), RNG.uniform(0.5, 2, len(CELLS.knot))
+ROWS = CODES[:, CELLS.profile]
+Y = np.sin(ROWS[0] / 4) * (ROWS[1] == 2) * PHI[CELLS.knot, 0] + RNG.normal(size=len(WEIGHT))
+PRIOR = reference.tree_prior([29, 4, 29], [True, False, False], [False, True, False], 6, 0.95, 0.3)
+
+
+def build(kind, matmul, moves):
+    layout = choose_layout(len(Y), CODES.shape[1], len(PHI), kind)
+    position, bins, knot = layout.place(CELLS)
+    noise = Noise(*np.float32([len(Y), 1, 1]))
+    likelihood = Gaussian(
+        layout.fill(position, WEIGHT), layout.fill(position, Y), noise, None, None, None
+    )
+    cells = Cells(bins, PHI[knot], layout.shape[1], matmul)
+    assert cells.size >= SMALL  # so that the looping paths run
+    return Model(cells, likelihood, PRIOR, np.float32(1), 4, 12, True, MOVES[moves]), position
+
+
+def chain(model):
+    return toys.jit(lambda model, n: toys.run(jax.random.key(0), sweep.init(model), model, n))
+
+
+@pytest.mark.parametrize("moves", ["grow_prune", pytest.param("all", marks=pytest.mark.slow)])
+def test_caches_match_recomputation(moves):
+    model, position = build("blocks", False, moves)
+    state = jax.tree.map(np.asarray, chain(model)(model, 500))
+    forest, fit = state.forest, np.zeros(len(Y))
+    assert forest.trees.used.sum(1).max() > 4
+    for number, tree in enumerate(reference.as_dicts(forest.trees)):
+        slots = list(forest.trees.leaf[number])
+        slot = np.array([slots.index(reference.leaf_of(tree, row)) for row in ROWS.T])
+        np.testing.assert_array_equal(forest.index[number].ravel()[position], slot)
+        phi = PHI[CELLS.knot].astype(float)
+        gram = np.einsum("cl,c,ci,cj->lij", np.eye(12)[slot], WEIGHT, phi, phi)
+        np.testing.assert_allclose(forest.gram[number], gram, atol=1e-6 * np.abs(gram).max())
+        fit += (forest.leaves[number, slot] * phi).sum(1)
+    # 2,000 float32 updates of values below 8 drift by about sqrt(2000) roundings.
+    np.testing.assert_allclose(
+        state.fit.ravel()[position], fit, atol=reference.Z * np.sqrt(2000) * 2**-21
+    )
+
+
+def test_layouts_and_reductions_give_the_same_sweeps():
+    results = []
+    for kind, matmul in [("blocks", False), ("panel", False), ("strips", False), ("panel", True)]:
+        model, position = build(kind, matmul, "grow_prune")
+        state = chain(model)(model, 12)
+        results.append(
+            (state.forest.trees.leaf, state.fit.ravel()[position], state.scale, state.working.sigma)
+        )
+    assert (results[0][0] > 0).sum() > 8
+    for other in results[1:]:
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), results[0], other)

@@ -1,0 +1,49 @@
+"""Proof 1: a leaf's evidence and posterior against a dense Gaussian process in float64."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from tsbart_jax._mcmc.leaves import Precisions, factor
+from tsbart_jax._model.basis import DROPPED_TRACE, Axis, make_basis
+from tsbart_jax.kernels import SquaredExponential
+
+
+def factored(gram, prior, noise):
+    precisions = Precisions(jnp.float32(prior), jnp.float32(noise))
+    return [np.asarray(part, float) for part in factor(jnp.asarray(gram, jnp.float32), precisions)]
+
+
+@pytest.mark.parametrize("kappa", [1, 3])
+def test_matches_a_dense_gaussian_process(kappa):
+    rng, prior, noise = np.random.default_rng(0), 20.0, 4.0
+    t, weight, y = rng.random(30), rng.uniform(0.5, 3, 30), rng.normal(0, 0.5, 30)
+    phi = make_basis(SquaredExponential(), kappa, Axis(0, 1), t)(t)
+    whiten, half_log_det = factored(phi.T @ (weight[:, None] * phi), prior, noise)
+    z, errors = whiten @ phi.T @ (noise * weight * y), np.diag(1 / (noise * weight))
+    full = np.exp(-(((t[:, None] - t) * np.pi * kappa) ** 2) / 2)
+    # Against the basis's own kernel only rounding is left; against the full one, the dropped trace.
+    for kernel, tolerance in [
+        (phi @ phi.T, 1e-5),
+        (full, DROPPED_TRACE * noise * weight.sum() / prior),
+    ]:
+        covariance = kernel / prior
+        with_leaf, without = (
+            stats.multivariate_normal(cov=c + errors).logpdf(y) for c in (covariance, 0)
+        )
+        gain = covariance @ np.linalg.inv(covariance + errors)
+        assert z @ z / 2 - half_log_det == pytest.approx(with_leaf - without, abs=tolerance)
+        np.testing.assert_allclose(phi @ whiten.T @ z, gain @ y, atol=tolerance)
+        np.testing.assert_allclose(
+            phi @ whiten.T @ whiten @ phi.T, covariance - gain @ covariance, atol=tolerance
+        )
+
+
+def test_stays_finite_where_a_float32_cholesky_fails():
+    phi = np.random.default_rng(0).normal(size=(50, 6)).astype(np.float32)
+    gram = 1e9 * phi[:, :, None] * phi[:, None, :]
+    assert np.isnan(jnp.linalg.cholesky(gram + np.eye(6, dtype=np.float32))).any()
+    whiten, _ = factored(gram, 1, 1)
+    variance = (np.einsum("lij,lj->li", whiten, phi) ** 2).sum(1)
+    np.testing.assert_allclose(variance, 1e-9, rtol=1e-3)

@@ -1,0 +1,75 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from tests.mcmc import toys
+from tests.reference import ALPHA
+from tsbart_jax._mcmc import normal, random
+from tsbart_jax._mcmc.cells import Cells
+from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
+from tsbart_jax._mcmc.waic import Waic, pooled_waic
+from tsbart_jax._posterior.statistics import log_interval
+
+
+@pytest.mark.parametrize("width", [None, 0.05, 1.0])
+@pytest.mark.parametrize("lower", [-0.02, 3, 6, 7.9, 8.1, 15, 40])
+def test_truncated_normals_invert_the_cdf_far_into_the_tail(lower, width):
+    uniform = np.float32([2**-24, 1e-4, 0.01, 0.3, 0.9, 0.999])
+    ends = jnp.full(6, lower, jnp.float32), width and jnp.full(6, lower + width, jnp.float32)
+    exact = stats.truncnorm(lower, lower + (width or np.inf)).ppf(1 - uniform.astype(float))
+    np.testing.assert_allclose(jax.jit(normal.truncated_above)(uniform, *ends), exact, atol=2e-5)
+
+
+def test_log_cdfs_keep_relative_precision_in_both_tails():
+    x = np.float32([-200, -30, -8.1, -7.9, -3, 0, 1, 5, 9])
+    for ours, sign in zip(jax.jit(normal.log_cdfs)(x), (1, -1), strict=True):
+        np.testing.assert_allclose(
+            ours, special.log_ndtr(sign * x.astype(float)), rtol=2e-5, atol=1e-37
+        )
+
+
+def test_interval_probabilities_wide_and_narrow():
+    centre, width = np.float32(np.meshgrid([-20, -2, 0, 0.3, 9], [1e-5, 0.004, 0.09, 0.2, 5]))
+    exact = log_interval(centre.astype(float), width.astype(float))
+    np.testing.assert_allclose(
+        jax.jit(normal.log_interval)(centre, width), exact, rtol=1e-5, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("shape", [0.4, 1.5, 60, 5e6])
+def test_gamma_draws(shape):
+    draws = jax.jit(jax.vmap(random.gamma, (0, None)))(
+        jax.random.split(jax.random.key(0), 20_000), jnp.float32(shape)
+    )
+    assert stats.kstest(np.asarray(draws, float), stats.gamma(shape).cdf).pvalue > ALPHA
+
+
+@pytest.mark.parametrize(("trials", "step"), [(1e7, 0.002), (1e4, 0.05), (1e3, 0.0999), (1e3, 0.3)])
+def test_the_surrogates_error_is_accurate_however_many_the_trials(trials, step):
+    def exact(x):
+        return trials * (0.1 * special.log_ndtr(x) + 0.9 * special.log_ndtr(-x))
+
+    def error(*arrays):
+        likelihood = Surrogate(*arrays, toys.NO_UNITS)
+        working = likelihood.init()
+        return likelihood.correction(working, Cells(None, None, 1)).error(
+            working.residual(jnp.full((1, 1), step))
+        )
+
+    below, at, above = exact(-1.25 + np.array([-1e-3, 0, 1e-3]))
+    expansion = at + step * (above - below) / 2e-3 + step**2 * (above - 2 * at + below) / 2e-6
+    ours = jax.jit(error)(*np.float32([trials, 0.1 * trials, -1.25]).reshape(3, 1, 1))
+    assert ours == pytest.approx(exact(step - 1.25) - expansion, abs=3e-4)
+
+
+def test_streaming_waic_is_stable_for_huge_and_for_tiny_log_likelihoods():
+    centre, spread = np.array([-1e-3, -1, -5000]), np.array([1e-4, 1, 100])
+    values = np.float32(np.random.default_rng(0).normal(centre, spread, (2, 400, 3)))
+    accumulate = jax.jit(
+        lambda chain: jax.lax.scan(lambda w, v: (w.add(v), None), Waic.empty(3), chain)[0]
+    )
+    chains, flat = [accumulate(chain) for chain in values], values.reshape(-1, 3).astype(float)
+    exact = -2 * (special.logsumexp(flat, 0, 1 / 800) - flat.var(0, ddof=1))
+    np.testing.assert_allclose([pooled_waic(chains, unit) for unit in np.eye(3)], exact, rtol=1e-5)

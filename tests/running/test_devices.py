@@ -1,0 +1,112 @@
+"""The accelerator path and row shards, on four virtual CPU devices."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+from tests.statistics import assert_same_posterior
+from tests.tables import covariates, estimator, fitted, outcome
+from tsbart_jax._data.peers import ALONE
+from tsbart_jax._data.table import Table
+from tsbart_jax._estimators.fit import plan_fit
+from tsbart_jax._running import chunk, scheduler
+from tsbart_jax._running.placement import LanesTogether
+
+X = covariates()
+ONE_SWEEP = {"n_warmup": 0, "n_draws": 1}
+LONG = {"n_warmup": 200, "n_draws": 1500, "n_chains": 3}
+
+
+def test_lanes_on_devices_match_threads():
+    """Three lanes do not divide four devices."""
+    devices = {"devices": jax.devices()}
+    together, alone = (
+        fitted(n_chains=3, **ONE_SWEEP, **own).predict_draws(X) for own in (devices, {})
+    )
+    np.testing.assert_allclose(together, alone, atol=1e-5)
+    together, alone = fitted(**LONG, **devices), fitted(**LONG, random_state=1)
+    assert_same_posterior(together.predict_draws(X[:5]), alone.predict_draws(X[:5]))
+    assert_same_posterior(together.trace_["sigma"], alone.trace_["sigma"])
+    assert clone(together).devices == jax.devices()
+
+
+def test_lanes_that_do_not_fit_run_in_waves(monkeypatch):
+    sizes, plan = [], scheduler.plan_waves
+    monkeypatch.setattr(scheduler, "lanes_per_device", lambda *_: 1)
+    monkeypatch.setattr(
+        scheduler, "plan_waves", lambda *a: [sizes.append(len(w.lanes)) or w for w in plan(*a)]
+    )
+    settings = {"kappa": [0.75, 1], "n_chains": 3, "n_warmup": 0, "n_draws": 3}
+    waves = fitted(devices=jax.devices(), **settings)
+    assert sizes == [4, 2]
+    np.testing.assert_allclose(waves.tuning_.waic, fitted(**settings).tuning_.waic, rtol=1e-4)
+
+
+def test_row_shards_match_one_device():
+    settings = {"n_warmup": 0, "n_draws": 4}
+    apart, whole = (
+        fitted(shard_rows=True, devices=jax.devices()[:3], **settings),
+        fitted(**settings),
+    )
+    np.testing.assert_allclose(apart.predict_draws(X), whole.predict_draws(X), atol=1e-4)
+    assert apart.waic_ == pytest.approx(whole.waic_, rel=1e-4)
+    np.testing.assert_allclose(
+        apart.sample_more(2).trace_["log_likelihood"],
+        whole.sample_more(2).trace_["log_likelihood"],
+        rtol=1e-4,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("placed", [{"shard_rows": True}, {}])
+@pytest.mark.parametrize("sampler", ["latent", "surrogate"])
+def test_probit_samplers_on_devices(sampler, placed):
+    spread = fitted("survival", sampler=sampler, devices=jax.devices()[:2], **placed, **LONG)
+    alone = fitted("survival", random_state=1, **LONG)
+    assert_same_posterior(*(model.predict_draws(X[:2], latent=True) for model in (spread, alone)))
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        ("regressor", {"moves": "all"}),
+        ("regressor", {"rounded_to": 1}),
+        ("classifier", {"sampler": "latent"}),
+        ("survival", {"sampler": "surrogate"}),
+    ],
+)
+def test_the_chunk_lowers_cleanly_for_accelerators(kind, settings):
+    model, y = estimator(kind, **settings), outcome(kind)
+    job = plan_fit(
+        model, model._read(Table(X), y.round() if kind == "regressor" else y, None, ALONE), {}
+    ).job
+    placement, candidate = LanesTogether(tuple(jax.devices())), job.candidates[0]
+    lane = chunk.Lane(
+        job.problem.model(candidate.basis, matmul=True),
+        job.problem.shards[0].probes,
+        job.lane_seed(candidate, 0),
+    )
+    with jax.enable_x64():  # the mode in which a stray float64 would show
+        lanes = placement.put_lanes([lane] * 8)
+        carry = jax.eval_shape(placement.jitted(chunk.begin), lanes, None, None)[0]
+        for function, argument in [
+            (chunk.advance, chunk.Span(*np.int32([0, 1, 0, 1]))),
+            (chunk.upkeep, np.float32(0)),
+        ]:
+            leaves, structure = jax.tree.flatten((lanes, carry, argument))
+            flat = jax.jit(
+                lambda *a, f=function, s=structure: jax.tree.leaves(
+                    placement.jitted(f)(*s.unflatten(a))
+                )
+            )
+            text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+            products = re.findall(r"stablehlo\.dot_general.*", text)
+            assert products
+            assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+            assert "callback" not in text
+            assert not re.findall(r"tensor<[\dx]+f64>", text)
+            assert "cholesky" not in text
+            assert not re.search(r'"stablehlo\.scatter".*\n.*\n\s*%\w+ = stablehlo\.add', text)

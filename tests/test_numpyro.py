@@ -1,0 +1,120 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC
+from scipy import stats
+
+from tests.reference import ALPHA
+from tests.statistics import assert_same_posterior
+from tests.tables import N, covariates, estimator, fitted, outcome
+from tsbart_jax import Prior
+from tsbart_jax._mcmc import sweep
+from tsbart_jax._mcmc.state import Forest, State
+from tsbart_jax._model.rules import draw_tree
+from tsbart_jax.numpyro import TSBARTGibbs, TSBARTTerm
+
+X, Y = covariates(), outcome("regressor")
+
+
+@pytest.fixture(scope="module")
+def term():
+    return TSBARTTerm(estimator(), X, Y)
+
+
+def test_alone_it_is_the_regressor(term):
+    def model():
+        variance = numpyro.sample(
+            "variance", dist.InverseGamma(1.5, 0.7**2 * stats.chi2(3).ppf(0.1) / 2)
+        )
+        term.observe("y", dist.Normal(0, jnp.sqrt(variance)))
+
+    mcmc = MCMC(TSBARTGibbs(model, term), num_warmup=300, num_samples=4000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    theirs, new = (
+        fitted(prior=Prior(sigma=0.7), n_warmup=300, n_draws=2000),
+        X[:4].assign(week=2.5, age=27),
+    )
+    samples = jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))
+    assert_same_posterior(term.predict_draws(mcmc, new), theirs.predict_draws(new))
+    assert_same_posterior(np.sqrt(samples["variance"]), theirs.trace_["sigma"])
+    assert_same_posterior(np.log(samples["tsbart_scale"]), np.log(theirs.trace_["scale"]))
+
+
+def test_what_it_cannot_do_exactly_is_refused(term):
+    def masked():
+        with numpyro.handlers.mask(mask=np.arange(N) > 3):
+            term.observe("y", dist.Normal(0, 1))
+
+    def tempered():
+        with numpyro.handlers.scale(scale=0.5):
+            term.observe("y", dist.Normal(0, 1))
+
+    for model in (masked, tempered, lambda: None, lambda: term.observe("y", dist.StudentT(3))):
+        with pytest.raises((TypeError, ValueError), match="no exact update"):
+            MCMC(TSBARTGibbs(model, term), num_warmup=1, num_samples=1).run(jax.random.key(0))
+    with pytest.raises(RuntimeError, match="TSBARTGibbs"):
+        term.observe("y", dist.Normal(0, 1))
+
+
+@pytest.mark.slow
+def test_calibration_with_a_random_intercept():
+    """Start at a draw from the prior, simulate y and run: the end is a draw from the prior."""
+    term = TSBARTTerm(estimator(prior=Prior(tau0=1, learn_eta=False)), X, Y)
+    mother, n_runs, inner = np.arange(N) % 30, 600, term._model
+
+    def model(y):
+        sigma, spread = (
+            numpyro.sample(name, dist.LogNormal(0, 0.4)) for name in ("sigma", "spread")
+        )
+        effect = numpyro.sample("effect", dist.Normal().expand([30]))
+        with numpyro.handlers.condition(data={"y": y}):
+            term.observe("y", dist.Normal(spread * effect[mother], sigma))
+
+    kernel = TSBARTGibbs(
+        model, term, step_size=0.1, adapt_step_size=False, adapt_mass_matrix=False, max_tree_depth=4
+    )
+    first = kernel.init(jax.random.key(0), 0, None, (Y.to_numpy(np.float32),), {})
+
+    def one_run(key):
+        keys, empty = jax.random.split(key, 6), first.term_state
+        trees = jax.vmap(lambda key: draw_tree(inner.tree_prior, key, 8))(
+            jax.random.split(keys[0], 10)
+        )
+        leaves = (
+            jax.random.normal(keys[1], empty.forest.leaves.shape)
+            * trees.used[..., None]
+            * inner.tau0
+            / np.sqrt(10)
+        )
+        state = State(
+            Forest(trees, leaves, empty.forest.gram, None), empty.scale, empty.fit, empty.working
+        )
+        state, z = (
+            sweep.refresh(sweep.reindex(state, inner), inner),
+            jax.random.normal(keys[2], (32,)),
+        )
+        z = {"sigma": 0.4 * z[0], "spread": 0.4 * z[1], "effect": z[2:]}
+
+        def mean(state, z):
+            return term._value(state) + jnp.exp(z["spread"]) * z["effect"][mother]
+
+        y = mean(state, z) + jnp.exp(z["sigma"]) * jax.random.normal(keys[3], (N,))
+        start = first._replace(
+            term_state=state,
+            rng_key=keys[4],
+            hmc_state=first.hmc_state._replace(z=z, rng_key=keys[5]),
+        )
+        end = jax.lax.fori_loop(0, 30, lambda _, s: kernel.sample(s, (y,), {}), start)
+        new = end.hmc_state.z
+        error = (y - mean(end.term_state, new))[0] / jnp.exp(new["sigma"])
+        value = (term._value(end.term_state) - term._base)[0]
+        return jnp.stack(
+            [new["sigma"] / 0.4, new["spread"] / 0.4, new["effect"][0], value, error]
+        ), z["effect"][0]
+
+    ends, starts = jax.jit(jax.vmap(one_run))(jax.random.split(jax.random.key(1), n_runs))
+    assert np.corrcoef(ends[:, 2], starts)[0, 1] < 0.9
+    assert min(stats.kstest(column, "norm").pvalue for column in np.asarray(ends).T) > ALPHA
