@@ -1,0 +1,121 @@
+"""What the paper's three studies share: resumable replicates, standard errors and comparators."""
+
+import argparse
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import peers
+from benchmarks.common import OUTPUT, announce, hush, show
+from tsbart_jax import TSBARTSurvival
+
+
+def parse(description, replicates, kappa):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--replicates", type=int, default=replicates)
+    parser.add_argument("--sweeps", type=int, default=1000, help="of one chain; half are warm-up")
+    parser.add_argument("--kappa", type=float, nargs="+", default=kappa, help="the tuning grid")
+    announce()
+    hush()
+    return parser.parse_args()
+
+
+def replicate(name, options, cells, function):
+    """Run `function(cell, number, options)` where the log lacks it, and return all the rows."""
+    OUTPUT.mkdir(exist_ok=True)
+    log = OUTPUT / f"{name}-{options.sweeps}-{'-'.join(f'{k:g}' for k in options.kappa)}.jsonl"
+    log.touch()
+    lines = [line for line in log.read_text().splitlines(True) if line.endswith("\n")]
+    log.write_text("".join(lines))  # without any line that a kill cut short
+    done, rows = dict(map(json.loads, lines)), []
+    for cell in cells:
+        for number in range(options.replicates):
+            key = json.dumps([cell, number])
+            if key not in done:
+                done[key] = function(cell, number, options)
+                with log.open("a") as file:
+                    file.write(json.dumps([key, done[key]]) + "\n")
+            rows += [cell | row for row in done[key]]
+    return pd.DataFrame(rows)
+
+
+def with_error(values, digits=3):
+    """The mean, and its Monte Carlo standard error in brackets."""
+    return f"{np.mean(values):.{digits}f} ({pd.Series(values).sem():.{digits}f})"
+
+
+def publish(name, options, rows, figure):
+    title = f"{options.replicates} replicates, {options.sweeps} sweeps, kappa in {options.kappa}"
+    (OUTPUT / f"{name}.md").write_text(f"{title}\n\n{show(title, rows)}\n")
+    figure.savefig(OUTPUT / f"{name}.png", dpi=130)
+
+
+def person_periods(X, grid, y=None):
+    """A row per subject and period, which the comparators need; with `y`, only those at risk."""
+    rows = X.loc[X.index.repeat(len(grid))].assign(t=np.tile(grid, len(X)))
+    if y is None:
+        return rows
+    time, event = (np.repeat(y.iloc[:, i].to_numpy(), len(grid)) for i in range(2))
+    return rows[rows.t <= time], (event & (rows.t == time))[rows.t <= time].to_numpy(float)
+
+
+def hazard_models(X, y, new, grid, options, seed):
+    """Each method's (mean, lower, upper) hazards for the new subjects. `X` is numeric."""
+    half, results = options.sweeps // 2, {}
+    for name, kappa in [("tsBART, tuned", options.kappa), ("tsBART, default", 1.0)]:
+        model = TSBARTSurvival(
+            kappa=kappa, grid=grid, n_chains=1, n_warmup=half, n_draws=half, random_state=seed
+        )
+        curves = model.fit(X, y).predict_hazard(new)
+        results[name] = curves.mean, curves.lower, curves.upper
+    (rows, events), new_rows = person_periods(X, grid, y), person_periods(new, grid)
+    results["BART"] = _bart(rows, events, new_rows, len(X) * len(grid), half, seed)
+    results |= _splines(rows, events, new_rows, grid)
+    return {name: np.reshape(parts, (3, len(new), len(grid))) for name, parts in results.items()}
+
+
+def _bart(rows, events, new_rows, n_padded, half, seed):
+    """Padded with rows marked as missing, so that every replicate shares one compilation."""
+    order = np.arange(n_padded) % len(rows)
+    settings = {"outcome_type": "binary", "missing": np.arange(n_padded) >= len(rows), "seed": seed}
+    draws = peers.fit_bartz(rows.iloc[order], events[order], half, half, **settings)(new_rows)
+    return draws.mean(0), *np.quantile(draws, [0.025, 0.975], axis=0)
+
+
+def _splines(rows, events, new_rows, grid):
+    """Logistic models: B-splines in t with 7 degrees of freedom, and P-splines chosen by AIC."""
+    import statsmodels.api as sm
+    from scipy import special
+    from statsmodels.gam.api import BSplines, GLMGam
+
+    def smoother(df):
+        knots = [{"spacing": "equal", "lower_bound": grid[0], "upper_bound": grid[-1]}]
+        return BSplines(rows[["t"]].to_numpy(float), [df], [3], knot_kwds=knots)
+
+    def design(table, basis, interact=False):
+        x = sm.add_constant(table.drop(columns="t").to_numpy(float), has_constant="add")
+        curves = basis.transform(table[["t"]].to_numpy(float))
+        return np.c_[
+            x, (x[:, :, None] * curves[:, None]).reshape(len(x), -1) if interact else curves
+        ]
+
+    def bands(fit, matrix):
+        mean = matrix @ fit.params
+        error = np.sqrt(np.maximum(((matrix @ fit.cov_params()) * matrix).sum(1), 0))
+        return special.expit([mean, mean - 1.96 * error, mean + 1.96 * error])
+
+    results, binomial, plain, rich = {}, sm.families.Binomial(), smoother(7), smoother(9)
+    with warnings.catch_warnings(action="ignore"):  # the interaction model can separate
+        for name, interact in [("Splines 1", False), ("Splines 2", True)]:
+            fit = sm.GLM(events, design(rows, plain, interact), binomial).fit(maxiter=25)
+            results[name] = bands(fit, design(new_rows, plain, interact))
+        linear = design(rows, rich)[:, : rows.shape[1]]
+        penalties = 10.0 ** np.arange(-4, 2) * np.ptp(grid) ** 3
+        fits = [
+            GLMGam(events, linear, rich, alpha=alpha, family=binomial).fit() for alpha in penalties
+        ]
+    return results | {
+        "P-splines": bands(min(fits, key=lambda fit: fit.aic), design(new_rows, rich))
+    }
