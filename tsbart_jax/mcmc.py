@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt
 
 from tsbart_jax._data.peers import ALONE
 from tsbart_jax._data.table import Table
@@ -32,10 +32,10 @@ class Model(eqx.Module):
     """Binned data and the prior, from `prepare`."""
 
     _inner: _state.Model
-    _codes: Any  # (column, row)
-    _phi: Any  # (row or 1, point, rank)
-    _offset: Any  # (row or 1, point)
-    _spread: Any
+    _codes: UInt[Any, "column row"]
+    _phi: Float[Any, "#row *period rank"]
+    _offset: Float[Any, "#row *period"]
+    _spread: Float[Any, ""]
 
 
 class Info(eqx.Module):

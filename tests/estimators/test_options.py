@@ -35,7 +35,7 @@ def test_monotone_draws_are_projections_and_every_method_agrees(request, kind, m
 
 def test_monotone_does_not_raise_the_error_on_a_monotone_truth():
     truth = np.tanh(X.week - 4) * (1 + X.smokes)
-    y = truth + np.random.default_rng(0).normal(size=len(X))
+    y = truth + np.random.default_rng(1).normal(size=len(X))  # the stream of seed 0 made X.age
     free, projected = (
         np.mean((estimator(monotone=m, n_draws=300).fit(X, y).predict(X) - truth) ** 2)
         for m in (None, "increasing")

@@ -27,7 +27,7 @@ def build(kind, matmul, moves):
     position, bins, knot = layout.place(CELLS)
     noise = Noise(*np.float32([len(Y), 1, 1]))
     likelihood = Gaussian(
-        layout.fill(position, WEIGHT), layout.fill(position, Y), noise, None, None, None
+        layout.fill(position, WEIGHT), layout.fill(position, Y), noise, *toys.NO_ROWS
     )
     cells = Cells(bins, PHI[knot], layout.shape[1], matmul)
     assert cells.size >= SMALL  # so that the looping paths run

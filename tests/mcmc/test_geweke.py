@@ -30,17 +30,18 @@ OFFSET = np.full_like(TRIALS, -0.5)
 
 def simulate(sampler, key, fit, sigma):
     """A likelihood with fresh data, and those data."""
+    trials, offset, seen = map(jnp.asarray, (TRIALS, OFFSET, SEEN))
     if sampler in ("latent", "surrogate"):
         fails = jax.random.normal(key, (3, *fit.shape)) < OFFSET + fit
         events = (fails & (np.arange(3)[:, None, None] < TRIALS)).sum(0, dtype=jnp.float32)
         return (Latent if sampler == "latent" else Surrogate)(
-            TRIALS, events, OFFSET, toys.NO_UNITS
+            trials, events, offset, toys.NO_UNITS
         ), events
     y = fit + sigma * jax.random.normal(key, fit.shape)
     if sampler == "gaussian":
-        return Gaussian(SEEN, y, NOISE, *jax.tree.leaves(toys.NO_UNITS)), y
+        return Gaussian(seen, y, NOISE, *toys.NO_ROWS), y
     y = y.at[0].set(y[0].round())
-    return Rounded(SEEN, y, np.float32([[1], [0]]) * SEEN, NOISE), y
+    return Rounded(seen, y, seen.at[1].set(0), NOISE), y
 
 
 def p_values(sampler, moves="grow_prune"):
@@ -53,6 +54,7 @@ def p_values(sampler, moves="grow_prune"):
         moves,
         True,
     )
+    template = jax.device_put(template)
 
     def one_run(key, trees, leaves, scale, sigma):
         def one_round(number, carry):
@@ -73,7 +75,8 @@ def p_values(sampler, moves="grow_prune"):
         return jax.lax.fori_loop(0, N_ROUNDS, one_round, (state, start.fit))
 
     rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(1), (N_RUNS, N_TREES))
-    trees = toys.jit(jax.vmap(jax.vmap(lambda key: draw_tree(PRIOR, key, 4))))(keys)
+    prior = jax.device_put(PRIOR)
+    trees = toys.jit(jax.vmap(jax.vmap(lambda key: draw_tree(prior, key, 4))))(keys)
     scale = np.float32(0.8 * np.abs(rng.standard_cauchy(N_RUNS)))
     leaves = rng.normal(size=(*trees.leaf.shape, 2)) * scale[:, None, None, None] / np.sqrt(N_TREES)
     gaussian = sampler in ("gaussian", "rounded")

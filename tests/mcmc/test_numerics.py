@@ -53,13 +53,12 @@ def test_the_surrogates_error_is_accurate_however_many_the_trials(trials, step):
 
     def error(*arrays):
         likelihood = Surrogate(*arrays, toys.NO_UNITS)
-        working = likelihood.init()
-        return likelihood.correction(working, Cells(None, None, 1)).error(
-            working.residual(jnp.full((1, 1), step))
-        )
+        working, cells = likelihood.init(), Cells(np.uint8([[[1]]]), np.float32([[[1]]]), 1)
+        return likelihood.correction(working, cells).error(working.residual(jnp.full((1, 1), step)))
 
-    below, at, above = exact(-1.25 + np.array([-1e-3, 0, 1e-3]))
-    expansion = at + step * (above - below) / 2e-3 + step**2 * (above - 2 * at + below) / 2e-6
+    far_below, below, at, above, far_above = exact(-1.25 + 1e-3 * np.arange(-2, 3))
+    slope = (8 * (above - below) - (far_above - far_below)) / 12e-3
+    expansion = at + step * slope + step**2 * (above - 2 * at + below) / 2e-6
     ours = jax.jit(error)(*np.float32([trials, 0.1 * trials, -1.25]).reshape(3, 1, 1))
     assert ours == pytest.approx(exact(step - 1.25) - expansion, abs=3e-4)
 

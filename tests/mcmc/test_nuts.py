@@ -55,7 +55,7 @@ def test_matches_nuts_on_a_fixed_forest(monkeypatch, gaussian):
     likelihood = Surrogate(TRIALS, EVENTS, 0 * TRIALS - 1, toys.NO_UNITS)
     if gaussian:
         likelihood = Gaussian(
-            np.ones_like(Y), Y, Noise(*np.float32([3 + Y.size, 2, 1])), None, None, None
+            np.ones_like(Y), Y, Noise(*np.float32([3 + Y.size, 2, 1])), *toys.NO_ROWS
         )
     model = toys.panel(
         PROFILES, likelihood, reference.tree_prior([8], [False], [False], 3), 3, 2, learn_scale=True

@@ -12,6 +12,7 @@ from tsbart_jax._running.job import MOVES
 
 BASIS = np.float32([[[0.9, 0.4]], [[0.9, -0.4]]])  # two values of t, as a panel's blocks
 NO_UNITS = Trials(np.zeros(1, np.int32), np.zeros(1, bool), np.zeros(1, np.float32))
+NO_ROWS = NO_UNITS.cell, NO_UNITS.weight, NO_UNITS.weight
 
 
 def jit(function):

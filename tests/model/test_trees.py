@@ -67,9 +67,9 @@ def test_every_move_leaves_a_valid_tree(columns, max_depth, steps):
 
 def test_independent_draws_follow_the_prior():
     prior = reference.tree_prior([3, 3], [True, False], [False, True], 3, 0.9, 0.5)
-    trees = toys.jit(jax.vmap(lambda key: draw_tree(prior, key, 4)))(
-        jax.random.split(jax.random.key(0), 10_000)
-    )
+    trees = toys.jit(
+        jax.vmap(lambda key: draw_tree(jax.tree.map(jax.numpy.asarray, prior), key, 4))
+    )(jax.random.split(jax.random.key(0), 10_000))
     exact = {frozenset(tree.items()): p for tree, p in reference.enumerate_trees(prior, 4)}
     assert (
         fit_to_frequencies([frozenset(t.items()) for t in reference.as_dicts(trees)], exact)

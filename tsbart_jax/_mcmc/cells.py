@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Key, UInt8
+from jaxtyping import Array, Bool, Float, Int, Key, UInt, UInt8
 
 from tsbart_jax._model.trees import choose, count
 
@@ -37,8 +37,8 @@ def contract(subscripts: str, *operands: Array) -> Array:
 class Cells(eqx.Module):
     """Binned covariates (column, block or 1, cell) and the basis (block, strip or 1, rank)."""
 
-    bins: Any
-    basis: Any
+    bins: UInt[Any, "column #block cell"]
+    basis: Float[Any, "#block strip rank"]
     stack: int = eqx.field(static=True)
     matmul: bool = eqx.field(static=True, default=False)
     axis_name: str | None = eqx.field(static=True, default=None)

@@ -87,7 +87,9 @@ def change_or_swap(
 
     def visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
         # Both trees are expanded about the current leaves, so their prior terms cancel.
-        shift = cells.gather(plan.old, plan.cell_slots[1]) - cells.gather(plan.old, plan.cell_slots[0])
+        shift = cells.gather(plan.old, plan.cell_slots[1]) - cells.gather(
+            plan.old, plan.cell_slots[0]
+        )
         moved = residual - weight * shift
         gain = precisions.noise * cells.total(shift * (residual + moved)) / 2
         sums = [

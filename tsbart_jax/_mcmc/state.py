@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt8
 
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
@@ -17,9 +17,9 @@ class Forest(eqx.Module):
     """Trees and leaves, with two caches. Leaves include the factor eta."""
 
     trees: Trees
-    leaves: Any  # (tree, slot, rank)
-    gram: Any  # (tree, slot, rank, rank): Phi' diag(weight) Phi over each leaf's cells
-    index: Any  # (tree, block or 1, cell): each cell's slot
+    leaves: Float[Any, "tree slot rank"]
+    gram: Float[Any, "tree slot rank rank"]  # Phi' diag(weight) Phi over each leaf's cells
+    index: UInt8[Any, "tree block cell"] | None  # each cell's slot; a panel has one block
 
 
 class Pass(NamedTuple):
@@ -38,7 +38,7 @@ class Model(eqx.Module):
     cells: Cells
     likelihood: Likelihood
     tree_prior: TreePrior
-    tau0: Any
+    tau0: Float[Any, ""]
     n_trees: int = eqx.field(static=True)
     max_leaves: int = eqx.field(static=True)
     learn_scale: bool = eqx.field(static=True)
@@ -49,8 +49,8 @@ class State(eqx.Module):
     """One chain between sweeps, on the standardised scale."""
 
     forest: Forest
-    scale: Any  # abs(eta)
-    fit: Any  # the sum of trees in each cell that has weight
+    scale: Float[Any, ""]  # abs(eta)
+    fit: Float[Any, "block cell"]  # the sum of trees in each cell that has weight
     working: Working
 
 

@@ -17,11 +17,11 @@ class Waic(eqx.Module):
     its digits when the likelihood hardly varies, as for the millions who have no rare event.
     """
 
-    count: Any
-    peak: Any
-    shortfall: Any
-    mean: Any
-    squares: Any
+    count: Float[Any, ""]
+    peak: Float[Any, " unit"]
+    shortfall: Float[Any, " unit"]
+    mean: Float[Any, " unit"]
+    squares: Float[Any, " unit"]
 
     @staticmethod
     def empty(n_units: int) -> "Waic":

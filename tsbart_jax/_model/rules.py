@@ -19,13 +19,13 @@ from tsbart_jax._model.trees import Rule, Trees, choose, count, depth_of, pick
 class TreePrior(eqx.Module):
     """The columns' codes and the depth prior. The first `n_usable` columns have a rule."""
 
-    n_codes: Any
-    has_missing: Any
-    categorical: Any
-    n_usable: Any
-    base: Any
-    power: Any
-    max_depth: Any
+    n_codes: Int[Any, " column"]
+    has_missing: Bool[Any, " column"]
+    categorical: Bool[Any, " column"]
+    n_usable: Int[Any, ""]
+    base: Float[Any, ""]
+    power: Float[Any, ""]
+    max_depth: Int[Any, ""]
 
     def split_probability(
         self, node: Int[Array, ""], n_columns: Int[Array, ""]
@@ -161,6 +161,7 @@ def draw_tree(prior: TreePrior, key: Key[Array, ""], max_leaves: int) -> Trees:
             (root, root.used),
         )
         splits = uniforms[2] < prior.split_probability(node, n_columns)
-        return key, *choose(splits, grown, (tree, undecided & (tree.slots != source)))
+        tree, undecided = choose(splits, grown, (tree, undecided & (tree.slots != source)))
+        return key, tree, undecided
 
     return lax.while_loop(lambda carry: carry[2].any(), decide, (key, root, root.used))[1]

@@ -21,9 +21,9 @@ MAX_LEAVES = 128  # slot numbers are bytes
 class Rule(eqx.Module):
     """Rows whose code in `column` is from `low` to `high` go inside."""
 
-    column: Any
-    low: Any
-    high: Any
+    column: Int[Any, "*rule"]
+    low: Int[Any, "*rule"]
+    high: Int[Any, "*rule"]
 
     def holds(self, bins: UInt[Array, "column *cell"]) -> Bool[Array, "*cell"]:
         """Which cells go inside one rule."""
@@ -35,7 +35,7 @@ class Rule(eqx.Module):
 class Trees(eqx.Module):
     """One tree, or a stack of them. A free slot has leaf number 0."""
 
-    leaf: Int[Array, "*tree slot"]
+    leaf: Int[Any, "*tree slot"]
     rule: Rule
 
     @staticmethod
@@ -46,7 +46,7 @@ class Trees(eqx.Module):
         return Trees(first.astype(jnp.int32), Rule(zeros, zeros, zeros))
 
     @property
-    def used(self) -> Bool[Array, "*tree slot"]:
+    def used(self) -> Bool[Any, "*tree slot"]:
         """Which slots hold a leaf."""
         return self.leaf > 0
 

@@ -61,7 +61,7 @@ class Effects:
     _labels: Labels = field(repr=False)
 
     def to_frame(self) -> Any:
-        """A long table with the columns row (if any), the column, the target, mean, lower, upper."""
+        """A long table of the row (if any), the column, the target, mean, lower and upper."""
         keys = [("row", self._labels.rows), (self._labels.column, self.values)]
         return _long_frame(self, keys[3 - self.mean.ndim :])
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.state import Info, Model, State
@@ -19,8 +19,8 @@ class Lane(eqx.Module):
     """What stays fixed for a lane."""
 
     model: Model
-    probes: Any
-    seed: Any
+    probes: Int[Any, " probe"]
+    seed: UInt32[Any, "2"]
 
 
 class Carry(eqx.Module):
@@ -33,10 +33,10 @@ class Carry(eqx.Module):
 class Span(NamedTuple):
     """Sweeps `start` to `stop` - 1, and which of them to keep."""
 
-    start: Any
-    stop: Any
-    n_warmup: Any
-    thin: Any
+    start: Int[Any, ""]
+    stop: Int[Any, ""]
+    n_warmup: Int[Any, ""]
+    thin: Int[Any, ""]
 
 
 def begin(lane: Lane, carry: None, argument: None) -> tuple[Carry, None]:

@@ -106,7 +106,9 @@ class Stacked(Placement):
 
         leaves, structure = jax.tree.flatten(jax.tree.map(local, value))
         n_items = len(leaves[0])
-        return [jax.tree.unflatten(structure, [leaf[i, ...] for leaf in leaves]) for i in range(n_items)]
+        return [
+            jax.tree.unflatten(structure, [leaf[i, ...] for leaf in leaves]) for i in range(n_items)
+        ]
 
     def _shard(self, function: Callable[..., Any]) -> Callable[..., Any]:
         split = self._sharding(AXIS)

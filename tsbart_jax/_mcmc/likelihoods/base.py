@@ -14,9 +14,9 @@ from tsbart_jax._mcmc.cells import Cells, Values
 class Working(eqx.Module):
     """The Gaussian problem that the trees see: response ~ N(fit, sigma^2 / weight) per cell."""
 
-    weight: Any
-    response: Any
-    sigma: Any
+    weight: Float[Any, "block cell"]
+    response: Float[Any, "block cell"]
+    sigma: Float[Any, ""]
     own: Any = None  # whatever else the likelihood carries between sweeps
 
     def residual(self, fit: Values) -> Values:
@@ -61,7 +61,7 @@ class Likelihood(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def unit_weight(self) -> Any:
+    def unit_weight(self) -> Float[Any, " unit"]:
         """How many times each unit counts."""
 
     def correction(self, working: Working, cells: Cells) -> Correction | None:

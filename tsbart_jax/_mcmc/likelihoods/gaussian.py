@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, Int, Key
 
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
@@ -15,9 +15,9 @@ from tsbart_jax._mcmc.random import gamma
 class Noise(eqx.Module):
     """sigma^2 given the residuals is (squares + their sum of squares) / chi^2(degrees)."""
 
-    degrees: Any  # nu + N
-    squares: Any  # nu lambda, plus the spread within cells
-    start: Any
+    degrees: Float[Any, ""]  # nu + N
+    squares: Float[Any, ""]  # nu lambda, plus the spread within cells
+    start: Float[Any, ""]
 
     def draw(self, key: Key[Array, ""], squares: Float[Array, ""]) -> Float[Array, ""]:
         """sigma from its conditional posterior."""
@@ -28,15 +28,15 @@ class Noise(eqx.Module):
 class Gaussian(Likelihood):
     """Each cell holds the total weight and the mean of its rows, less the baseline."""
 
-    weight: Any
-    mean: Any
+    weight: Float[Any, "block cell"]
+    mean: Float[Any, "block cell"]
     noise: Noise
-    unit_cell: Any
-    unit_response: Any
-    unit_count: Any
+    unit_cell: Int[Any, " unit"]
+    unit_response: Float[Any, " unit"]
+    unit_count: Float[Any, " unit"]
 
     @property
-    def unit_weight(self) -> Any:
+    def unit_weight(self) -> Float[Any, " unit"]:
         """How many times each unit counts."""
         return self.unit_count
 

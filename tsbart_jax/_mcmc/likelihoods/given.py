@@ -13,10 +13,10 @@ from tsbart_jax._mcmc.normal import log_density
 class Given(Likelihood):
     """One row per occupied cell. The caller sets the Gaussian problem before each sweep."""
 
-    occupied: Any
+    occupied: Float[Any, "block cell"]
 
     @property
-    def unit_weight(self) -> Any:
+    def unit_weight(self) -> Float[Any, " unit"]:
         """How many times each unit counts."""
         return self.occupied.ravel()
 

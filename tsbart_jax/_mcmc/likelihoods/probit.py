@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
@@ -15,9 +15,9 @@ from tsbart_jax._mcmc.normal import log_cdfs
 class Trials(eqx.Module):
     """Units that are one trial each, in the flat cell `cell`."""
 
-    cell: Any
-    event: Any
-    weight: Any
+    cell: Int[Any, " unit"]
+    event: Bool[Any, " unit"]
+    weight: Float[Any, " unit"]
 
     def log_likelihood(self, log_event: Values, log_none: Values) -> Float[Array, " unit"]:
         """Bernoulli."""
@@ -27,11 +27,11 @@ class Trials(eqx.Module):
 class Histories(eqx.Module):
     """Units that survive periods `start` to `stop` - 1 of a panel, and may fail in `stop`."""
 
-    profile: Any
-    start: Any
-    stop: Any
-    event: Any
-    weight: Any
+    profile: Int[Any, " unit"]
+    start: Int[Any, " unit"]
+    stop: Int[Any, " unit"]
+    event: Bool[Any, " unit"]
+    weight: Float[Any, " unit"]
 
     def log_likelihood(self, log_event: Values, log_none: Values) -> Float[Array, " unit"]:
         """The product over a subject's periods."""
@@ -44,13 +44,13 @@ class Histories(eqx.Module):
 class Probit(Likelihood):
     """Each cell has `events` among `trials`, with probability Phi(offset + fit)."""
 
-    trials: Any
-    events: Any
-    offset: Any
+    trials: Float[Any, "block cell"]
+    events: Float[Any, "block cell"]
+    offset: Float[Any, "block cell"]
     units: Trials | Histories
 
     @property
-    def unit_weight(self) -> Any:
+    def unit_weight(self) -> Float[Any, " unit"]:
         """How many times each unit counts."""
         return self.units.weight
 

@@ -16,13 +16,13 @@ from tsbart_jax._mcmc.random import open_uniform
 class Rounded(Likelihood):
     """One row per cell. A row with a positive `width` lies in an interval about `recorded`."""
 
-    weight: Any
-    recorded: Any
-    width: Any
+    weight: Float[Any, "block cell"]
+    recorded: Float[Any, "block cell"]
+    width: Float[Any, "block cell"]
     noise: Noise
 
     @property
-    def unit_weight(self) -> Any:
+    def unit_weight(self) -> Float[Any, " unit"]:
         """How many times each unit counts."""
         return self.weight.ravel()
 

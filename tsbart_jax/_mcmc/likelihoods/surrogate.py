@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Bool, Float, Int, Key
 
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.likelihoods.base import Correction, Working
@@ -33,23 +33,23 @@ NODES, MASSES = np.array(np.polynomial.hermite_e.hermegauss(5), np.float32)
 class Reference(eqx.Module):
     """Each cell's posterior mean and variance, and the quadratic's value and slope at that mean."""
 
-    fit: Any
-    variance: Any
-    value: Any
-    slope: Any
-    series: Any  # the error's Taylor coefficients, from the first power to the fourth
+    fit: Float[Any, "block cell"]
+    variance: Float[Any, "block cell"]
+    value: Float[Any, "block cell"]
+    slope: Float[Any, "block cell"]
+    series: list[Float[Any, "block cell"]]  # the error's Taylor coefficients, of powers 1 to 4
 
 
 class Window(eqx.Module):
     """The proposal's settings, and sums over the sweeps since they last changed."""
 
     reference: Reference
-    n_blocks: Any
-    waived: Any
-    n_sweeps: Any
-    step_sum: Any  # of the fit less the reference
-    square_sum: Any
-    acceptance_sum: Any
+    n_blocks: Int[Any, ""]
+    waived: Bool[Any, ""]
+    n_sweeps: Float[Any, ""]
+    step_sum: Float[Any, "block cell"]  # of the fit less the reference
+    square_sum: Float[Any, "block cell"]
+    acceptance_sum: Float[Any, ""]
 
 
 class Surrogate(Probit):
