@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tsbart_jax._data.collapse import limit_trials, tally_histories, tally_rows
 from tsbart_jax._data.columns import Column, Units
-from tsbart_jax._data.layout import choose_layout
+from tsbart_jax._data.layout import Occupied, choose_layout
 from tsbart_jax._data.peers import ALONE
 from tsbart_jax._data.periods import Exposure, FollowUp, Periods
 from tsbart_jax._data.schema import learn_schema
@@ -58,7 +58,9 @@ def test_every_cell_gets_its_own_place(kind, n, n_knots):
     rng = np.random.default_rng(n)
     codes = rng.integers(0, 9, (2, n)).astype(np.uint8)
     cells = tally_rows(codes, rng.integers(n_knots, size=n), rng.random(n), np.ones(n)).cells
-    layout = choose_layout(len(cells.knot), cells.codes.shape[1], n_knots, kind)
+    layout = choose_layout(
+        len(cells.knot), cells.codes.shape[1], n_knots, kind, np.bincount(cells.knot).max()
+    )
     position, bins, knot = layout.place(cells)
     shape = layout.fill(position, 1).shape
     assert len(set(position)) == len(position)
@@ -120,3 +122,13 @@ def test_the_half_period_rule(entry, time, event, expected):
     assert (
         tuple(np.ravel(Periods(0, np.array([10.0, 20, 30]), False).exposure(follow_up))) == expected
     )
+
+
+def test_evenly_spread_cells_get_one_block_for_each_knot():
+    knot = np.random.default_rng(0).integers(8, size=1000)
+    layout = choose_layout(1000, 1000, 8, None, np.bincount(knot).max())
+    position, _, knots = layout.place(Occupied(np.ones((1, 1000), np.uint8), np.arange(1000), knot))
+    assert knots.ravel().tolist() == list(range(8))
+    assert len(set(position)) == 1000
+    np.testing.assert_array_equal(position // np.prod(layout.shape[1:]), knot)
+    assert choose_layout(1000, 1000, 8, None, 500) != layout

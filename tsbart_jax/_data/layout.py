@@ -82,22 +82,33 @@ class Layout:
         return array.reshape(self.shape[self.kind == "strips"], -1)
 
 
-def choose_layout(n_cells: int, n_profiles: int, n_knots: int, kind: str | None = None) -> Layout:
-    """The cheapest layout, or the cheapest of one kind."""
+def choose_layout(
+    n_cells: int, n_profiles: int, n_knots: int, kind: str | None = None, fullest: int | None = None
+) -> Layout:
+    """The cheapest layout, or the cheapest of one kind. `fullest` is the most cells at one knot."""
     if kind == "panel" or (kind is None and n_cells >= PANEL_OCCUPANCY * n_profiles * n_knots):
         stack = min(16, 1 << max(int(n_profiles).bit_length() - 6, 0))
         return Layout("panel", (n_knots, stack, round_up(-(-n_profiles // stack))))
-    n_cells, n_knots = round_up(n_cells), 1 << (n_knots - 1).bit_length()
+    n_cells, most_knots = round_up(n_cells), 1 << (n_knots - 1).bit_length()
 
     def n_groups(width: int) -> int:
-        return (n_cells + min(n_knots, n_cells) * (width - 1)) // width
+        return (n_cells + min(most_knots, n_cells) * (width - 1)) // width
 
-    # Short stacks leave more partial sums, and short strips vectorise badly.
-    costs = {}
+    layouts = []
     for stack in (2, 4, 8, 16):
-        strips = round_up(n_groups(stack))
-        costs[Layout("strips", (1, stack, strips))] = stack * strips * (1 + 20 / stack)
-        for strips in (16, 32, 64, 128):
-            shape = (n_groups(stack * strips), stack, strips)
-            costs[Layout("blocks", shape)] = math.prod(shape) * (1 + 8 / stack + 4 / strips)
-    return min((layout for layout in costs if kind in (None, layout.kind)), key=costs.__getitem__)
+        layouts.append(Layout("strips", (1, stack, round_up(n_groups(stack)))))
+        layouts += [Layout("blocks", (n_groups(stack * n), stack, n)) for n in (16, 32, 64, 128)]
+    # Cells that are spread evenly, up to chance, need only one block for each knot.
+    width = n_cells / n_knots + 3 * math.sqrt(n_cells / n_knots)
+    strips = 16 * math.ceil(width / 256)
+    stack = math.ceil(width / strips)
+    if fullest is not None and fullest <= stack * strips and strips <= 128:
+        layouts.append(Layout("blocks", (n_knots, stack, strips)))
+    return min((layout for layout in layouts if kind in (None, layout.kind)), key=_cost)
+
+
+def _cost(layout: Layout) -> float:
+    """Short stacks leave more partial sums, and short strips vectorise badly."""
+    _, stack, strips = layout.shape
+    per_cell = 1 + 20 / stack if layout.kind == "strips" else 0.75 + 6 / stack + 3 / strips
+    return math.prod(layout.shape) * per_cell

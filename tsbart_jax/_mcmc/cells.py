@@ -164,21 +164,23 @@ class Cells(eqx.Module):
         if features.shape[1] > 1:
             values, index = values.reshape(1, -1), index.reshape(1, -1)
         per_block, n_strips = features.shape[1] == 1, values.shape[1] // self.stack
-        slots = slots.astype(jnp.uint8)[None, :, None]
+        slots = slots.astype(jnp.uint8)
         if self.matmul:
-            one_hot = (index[:, None] == slots).astype(jnp.float32)
+            one_hot = (index[:, None] == slots[None, :, None]).astype(jnp.float32)
             if per_block:
-                return contract(
-                    "bl,bf->lf", contract("blc,bc->bl", one_hot, values), features[:, 0]
-                )
+                by_block = contract("blc,bc->bl", one_hot, values)
+                return contract("bl,bf->lf", by_block, features[:, 0])
             per_cell = values[..., None] * jnp.tile(features, (1, self.stack, 1))
             return contract("blc,bcf->lf", one_hot, per_cell)
-        # Written out, because XLA splits a `sum` from its input and stores the masked copies.
+        # Written out, because XLA splits a `sum` from its input and stores the masked copies. The
+        # slots come first, because a product that needs a transpose becomes a slow library call.
         partial = jnp.zeros((), jnp.float32)
         for start in range(0, values.shape[1], n_strips):
             run = slice(start, start + n_strips)
-            partial += jnp.where(index[:, None, run] == slots, values[:, None, run], 0)
+            partial += jnp.where(
+                index[None, :, run] == slots[:, None, None], values[None, :, run], 0
+            )
         if per_block:
             ones = jnp.ones(n_strips, jnp.float32)
-            return contract("bl,bf->lf", contract("blv,v->bl", partial, ones), features[:, 0])
-        return contract("blv,bvf->lf", partial, features)
+            return contract("lb,bf->lf", contract("lbv,v->lb", partial, ones), features[:, 0])
+        return contract("lv,vf->lf", partial[:, 0], features[0])

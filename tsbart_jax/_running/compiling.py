@@ -16,6 +16,7 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than our tiny products
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # the cores are for the lanes
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
 # Where XLA still has its older emitters, they compile twice as fast but leave one pass over the
 # cells unvectorised. That pays only for a small problem.
