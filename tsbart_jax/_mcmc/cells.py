@@ -25,7 +25,8 @@ Values = Float[Array, "block cell"]
 Index = UInt8[Array, "#block cell"]
 
 SLOTS_PER_PASS = 4
-SMALL = 4096  # below this many cells, a loop costs more than the work it saves
+# Below these numbers of cells, a loop over slots, or over trees, costs more than it saves.
+TINY, SMALL = 1024, 4096
 DEVICE_BATCH = 2**24  # cells times trees in flight at once
 
 
@@ -82,16 +83,19 @@ class Cells(eqx.Module):
             )
         order = jnp.argsort(~chosen).astype(jnp.int32)
 
-        def one_tree(step: Array, every: Any) -> Any:
-            tree = order[step]
-            own = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, tree, 0, False), (every, how))
+        def part(arrays: Any, step: Array | int) -> Any:
             return jax.tree.map(
-                lambda a, new: lax.dynamic_update_index_in_dim(a, new, tree, 0),
-                every,
-                function(*own),
+                lambda a: lax.dynamic_index_in_dim(a, order[step], 0, False), arrays
             )
 
-        return lax.fori_loop(jnp.int32(0), count(chosen), one_tree, old)
+        # Each step fetches for the next: JAX 0.10 does not vectorise a pass that slices its input.
+        def one_tree(step: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            every, own = carry
+            new = function(part(every, step), own)
+            every = lax.dynamic_update_index_in_dim(every, new, order[step], 0)
+            return every, part(how, jnp.minimum(step + 1, len(order) - 1))
+
+        return lax.fori_loop(jnp.int32(0), count(chosen), one_tree, (old, part(how, 0)))[0]
 
     def grams(
         self, weight: Values, index: Index, slots: Int[Array, " slot"]
@@ -151,7 +155,7 @@ class Cells(eqx.Module):
 
     def _slots_per_pass(self, n_slots: int) -> int:
         """Most trees use only their first few slots, and a large pass should skip the rest."""
-        whole = self.matmul or self.size < SMALL or n_slots % SLOTS_PER_PASS
+        whole = self.matmul or self.size < TINY or n_slots % SLOTS_PER_PASS
         return n_slots if whole else SLOTS_PER_PASS
 
     def _sums(

@@ -34,25 +34,30 @@ def factor(
     rank = gram.shape[-1]
     row = jnp.arange(rank, dtype=jnp.int32)[:, None, None]
     column = row.swapaxes(0, 1)
-    matrix = gram.reshape(-1, rank, rank).transpose(1, 2, 0) * (precisions.noise / precisions.prior)
+    matrix = gram.reshape(-1, rank**2).T.reshape(rank, rank, -1)
+    matrix *= precisions.noise / precisions.prior
     # Exact pivots are at least 1. Rounding can push one below that, or below zero, when a leaf is
     # vastly more certain in some directions than in others: a floor at the size of the rounding
     # error keeps the factor finite, where a plain Cholesky would return NaN.
     floor = jnp.maximum(1, 1e-6 * jnp.diagonal(matrix).T)
     matrix += (row == column).astype(jnp.float32)
 
-    def eliminate(k: Array, matrix: Array) -> Array:
-        top = matrix[k]
-        ratio = top[:, None] / jnp.maximum(top[k], floor[k])
+    # The pivot's row is carried, because XLA may not vectorise a pass that also slices it out.
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, top, least = carry
+        pivot = jnp.maximum(jnp.where(row[:, 0] == k, top, 0).sum(0), least)
+        ratio = (top / pivot[None])[:, None]
         top = jnp.where(column == k, 1, top[None])
-        return jnp.where(row > k, jnp.where(column == k, 0, matrix) - ratio * top, matrix)
+        matrix = jnp.where(row > k, jnp.where(column == k, 0, matrix) - ratio * top, matrix)
+        return matrix, matrix[k + 1], floor[k + 1]
 
-    matrix = lax.fori_loop(jnp.int32(0), jnp.int32(rank - 1), eliminate, matrix)
+    start = matrix, matrix[0], floor[0]
+    matrix = lax.fori_loop(jnp.int32(0), jnp.int32(rank - 1), eliminate, start)[0]
     pivots = jnp.maximum(jnp.diagonal(matrix).T, floor)
     unit = jnp.where(row > column, matrix, (row == column).astype(jnp.float32))
     whiten = unit * lax.rsqrt(pivots * precisions.prior)[:, None]
     half_log_det = jnp.log(pivots).sum(0) / 2
-    return whiten.transpose(2, 0, 1).reshape(gram.shape), half_log_det.reshape(gram.shape[:-2])
+    return whiten.reshape(rank**2, -1).T.reshape(gram.shape), half_log_det.reshape(gram.shape[:-2])
 
 
 def times(

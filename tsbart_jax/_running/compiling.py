@@ -21,7 +21,6 @@ CPU_OPTIONS = {
 # Where XLA still has its older emitters, they compile twice as fast but leave one pass over the
 # cells unvectorised. That pays only for a small problem.
 SMALL_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
-SMALL_PROBLEM = 1024  # cells
 
 
 class Program:

@@ -11,8 +11,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from tsbart_jax._checks import check_integer
+from tsbart_jax._mcmc.cells import TINY
 from tsbart_jax._running.chunk import Lane
-from tsbart_jax._running.compiling import SMALL_PROBLEM, compiler_options, program_for
+from tsbart_jax._running.compiling import compiler_options, program_for
 
 AXIS = "devices"
 
@@ -72,7 +73,7 @@ class Placement:
 
         def lower() -> Any:
             device = jax.local_devices(backend=self.devices[0].platform)[0]
-            options = compiler_options(device, n_cells < SMALL_PROBLEM)
+            options = compiler_options(device, n_cells < TINY)
             return self.jitted(function, compiler_options=options).lower(*arguments)
 
         compiled, seconds = program_for((self, function), arguments).get(lower)
