@@ -23,7 +23,7 @@ def one_replicate(cell, number, options):
     )
     sweeps = {"n_chains": 1, "n_warmup": half, "n_draws": half, "random_state": number}
     ours = TSBARTRegressor(target="t", kappa=options.kappa, **sweeps).fit(X, y)
-    bart = peers.bartz_model(X, y, half, half, seed=number)
+    bart = peers.bartz_model(X, y, *study.bart_sweeps(options), seed=number)
     theirs = stats.norm.logpdf(
         new_y, peers.bartz_draws(bart, new), np.asarray(bart.get_error_sdev())[:, None]
     )
@@ -31,7 +31,7 @@ def one_replicate(cell, number, options):
 
 
 if __name__ == "__main__":
-    options = study.parse(__doc__, 10, [0.5, 1, 2, 3, 4])
+    options = study.parse(__doc__, 10, [1, 2, 3])
     results = study.replicate(
         "simulation1", options, [{"p": p, "n": n} for p in PAPER for n in SIZES], one_replicate
     )

@@ -33,7 +33,7 @@ def one_replicate(cell, number, options):
 
 
 if __name__ == "__main__":
-    options = study.parse(__doc__, 30, [0.25, 0.5, 1, 2, 3])
+    options = study.parse(__doc__, 30, [0.5, 1, 2])
     results = study.replicate(
         "simulation2", options, [{"scenario": name} for name in PAPER], one_replicate
     )

@@ -60,7 +60,7 @@ def one_replicate(cell, number, options):
 
 
 if __name__ == "__main__":
-    options = study.parse(__doc__, 5, [0.25, 0.5, 1, 2, 3])
+    options = study.parse(__doc__, 5, [0.5, 1, 2])
     methods = study.replicate("stillbirth", options, [{}], one_replicate).groupby(
         "method", sort=False
     )

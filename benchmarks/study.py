@@ -15,7 +15,7 @@ from tsbart_jax import TSBARTSurvival
 def parse(description, replicates, kappa):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--replicates", type=int, default=replicates)
-    parser.add_argument("--sweeps", type=int, default=1000, help="of one chain; half are warm-up")
+    parser.add_argument("--sweeps", type=int, default=500, help="of one chain; half are warm-up")
     parser.add_argument("--kappa", type=float, nargs="+", default=kappa, help="the tuning grid")
     announce()
     hush()
@@ -39,6 +39,11 @@ def replicate(name, options, cells, function):
                     file.write(json.dumps([key, done[key]]) + "\n")
             rows += [cell | row for row in done[key]]
     return pd.DataFrame(rows)
+
+
+def bart_sweeps(options):
+    """Warm-up and draws. Ordinary BART mixes more slowly, so it gets twice our sweeps."""
+    return options.sweeps, options.sweeps
 
 
 def with_error(values, digits=3):
@@ -71,16 +76,19 @@ def hazard_models(X, y, new, grid, options, seed):
         curves = model.fit(X, y).predict_hazard(new)
         results[name] = curves.mean, curves.lower, curves.upper
     (rows, events), new_rows = person_periods(X, grid, y), person_periods(new, grid)
-    results["BART"] = _bart(rows, events, new_rows, len(X) * len(grid), half, seed)
+    results["BART"] = _bart(rows, events, new_rows, options, seed)
     results |= _splines(rows, events, new_rows, grid)
     return {name: np.reshape(parts, (3, len(new), len(grid))) for name, parts in results.items()}
 
 
-def _bart(rows, events, new_rows, n_padded, half, seed):
-    """Padded with rows marked as missing, so that every replicate shares one compilation."""
+def _bart(rows, events, new_rows, options, seed):
+    """Padded with rows marked as missing, so that replicates share their compilations."""
+    n_padded = -(-len(rows) // 800) * 800
     order = np.arange(n_padded) % len(rows)
     settings = {"outcome_type": "binary", "missing": np.arange(n_padded) >= len(rows), "seed": seed}
-    draws = peers.fit_bartz(rows.iloc[order], events[order], half, half, **settings)(new_rows)
+    draws = peers.fit_bartz(rows.iloc[order], events[order], *bart_sweeps(options), **settings)(
+        new_rows
+    )
     return draws.mean(0), *np.quantile(draws, [0.025, 0.975], axis=0)
 
 

@@ -16,6 +16,7 @@ from tests.tables import covariates, estimator, fitted, outcome, same_draws
 X = covariates()
 EXEMPT = {
     "check_supervised_y_2d": "a column vector y is accepted without a warning",
+    "check_estimators_pickle": "it puts NaN in the target; test_pickle_and_joblib stands in",
 }
 SURVIVAL_CHECKS = [
     "check_estimator_cloneable",

@@ -30,7 +30,7 @@ OFFSET = np.full_like(TRIALS, -0.5)
 
 def simulate(sampler, key, fit, sigma):
     """A likelihood with fresh data, and those data."""
-    trials, offset, seen = map(jnp.asarray, (TRIALS, OFFSET, SEEN))
+    trials, offset, seen, noise = jax.tree.map(jnp.asarray, (TRIALS, OFFSET, SEEN, NOISE))
     if sampler in ("latent", "surrogate"):
         fails = jax.random.normal(key, (3, *fit.shape)) < OFFSET + fit
         events = (fails & (np.arange(3)[:, None, None] < TRIALS)).sum(0, dtype=jnp.float32)
@@ -39,9 +39,9 @@ def simulate(sampler, key, fit, sigma):
         ), events
     y = fit + sigma * jax.random.normal(key, fit.shape)
     if sampler == "gaussian":
-        return Gaussian(seen, y, NOISE, *toys.NO_ROWS), y
+        return Gaussian(seen, y, noise, *toys.NO_ROWS), y
     y = y.at[0].set(y[0].round())
-    return Rounded(seen, y, seen.at[1].set(0), NOISE), y
+    return Rounded(seen, y, seen.at[1].set(0), noise), y
 
 
 def p_values(sampler, moves="grow_prune"):

@@ -33,7 +33,10 @@ def test_matches_a_dense_gaussian_process(kappa):
             stats.multivariate_normal(cov=c + errors).logpdf(y) for c in (covariance, 0)
         )
         gain = covariance @ np.linalg.inv(covariance + errors)
-        assert z @ z / 2 - half_log_det == pytest.approx(with_leaf - without, abs=tolerance)
+        # Dropping a covariance E moves the evidence by about a' E a / 2, with a as below.
+        a = np.linalg.solve(covariance + errors, y)
+        slack = 1e-5 + (kernel is full) * DROPPED_TRACE * len(t) / prior * (a @ a) / 2
+        assert z @ z / 2 - half_log_det == pytest.approx(with_leaf - without, abs=slack)
         np.testing.assert_allclose(phi @ whiten.T @ z, gain @ y, atol=tolerance)
         np.testing.assert_allclose(
             phi @ whiten.T @ whiten @ phi.T, covariance - gain @ covariance, atol=tolerance

@@ -62,6 +62,8 @@ def test_matches_nuts_on_a_fixed_forest(monkeypatch, gaussian):
     )
     rule = Rule(*jnp.int32([np.zeros((3, 2)), [[0, 1]] * 3, np.c_[0 * CUTS, CUTS]]))
 
+    model = jax.device_put(model)
+
     def chain(key):
         def one(state, key):
             state = sweep.step(key, state, model)[0]

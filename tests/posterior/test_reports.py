@@ -46,7 +46,7 @@ def test_column_names_stay_text():
 
 def test_a_binding_limit_is_reported():
     with pytest.warns(SamplingWarning, match="max_leaves binds"):
-        fitted(prior=Prior(power=0), max_depth=20)
+        fitted(max_leaves=2)
     with pytest.warns(SamplingWarning, match="max_depth binds"):
         fitted(max_depth=1)
 

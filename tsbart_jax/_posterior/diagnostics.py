@@ -7,7 +7,9 @@ from jaxtyping import Float
 
 from tsbart_jax._model.draws import Draws
 
-R_HAT_LIMIT = 1.2  # for the median over fitted values: calibrated in docs/diagnostics.md
+# benchmarks/warning.py calibrates the first two.
+R_HAT_LIMIT = 1.2  # for the median over fitted values
+CLIMB_LIMIT = 3.0
 BINDING_SHARE = 0.1  # of the trees
 LOW_BLOCK_ACCEPTANCE = 0.2
 FEWEST_DRAWS = 8
@@ -38,6 +40,18 @@ def mixing(draws: Float[np.ndarray, "chain draw *quantity"]) -> Mixing | None:
     )
 
 
+def climb(log_likelihood: Float[np.ndarray, "chain draw"]) -> float:
+    """How far the first tenth of the draws lies below the last half, in the last half's spread.
+
+    R-hat misses chains that are all still climbing together, since the climb widens each of them.
+    """
+    n_draws = log_likelihood.shape[1]
+    if n_draws < FEWEST_DRAWS:
+        return 0.0
+    early, late = log_likelihood[:, : -(-n_draws // 10)], log_likelihood[:, n_draws // 2 :]
+    return float((late.mean() - early.mean()) / (np.sqrt(late.var(1, ddof=1).mean()) or np.inf))
+
+
 def shares_at_limits(chains: list[Draws], max_depth: int, max_leaves: int) -> dict[str, float]:
     """The share of kept trees that have reached each limit."""
     deep, full = [], []
@@ -57,6 +71,11 @@ def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str
             f"The chains disagree: the fitted values have a median split R-hat of "
             f"{np.median(fitted.r_hat):.2f}, above {R_HAT_LIMIT}, so another seed could change the "
             "answer. Raise n_warmup, and n_draws or thin; more trees also help."
+        )
+    elif (rise := climb(trace["log_likelihood"])) > CLIMB_LIMIT:
+        found.append(
+            "The chains disagree with their own start: after warm-up, the log likelihood still "
+            f"rose by {rise:.0f} standard deviations, so the early draws underfit. Raise n_warmup."
         )
     slowest = trace["block_acceptance"].mean(1).min()
     if slowest < LOW_BLOCK_ACCEPTANCE:
