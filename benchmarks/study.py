@@ -42,8 +42,8 @@ def replicate(name, options, cells, function):
 
 
 def bart_sweeps(options):
-    """Warm-up and draws. Ordinary BART mixes more slowly, so it gets twice our sweeps."""
-    return options.sweeps, options.sweeps
+    """Warm-up and draws. Ordinary BART mixes more slowly, so it gets twice our warm-up."""
+    return options.sweeps, options.sweeps // 2
 
 
 def with_error(values, digits=3):

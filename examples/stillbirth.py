@@ -28,8 +28,9 @@ differences = {
 patients = pd.DataFrame([first | own for own in differences.values()], index=list(differences))
 
 sampled = data.y.stillbirth | (np.random.default_rng(0).random(len(data.y)) < 0.02)
-whole = TSBARTSurvival(random_state=0).fit(data.X, data.y)
-sample = TSBARTSurvival(random_state=0).fit(data.X[sampled], data.y[sampled])
+short = {"n_chains": 2, "n_warmup": 250, "n_draws": 250, "random_state": 0}  # enough for a plot
+whole = TSBARTSurvival(**short).fit(data.X, data.y)
+sample = TSBARTSurvival(**short).fit(data.X[sampled], data.y[sampled])
 risks = {
     f"all {len(sampled):,}": whole.predict_hazard(patients),
     f"sample of {sampled.sum():,}": sample.predict_hazard(patients, control_fraction=0.02),
