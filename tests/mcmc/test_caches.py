@@ -8,7 +8,7 @@ from tests import reference
 from tests.mcmc import toys
 from tsbart_jax._data.layout import Occupied, choose_layout
 from tsbart_jax._mcmc import sweep
-from tsbart_jax._mcmc.cells import SMALL, Cells
+from tsbart_jax._mcmc.cells import CACHED, SMALL, Cells
 from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
 from tsbart_jax._mcmc.state import Model
 from tsbart_jax._running.job import MOVES
@@ -58,9 +58,15 @@ def test_caches_match_recomputation(moves):
     )
 
 
-def test_layouts_and_reductions_give_the_same_sweeps():
+def test_layouts_and_reductions_give_the_same_sweeps(monkeypatch):
     results = []
-    for kind, matmul in [("blocks", False), ("panel", False), ("strips", False), ("panel", True)]:
+    for kind, matmul, cached in [
+        ("blocks", False, CACHED),
+        ("panel", False, 0),
+        ("strips", False, CACHED),
+        ("panel", True, CACHED),
+    ]:
+        monkeypatch.setattr("tsbart_jax._mcmc.cells.CACHED", cached)
         model, position = build(kind, matmul, "grow_prune")
         state = chain(model)(model, 12)
         results.append(

@@ -27,6 +27,7 @@ Index = UInt8[Array, "#block cell"]
 SLOTS_PER_PASS = 4
 # Below these numbers of cells, a loop over slots, or over trees, costs more than it saves.
 TINY, SMALL = 1024, 4096
+CACHED = 2**17  # cells that fit in a core's own cache
 DEVICE_BATCH = 2**24  # cells times trees in flight at once
 
 
@@ -176,15 +177,17 @@ class Cells(eqx.Module):
                 return contract("bl,bf->lf", by_block, features[:, 0])
             per_cell = values[..., None] * jnp.tile(features, (1, self.stack, 1))
             return contract("blc,bcf->lf", one_hot, per_cell)
-        # Written out, because XLA splits a `sum` from its input and stores the masked copies. The
-        # slots come first, because a product that needs a transpose becomes a slow library call.
+        # With the slots first, the last product needs no transpose, which would make it a slow
+        # library call. But each slot then reads all the cells, so they must fit in the cache.
+        axes = "blv" if per_block and self.size > CACHED else "lbv"
+        values, index = (jnp.expand_dims(a, axes.index("l")) for a in (values, index))
+        slots = jnp.expand_dims(slots, (axes.index("b"), 2))
+        # Written out, because XLA splits a `sum` from its input and stores the masked copies.
         partial = jnp.zeros((), jnp.float32)
-        for start in range(0, values.shape[1], n_strips):
+        for start in range(0, values.shape[2], n_strips):
             run = slice(start, start + n_strips)
-            partial += jnp.where(
-                index[None, :, run] == slots[:, None, None], values[None, :, run], 0
-            )
-        if per_block:
-            ones = jnp.ones(n_strips, jnp.float32)
-            return contract("lb,bf->lf", contract("lbv,v->lb", partial, ones), features[:, 0])
-        return contract("lv,vf->lf", partial[:, 0], features[0])
+            partial += jnp.where(index[..., run] == slots, values[..., run], 0)
+        if not per_block:
+            return contract("lv,vf->lf", partial[:, 0], features[0])
+        by_block = contract(f"{axes},v->{axes[:2]}", partial, jnp.ones(n_strips, jnp.float32))
+        return contract(f"{axes[:2]},bf->lf", by_block, features[:, 0])
