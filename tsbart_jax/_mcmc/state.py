@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt8
+from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
@@ -19,7 +19,7 @@ class Forest(eqx.Module):
     trees: Trees
     leaves: Float[Any, "tree slot rank"]
     gram: Float[Any, "tree slot rank rank"]  # Phi' diag(weight) Phi over each leaf's cells
-    index: UInt8[Any, "tree block cell"] | None  # each cell's slot; a panel has one block
+    index: Any  # each cell's slot, as (tree, block or 1, cell) bytes; None in a stored chain
 
 
 class Pass(NamedTuple):
