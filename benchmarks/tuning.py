@@ -1,14 +1,12 @@
 """Tuning eight kappa values: against stochtree on the same bases, and two cores against one."""
 
-import numpy as np
-
 from benchmarks import peers
 from benchmarks.common import announce, isolated, job_of, show, timed
 from tsbart_jax import TSBARTRegressor, datasets
 from tsbart_jax._posterior.tuning import AUTO_GRID
 
-SWEEPS = 400
-PEER_SWEEPS = {1_000: 20, 10_000: 4}  # stochtree's time per sweep is scaled up to SWEEPS
+SWEEPS = 200
+PEER_SWEEPS = {1_000: 10, 10_000: 2}  # stochtree's time per sweep is scaled up to SWEEPS
 
 
 def tune(data, n_sweeps, n_jobs):
@@ -23,9 +21,8 @@ def tune(data, n_sweeps, n_jobs):
 def race(n):
     data, n_peer = datasets.make_simulation1(n, random_state=0), PEER_SWEEPS[n]
     compiling = tune(data, 2, 1)[1]
-    one, two = np.median(
-        [[tune(data, SWEEPS, n_jobs)[0] for n_jobs in (1, 2)] for _ in range(2)], axis=0
-    )
+    one, two = (tune(data, SWEEPS, n_jobs)[0] for n_jobs in (1, 2))
+    peers.fit_stochtree(data.X[:100], data.y[:100], 1, 1)  # its import is not timed
     peer = 0.0
     for kappa in AUTO_GRID:
         short, long = (

@@ -97,6 +97,7 @@ def test_both_samplers_have_one_posterior():
 def test_a_stuck_chain_is_reported():
     trace = {
         "probes": np.zeros((2, 50, 3)),
+        "log_likelihood": np.zeros((2, 50)),
         "block_acceptance": np.array([[0.8] * 50, [0.01] * 50]),
     }
     assert "nearly stuck" in diagnostics.concerns(trace, {})[0]
