@@ -35,8 +35,8 @@ print(
 print(f"  held-out RMSE {error:.1f} oz, against {y[~train].std():.1f} for the mean alone")
 print(f"  95% predictive intervals cover {covered:.1%}")
 new = X[~train]
-mothers = pd.concat([new[new.smoke == "never"].head(1), new[new.smoke == "now"].head(1)])
-mothers.index = ["a mother who never smoked", "a mother who smokes"]
+mothers = new.loc[[new.ht.idxmin(), new.ht.idxmax()]]
+mothers.index = [f"a mother {height:.0f} inches tall" for height in mothers.ht]
 ax = model.predict_curves(mothers).plot()
 ax.set_xlabel("gestation (days)")
 ax.figure.savefig(output / "birth_weight.png", dpi=120)

@@ -256,3 +256,10 @@ def test_impossible_sizes_are_refused_at_once(name, value):
 def test_bad_settings_are_named(name, value):
     with pytest.raises(ValueError, match=name):
         estimator(**{name: value}).fit(X, Y)
+
+
+@pytest.mark.parametrize("twin", ["Zoe\u0308", "Zo\xeb.", "\uff3ao\xeb"])
+def test_levels_that_only_look_alike_are_pointed_out(twin):
+    table = X.assign(city=X.city.replace({"Ayr": "Zo\xeb", "Bath": twin}))
+    with pytest.warns(DataWarning, match="'city' has levels that differ only"):
+        estimator().fit(table, Y)

@@ -1,6 +1,7 @@
 """Signs that a column was misread, or is not a covariate."""
 
 import re
+import unicodedata
 from collections import defaultdict
 
 import numpy as np
@@ -31,11 +32,13 @@ def check_levels(column: Column) -> None:
         warn(f"{message} They are treated as unordered labels.")
     alike = defaultdict(list)
     for text in labels:
-        alike["".join(text.casefold().split())].append(text)
+        plain = unicodedata.normalize("NFKC", text).casefold()
+        alike["".join(plain.split()).rstrip(".")].append(text)
     if clashes := [group for group in alike.values() if len(set(group)) > 1]:
         warn(
-            f"Column {name!r} has levels that differ only in case or spaces: {some(clashes)}. They "
-            "are kept apart. If they mean the same, clean them with .str.strip().str.lower()."
+            f"Column {name!r} has levels that differ only in case or spaces, in Unicode form or "
+            f"in a final dot: {some(clashes)}. They are kept apart. If they mean the same, clean "
+            "them, as with .str.normalize('NFKC').str.strip(' .').str.lower()."
         )
 
 
