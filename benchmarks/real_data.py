@@ -45,7 +45,7 @@ def numeric(X, drop_first=False):
     """What the peers need: dummies for levels, and medians and flags for missing numbers."""
     X = X.assign(**{name: X[name].astype("int64") for name in X.select_dtypes("datetime")})
     X = pd.get_dummies(X, dummy_na=True, drop_first=drop_first, dtype=float)
-    X = X.fillna(X.median()).join(X.isna().astype(float), rsuffix=" missing")
+    X = X.fillna(X.median()).join(X.isna().astype(float).add_suffix(" missing"))
     return X.loc[:, X.nunique() > 1]
 
 
