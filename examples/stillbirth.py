@@ -27,7 +27,8 @@ differences = {
 }
 patients = pd.DataFrame([first | own for own in differences.values()], index=list(differences))
 
-sampled = data.y.stillbirth | (np.random.default_rng(0).random(len(data.y)) < 0.02)
+rng = np.random.default_rng(1)  # not the cohort's seed, which would sample by the mothers' age
+sampled = data.y.stillbirth | (rng.random(len(data.y)) < 0.02)
 short = {"n_chains": 2, "n_warmup": 250, "n_draws": 250, "random_state": 0}  # enough for a plot
 whole = TSBARTSurvival(**short).fit(data.X, data.y)
 sample = TSBARTSurvival(**short).fit(data.X[sampled], data.y[sampled])
