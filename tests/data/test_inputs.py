@@ -159,7 +159,7 @@ def test_a_bad_column_is_named(column, values, message):
 @pytest.mark.parametrize(
     ("levels", "message"),
     [
-        (["Ayr", "ayr ", "Cork"], r"only in case or spaces: \['.yr.*', '.yr.*'\]"),
+        (["Ayr", "ayr ", "Cork"], r"only in case or spaces.*: \['.yr.*', '.yr.*'\]"),
         (["1", " 12", "."], "numbers read as text"),
         (["2020-01-01", "2020-01-02", "2020-01-05"], "dates read as text"),
     ],
