@@ -6,7 +6,9 @@ import numpy as np
 from scipy import stats
 
 from tests.reference import ALPHA
-from tsbart_jax._posterior.diagnostics import mixing
+
+BATCHES = 16
+LONG = {"n_chains": BATCHES, "n_warmup": 300, "n_draws": 400}
 
 
 def fit_to_frequencies(observed, probabilities):
@@ -33,10 +35,15 @@ def same_frequencies(first, second):
 
 
 def assert_same_posterior(first, second):
-    """Means and variances of (chain, draw, ...) arrays agree, allowing for autocorrelation."""
+    """Means and variances of (chain, draw, ...) arrays agree, by Welch's test on batch means.
+
+    Give each batch a chain of its own, or a run far longer than the autocorrelation. Effective
+    sample sizes from a few chains will not do: for a small forest they understate the error.
+    """
     centre = (first.mean((0, 1)) + second.mean((0, 1))) / 2
     for power in (1, 2):
-        both = [(np.asarray(draws, float) - centre) ** power for draws in (first, second)]
-        variance = sum(values.var((0, 1)).ravel() / mixing(values).ess for values in both)
-        scores = (both[0].mean((0, 1)) - both[1].mean((0, 1))).ravel() / np.sqrt(variance)
-        assert np.abs(scores).max() < stats.norm.isf(ALPHA / 2 / scores.size)
+        means = [
+            ((np.asarray(draws, float) - centre) ** power).reshape(BATCHES, -1, centre.size).mean(1)
+            for draws in (first, second)
+        ]
+        assert stats.ttest_ind(*means, equal_var=False).pvalue.min() > ALPHA / 2 / centre.size

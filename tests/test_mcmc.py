@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from tests.mcmc.toys import jit
-from tests.statistics import assert_same_posterior
+from tests.statistics import BATCHES, LONG, assert_same_posterior
 from tests.tables import covariates, estimator, fitted, outcome
 from tsbart_jax import mcmc
 
@@ -18,10 +18,15 @@ def test_init_and_step_under_jit_vmap_and_scan_give_the_estimators_posterior(kin
             return state, (mcmc.fitted(state, model)[:3], info.scale)
 
         start = mcmc.refresh(mcmc.init(model), model)
-        return jax.lax.scan(one, start, jax.random.split(key, 1700))[1]
+        return jax.lax.scan(one, start, jax.random.split(key, LONG["n_warmup"] + LONG["n_draws"]))[
+            1
+        ]
 
     model = mcmc.prepare(estimator(kind), X, outcome(kind))
-    values, scale = jit(jax.vmap(chain, (0, None)))(jax.random.split(jax.random.key(0), 3), model)
-    theirs = fitted(kind, n_warmup=200, n_draws=1500, n_chains=3)
-    assert_same_posterior(np.asarray(values)[:, 200:], theirs.predict_draws(X[:3], latent=True))
-    assert_same_posterior(np.log(np.asarray(scale))[:, 200:], np.log(theirs.trace_["scale"]))
+    keys = jax.random.split(jax.random.key(0), BATCHES)
+    values, scale = (
+        np.asarray(a)[:, LONG["n_warmup"] :] for a in jit(jax.vmap(chain, (0, None)))(keys, model)
+    )
+    theirs = fitted(kind, **LONG)
+    assert_same_posterior(values, theirs.predict_draws(X[:3], latent=True))
+    assert_same_posterior(np.log(scale), np.log(theirs.trace_["scale"]))

@@ -8,7 +8,7 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 from tests.reference import ALPHA
-from tests.statistics import assert_same_posterior
+from tests.statistics import LONG, assert_same_posterior
 from tests.tables import N, covariates, estimator, fitted, outcome
 from tsbart_jax import Prior
 from tsbart_jax._mcmc import sweep
@@ -31,10 +31,10 @@ def test_alone_it_is_the_regressor(term):
         )
         term.observe("y", dist.Normal(0, jnp.sqrt(variance)))
 
-    mcmc = MCMC(TSBARTGibbs(model, term), num_warmup=300, num_samples=4000, progress_bar=False)
+    mcmc = MCMC(TSBARTGibbs(model, term), num_warmup=300, num_samples=24_000, progress_bar=False)
     mcmc.run(jax.random.key(0))
     theirs, new = (
-        fitted(prior=Prior(sigma=0.7), n_warmup=300, n_draws=2000),
+        fitted(prior=Prior(sigma=0.7), **LONG),
         X[:4].assign(week=2.5, age=27),
     )
     samples = jax.tree.map(np.asarray, mcmc.get_samples(group_by_chain=True))

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.statistics import assert_same_posterior
+from tests.statistics import LONG, assert_same_posterior
 from tests.tables import N, covariates, estimator, fitted, outcome, same_draws
 from tsbart_jax._posterior import diagnostics
 
@@ -87,9 +87,7 @@ def test_the_log_likelihood_counts_only_the_periods_after_entry(survival):
 
 
 def test_both_samplers_have_one_posterior():
-    models = [
-        fitted("survival", sampler=s, n_warmup=300, n_draws=2000) for s in ("latent", "surrogate")
-    ]
+    models = [fitted("survival", sampler=s, **LONG) for s in ("latent", "surrogate")]
     assert [model.sampler_ for model in models] == ["latent", "surrogate"]
     assert_same_posterior(*(model.predict_draws(X[:2], latent=True) for model in models))
 

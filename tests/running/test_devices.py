@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
-from tests.statistics import assert_same_posterior
+from tests.statistics import LONG, assert_same_posterior
 from tests.tables import covariates, estimator, fitted, outcome
 from tsbart_jax._data.peers import ALONE
 from tsbart_jax._data.table import Table
@@ -17,7 +17,6 @@ from tsbart_jax._running.placement import LanesTogether
 
 X = covariates()
 ONE_SWEEP = {"n_warmup": 0, "n_draws": 1}
-LONG = {"n_warmup": 200, "n_draws": 1500, "n_chains": 3}
 
 
 def test_lanes_on_devices_match_threads():
