@@ -22,6 +22,7 @@ from tsbart_jax._estimators.fit import plan_fit
 from tsbart_jax._estimators.settings import check_settings, kappa_grid
 from tsbart_jax._mcmc import state as _state
 from tsbart_jax._mcmc import sweep
+from tsbart_jax._mcmc.random import Stream
 
 __all__ = ["Info", "Model", "State", "fitted", "init", "prepare", "refresh", "step"]
 
@@ -93,7 +94,7 @@ def init(model: Model) -> State:
 
 def step(key: Array, state: State, model: Model) -> tuple[State, Info]:
     """One sweep over every tree and every other parameter."""
-    state, info = sweep.step(key, state, model._inner)
+    state, info = sweep.step(Stream.of(key), state, model._inner)
     scale, sigma = model._spread * state.scale, model._spread * state.working.sigma
     return state, Info(info.acceptance, info.n_leaves, scale, sigma)
 

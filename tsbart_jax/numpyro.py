@@ -38,6 +38,7 @@ from tsbart_jax._estimators.settings import check_settings, kappa_grid
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.likelihoods.base import Working
 from tsbart_jax._mcmc.likelihoods.given import Given
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.state import State
 from tsbart_jax._model.draws import Draws
 from tsbart_jax._model.prior import Prior
@@ -140,7 +141,7 @@ class TSBARTTerm:
         state = State(
             state.forest, state.scale, state.fit, Working(weight, response, jnp.float32(1))
         )
-        return sweep.step(key, sweep.refresh(state, self._model), self._model)[0]
+        return sweep.step(Stream.of(key), sweep.refresh(state, self._model), self._model)[0]
 
 
 class _GibbsState(NamedTuple):
@@ -211,8 +212,6 @@ class TSBARTGibbs(MCMCKernel):
         """Called by `MCMC`."""
         term, hmc_state = self._term, state.hmc_state
         key, sweep_key = jax.random.split(state.rng_key)
-        if not jnp.issubdtype(sweep_key.dtype, jax.dtypes.prng_key):
-            sweep_key = jax.random.wrap_key_data(sweep_key)
         kwargs = {**(model_kwargs or {}), "_term": term._value(state.term_state)}
         values = constrain_fn(self._model, model_args, kwargs, hmc_state.z)
         likelihood = self._likelihood(handlers.substitute(self._model, values), model_args, kwargs)

@@ -22,7 +22,7 @@ Y = np.sin(ROWS[0] / 4) * (ROWS[1] == 2) * PHI[CELLS.knot, 0] + RNG.normal(size=
 PRIOR = reference.tree_prior([29, 4, 29], [True, False, False], [False, True, False], 6, 0.95, 0.3)
 
 
-def build(kind, matmul, moves):
+def build(kind, matmul, moves, learn_scale=True):
     layout = choose_layout(len(Y), CODES.shape[1], len(PHI), kind)
     position, bins, knot = layout.place(CELLS)
     noise = Noise(*np.float32([len(Y), 1, 1]))
@@ -31,7 +31,9 @@ def build(kind, matmul, moves):
     )
     cells = Cells(bins, PHI[knot], layout.shape[1], matmul)
     assert cells.size >= SMALL  # so that the looping paths run
-    return Model(cells, likelihood, PRIOR, np.float32(1), 4, 12, True, MOVES[moves]), position
+    return Model(
+        cells, likelihood, PRIOR, np.float32(1), 4, 12, learn_scale, MOVES[moves]
+    ), position
 
 
 def chain(model):
@@ -39,8 +41,9 @@ def chain(model):
 
 
 @pytest.mark.parametrize("moves", ["grow_prune", pytest.param("all", marks=pytest.mark.slow)])
-def test_caches_match_recomputation(moves):
-    model, position = build("blocks", False, moves)
+def test_caches_match_recomputation(moves, monkeypatch):
+    monkeypatch.setattr(sweep, "FEW_TREES", 0)  # so that the fit is carried through all the sweeps
+    model, position = build("blocks", False, moves, learn_scale=False)
     state = jax.tree.map(np.asarray, chain(model)(model, 500))
     forest, fit = state.forest, np.zeros(len(Y))
     assert forest.trees.used.sum(1).max() > 4
@@ -58,6 +61,20 @@ def test_caches_match_recomputation(moves):
     )
 
 
+def test_updates_of_eta_do_not_compound_a_small_forests_rounding():
+    rng, weight = np.random.default_rng(0), np.ones((2, 4), np.float32)
+    noise = Noise(*np.float32([11, 1, 1]))
+    likelihood = Gaussian(weight, np.float32(rng.normal(size=(2, 4))), noise, *toys.NO_ROWS)
+    prior = reference.tree_prior([4], [False], [False], 3)
+    model = toys.panel([[1], [2], [3], [4]], likelihood, prior, 1, 4, learn_scale=True)
+    model, keys = jax.device_put(model), jax.random.split(jax.random.key(0), 50)
+    states = toys.jit(jax.vmap(lambda key: toys.run(key, sweep.init(model), model, 250)))(keys)
+    leaves = np.asarray(states.forest.leaves[:, 0], float)
+    chosen = np.take_along_axis(leaves, np.int32(states.forest.index[:, 0, 0, :, None]), 1)
+    # One sweep rounds values below 8 a few times, and then multiplies them by less than 20.
+    np.testing.assert_allclose(states.fit, toys.BASIS[:, 0] @ chosen.swapaxes(1, 2), atol=2e-5)
+
+
 def test_layouts_and_reductions_give_the_same_sweeps(monkeypatch):
     results = []
     for kind, matmul, cached in [
@@ -68,7 +85,7 @@ def test_layouts_and_reductions_give_the_same_sweeps(monkeypatch):
     ]:
         monkeypatch.setattr("tsbart_jax._mcmc.cells.CACHED", cached)
         model, position = build(kind, matmul, "grow_prune")
-        state = chain(model)(model, 12)
+        state = chain(model)(model, 24)
         results.append(
             (state.forest.trees.leaf, state.fit.ravel()[position], state.scale, state.working.sigma)
         )

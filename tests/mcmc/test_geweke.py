@@ -16,6 +16,7 @@ from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
 from tsbart_jax._mcmc.likelihoods.latent import Latent
 from tsbart_jax._mcmc.likelihoods.rounded import Rounded
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.state import Forest, State
 from tsbart_jax._model.rules import draw_tree
 
@@ -64,7 +65,7 @@ def p_values(sampler, moves="grow_prune"):
             working = eqx.tree_at(lambda w: w.sigma, likelihood.init(), state.working.sigma)
             model = eqx.tree_at(lambda m: m.likelihood, template, likelihood)
             state = sweep.refresh(State(state.forest, state.scale, state.fit, working), model)
-            return sweep.step(sweep_key, state, model)[0], y
+            return sweep.step(Stream.of(sweep_key), state, model)[0], y
 
         start = sweep.init(template)
         forest = Forest(trees, leaves, start.forest.gram, start.forest.index)

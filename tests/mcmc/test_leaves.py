@@ -1,11 +1,12 @@
 """Proof 1: a leaf's evidence and posterior against a dense Gaussian process in float64."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
-from tsbart_jax._mcmc.leaves import Precisions, factor
+from tsbart_jax._mcmc.leaves import Precisions, factor, factor_needed
 from tsbart_jax._model.basis import DROPPED_TRACE, Axis, make_basis
 from tsbart_jax.kernels import SquaredExponential
 
@@ -50,3 +51,21 @@ def test_stays_finite_where_a_float32_cholesky_fails():
     whiten, _ = factored(gram, 1, 1)
     variance = (np.einsum("lij,lj->li", whiten, phi) ** 2).sum(1)
     np.testing.assert_allclose(variance, 1e-9, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("rank", "fewest", "most"), [(5, 1, 9), (5, 9, 9), (40, 1, 3)])
+def test_factoring_only_the_needed_leaves_gives_their_plain_factors(rank, fewest, most):
+    rng = np.random.default_rng(0)
+    phi, n_needed = rng.normal(size=(50, 9, 60, rank)), rng.integers(fewest, most + 1, 50)
+    gram, precisions = phi.swapaxes(2, 3) @ phi, Precisions(jnp.float32(20), jnp.float32(4))
+    ours = jax.jit(factor_needed, static_argnums=3)(
+        np.float32(gram), np.int32(n_needed), precisions, False
+    )
+    whiten, start, half_log_det = map(np.asarray, ours)
+    assert np.isfinite(whiten).all()
+    assert start[-1] == n_needed[:-1].sum()  # so the batched path ran
+    for tree, n in enumerate(n_needed):
+        lower = np.linalg.cholesky(20 * np.eye(rank) + 4 * gram[tree, :n])
+        np.testing.assert_allclose(whiten[start[tree] :][:n], np.linalg.inv(lower), atol=1e-6)
+        exact = np.linalg.slogdet(lower / np.sqrt(20)).logabsdet
+        np.testing.assert_allclose(half_log_det[tree, :n], exact, rtol=1e-5)

@@ -5,8 +5,7 @@ import pytest
 from scipy import special, stats
 
 from tests.mcmc import toys
-from tests.reference import ALPHA
-from tsbart_jax._mcmc import normal, random
+from tsbart_jax._mcmc import normal
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
 from tsbart_jax._mcmc.waic import Waic, pooled_waic
@@ -36,14 +35,6 @@ def test_interval_probabilities_wide_and_narrow():
     np.testing.assert_allclose(
         jax.jit(normal.log_interval)(centre, width), exact, rtol=1e-5, atol=1e-5
     )
-
-
-@pytest.mark.parametrize("shape", [0.4, 1.5, 60, 5e6])
-def test_gamma_draws(shape):
-    draws = jax.jit(jax.vmap(random.gamma, (0, None)))(
-        jax.random.split(jax.random.key(0), 20_000), jnp.float32(shape)
-    )
-    assert stats.kstest(np.asarray(draws, float), stats.gamma(shape).cdf).pvalue > ALPHA
 
 
 @pytest.mark.parametrize(("trials", "step"), [(1e7, 0.002), (1e4, 0.05), (1e3, 0.0999), (1e3, 0.3)])

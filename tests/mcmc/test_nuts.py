@@ -14,6 +14,7 @@ from tests.statistics import assert_same_posterior
 from tsbart_jax._mcmc import grow_prune, sweep
 from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.state import Forest, State
 from tsbart_jax._model.trees import Rule, Trees
 
@@ -66,7 +67,7 @@ def test_matches_nuts_on_a_fixed_forest(monkeypatch, gaussian):
 
     def chain(key):
         def one(state, key):
-            state = sweep.step(key, state, model)[0]
+            state = sweep.step(Stream.of(key), state, model)[0]
             return state, (state.forest.leaves, state.scale, state.working.sigma)
 
         start = sweep.init(model)

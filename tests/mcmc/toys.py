@@ -6,6 +6,7 @@ import numpy as np
 from tsbart_jax._mcmc import grow_prune, sweep
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.likelihoods.probit import Trials
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.state import Model
 from tsbart_jax._running.compiling import compiler_options
 from tsbart_jax._running.job import MOVES
@@ -27,8 +28,9 @@ def panel(profiles, likelihood, prior, n_trees, max_leaves, moves="grow_prune", 
 
 
 def run(key, state, model, n_sweeps):
+    words = Stream.of(key).key
     return jax.lax.fori_loop(
-        0, n_sweeps, lambda i, s: sweep.step(jax.random.fold_in(key, i), s, model)[0], state
+        0, n_sweeps, lambda i, s: sweep.step(Stream(words, i), s, model)[0], state
     )
 
 

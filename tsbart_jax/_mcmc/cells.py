@@ -10,6 +10,7 @@ XLA's scatter and gather run one element at a time on a CPU. Comparing and addin
 is elementwise, so it is vectorised, and it leaves only a short sum over strips.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,15 +18,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Key, UInt, UInt8
+from jaxtyping import Array, Bool, Float, Int, UInt, UInt8
 
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._model.trees import choose, count
 
 Values = Float[Array, "block cell"]
 Index = UInt8[Array, "#block cell"]
 
-SLOTS_PER_PASS = 4
-# Below these numbers of cells, a loop over slots, or over trees, costs more than it saves.
+SLOTS_PER_PASS = 4, 8, 16, 32, 64
+# Below these numbers of cells, a choice of slots, or a loop over trees, costs more than it saves.
 TINY, SMALL = 1024, 4096
 CACHED = 2**17  # cells that fit in a core's own cache
 DEVICE_BATCH = 2**24  # cells times trees in flight at once
@@ -58,11 +60,9 @@ class Cells(eqx.Module):
         """The sum over all cells of all shards."""
         return self.across_shards(values.sum())
 
-    def local_key(self, key: Key[Array, ""]) -> Key[Array, ""]:
-        """A key that differs between shards."""
-        if self.axis_name is None:
-            return key
-        return jax.random.fold_in(key, lax.axis_index(self.axis_name))
+    def local(self, stream: Stream) -> Stream:
+        """A stream that differs between shards."""
+        return stream if self.axis_name is None else stream.branch(lax.axis_index(self.axis_name))
 
     def revise(
         self, function: Callable[[Any, Any], Any], chosen: Bool[Array, " tree"], old: Any, how: Any
@@ -99,29 +99,26 @@ class Cells(eqx.Module):
         return lax.fori_loop(jnp.int32(0), count(chosen), one_tree, (old, part(how, 0)))[0]
 
     def grams(
-        self, weight: Values, index: Index, slots: Int[Array, " slot"]
-    ) -> Float[Array, "slot rank rank"]:
-        """Phi' diag(weight) Phi over this shard's cells in each of `slots`."""
+        self, weight: Values
+    ) -> Callable[[Index, Int[Array, " slot"]], Float[Array, "slot rank rank"]]:
+        """A function for Phi' diag(weight) Phi over this shard's cells in each of some slots."""
         rank = self.basis.shape[-1]
         products = self.basis[..., :, None] * self.basis[..., None, :]
-        sums = self._sums(weight, index, slots, products.reshape(*self.basis.shape[:2], -1))
-        return sums.reshape(-1, rank, rank)
+        products = products.reshape(*self.basis.shape[:2], -1)
+        return lambda index, slots: self._sums(weight, index, slots, products).reshape(
+            -1, rank, rank
+        )
 
     def leaf_sums(
         self, values: Values, index: Index, n_slots: int, n_used: Int[Array, ""]
     ) -> Float[Array, "slot rank"]:
         """Phi' values for each slot, over all shards. No cell has a slot from `n_used` on."""
-        step = self._slots_per_pass(n_slots)
-        slots = jnp.arange(step, dtype=jnp.int32)
-        if step == n_slots:
-            return self.across_shards(self._sums(values, index, slots, self.basis))
 
-        def one_pass(number: Array, sums: Array) -> Array:
-            part = self._sums(values, index, slots + number * step, self.basis)
-            return lax.dynamic_update_slice_in_dim(sums, part, number * step, 0)
+        def first(n: int) -> Array:
+            sums = self._sums(values, index, jnp.arange(n, dtype=jnp.int32), self.basis)
+            return jnp.pad(sums, ((0, n_slots - n), (0, 0)))
 
-        empty = jnp.zeros((n_slots, self.basis.shape[-1]), jnp.float32)
-        return self.across_shards(lax.fori_loop(jnp.int32(0), -(-n_used // step), one_pass, empty))
+        return self.across_shards(self._on_first_slots(first, n_slots, n_used))
 
     def subtract(
         self,
@@ -132,16 +129,9 @@ class Cells(eqx.Module):
         n_used: Int[Array, ""],
     ) -> Values:
         """`values` less the weight times each cell's leaf curve."""
-        step = self._slots_per_pass(len(leaves))
-        if step == len(leaves):
-            return values - weight * self.gather(leaves, index)
-
-        def one_pass(number: Array, values: Array) -> Array:
-            part = lax.dynamic_slice_in_dim(leaves, number * step, step)
-            offset = index - (number * step).astype(jnp.uint8)
-            return values - weight * jnp.where(offset < step, self.gather(part, offset), 0)
-
-        return lax.fori_loop(jnp.int32(0), -(-n_used // step), one_pass, values)
+        return self._on_first_slots(
+            lambda n: values - weight * self.gather(leaves[:n], index), len(leaves), n_used
+        )
 
     def gather(self, leaves: Float[Array, "slot rank"], index: Index) -> Values:
         """Each cell's leaf curve at the cell's t."""
@@ -154,10 +144,15 @@ class Cells(eqx.Module):
             options, bit = [jnp.where(odd, b, a) for a, b in pairs] + bye, 2 * bit
         return options[0]
 
-    def _slots_per_pass(self, n_slots: int) -> int:
-        """Most trees use only their first few slots, and a large pass should skip the rest."""
-        whole = self.matmul or self.size < TINY or n_slots % SLOTS_PER_PASS
-        return n_slots if whole else SLOTS_PER_PASS
+    def _on_first_slots(
+        self, function: Callable[[int], Any], n_slots: int, n_used: Int[Array, ""]
+    ) -> Any:
+        """`function(n)` for some n of at least `n_used`: most trees use only their first slots."""
+        sizes = [n for n in SLOTS_PER_PASS if n < n_slots]
+        if self.matmul or self.size < TINY or not sizes:
+            return function(n_slots)
+        branches = [functools.partial(function, n) for n in (*sizes, n_slots)]
+        return lax.switch(sum((n_used > n).astype(jnp.int32) for n in sizes), branches)
 
     def _sums(
         self,

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Key
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Index, Values
-from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
-from tsbart_jax._mcmc.random import uniforms_and_normals
+from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.state import Forest, Pass, slots_in_use
 from tsbart_jax._model.rules import (
     TreePrior,
@@ -45,18 +46,18 @@ def propose(
 
 
 class Plan(NamedTuple):
-    """One tree's visit. The first axis of `cell_slots` and `whiten` is (current, proposed)."""
+    """One tree's visit. `cell_slots`, and each slot's two candidates, are (current, proposed)."""
 
     cell_slots: tuple[Index, Index]
     n_used: Int[Array, ""]
     old: Float[Array, "slot rank"]
-    whiten: Float[Array, "2 slot rank rank"]
+    start: Int[Array, ""]  # of the candidates' factors
     noise: Float[Array, " slot_rank"]
     threshold: Float[Array, ""]
 
 
 def change_or_swap(
-    key: Key[Array, ""],
+    stream: Stream,
     forest: Forest,
     cells: Cells,
     prior: TreePrior,
@@ -65,47 +66,48 @@ def change_or_swap(
 ) -> Pass:
     """Propose a move for every tree, and do all the work that needs no residual."""
     n_trees, n_slots, rank = forest.leaves.shape
-    uniforms, noise = uniforms_and_normals(key, (n_trees, 5), (n_trees, n_slots * rank))
+    uniforms = stream.branch(0).uniform((n_trees, 5))
     proposed, log_odds = jax.vmap(propose, (None, 0, 0))(prior, forest.trees, uniforms[:, :4])
 
     possible, slots = log_odds > -jnp.inf, proposed.slots
     index = cells.revise(lambda _, tree: tree.route(cells.bins), possible, forest.index, proposed)
-    gram = cells.revise(
-        lambda _, own: cells.grams(weight, own, slots), possible, forest.gram, index
-    )
+    grams = cells.grams(weight)
+    gram = cells.revise(lambda _, own: grams(own, slots), possible, forest.gram, index)
     gram = cells.across_shards(gram)
-    whiten, half_log_det = factor(jnp.stack([forest.gram, gram], 1), precisions)
-    known = log_odds + (half_log_det[:, 0] - half_log_det[:, 1]).sum(1)
+    candidates = jnp.stack([forest.gram, gram], 2).reshape(n_trees, -1, rank, rank)
+    n_used = slots_in_use(forest.trees)
+    factors = factor_needed(candidates, 2 * n_used, precisions, cells.matmul)
+    fall = factors.half_log_det[:, ::2] - factors.half_log_det[:, 1::2]
+    known = log_odds + jnp.where(forest.trees.used, fall, 0).sum(1)
     plans = Plan(
         cell_slots=(forest.index, index),
-        n_used=slots_in_use(forest.trees),
+        n_used=n_used,
         old=forest.leaves,
-        whiten=whiten,
-        noise=noise,
+        start=factors.start,
+        noise=stream.branch(1).normal((n_trees, n_slots * rank)),
         threshold=jnp.log1p(-uniforms[:, 4]) - known,
     )
 
     def visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
         # Both trees are expanded about the current leaves, so their prior terms cancel.
-        shift = cells.gather(plan.old, plan.cell_slots[1]) - cells.gather(
-            plan.old, plan.cell_slots[0]
-        )
+        old, (current, changed) = plan.old, plan.cell_slots
+        shift = cells.gather(old, changed) - cells.gather(old, current)
         moved = residual - weight * shift
         gain = precisions.noise * cells.total(shift * (residual + moved)) / 2
         sums = [
             cells.leaf_sums(values, index, n_slots, plan.n_used)
-            for values, index in zip((residual, moved), plan.cell_slots, strict=True)
+            for values, index in [(residual, current), (moved, changed)]
         ]
-        gradient = precisions.noise * jnp.stack(sums) - precisions.prior * plan.old[None]
-        z = times(plan.whiten, gradient)
-        accepted = gain + (z[1] ** 2 - z[0] ** 2).sum() / 2 > plan.threshold
+        whiten = lax.dynamic_slice_in_dim(factors.whiten, plan.start, 2 * n_slots)
+        whiten = whiten.reshape(n_slots, 2, rank, rank).swapaxes(0, 1)
+        z = times(whiten, precisions.noise * jnp.stack(sums) - precisions.prior * old[None])
+        gains = jnp.where((slots < plan.n_used)[:, None], z[1] ** 2 - z[0] ** 2, 0)
+        accepted = gain + gains.sum() / 2 > plan.threshold
         residual, index, whiten, z = choose(
-            accepted,
-            (moved, plan.cell_slots[1], plan.whiten[1], z[1]),
-            (residual, plan.cell_slots[0], plan.whiten[0], z[0]),
+            accepted, (moved, changed, whiten[1], z[1]), (residual, current, whiten[0], z[0])
         )
         step = transpose_times(whiten, z + plan.noise.reshape(z.shape))
-        return cells.subtract(residual, weight, step, index, plan.n_used), accepted, plan.old + step
+        return cells.subtract(residual, weight, step, index, plan.n_used), accepted, old + step
 
     def finish(accepted: Array, leaves: Array, stands: Array) -> Forest:
         leaves = choose(stands[:, None] & forest.trees.used, leaves, forest.leaves)

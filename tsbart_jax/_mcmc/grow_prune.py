@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Index, Values
-from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
-from tsbart_jax._mcmc.random import uniforms_and_normals
+from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.state import Forest, Pass, slots_in_use
 from tsbart_jax._model.rules import TreePrior, choices, draw_rule, uniform_among
 from tsbart_jax._model.trees import Trees, choose, count, move_cells, pick
@@ -59,12 +59,12 @@ def propose(prior: TreePrior, tree: Trees, uniforms: Float[Array, "4"]) -> Propo
     """Grow any leaf, or by a fair coin prune any pair of leaves. A lone root always grows."""
     prunes = (uniforms[0] < 0.5) & (count(tree.used) > 1)
     chosen = uniform_among(uniforms[1], jnp.where(prunes, tree.prunable(), tree.used))
-    leaf = pick(tree.leaf, chosen)
+    leaf, its_slot = pick((tree.leaf, tree.slots), chosen)
     node = jnp.where(prunes, leaf >> 1, leaf)
     rule, n_columns = draw_rule(prior, tree, node, uniforms[2:])
     free = jnp.where(tree.used, tree.slots.size, tree.slots).min()
     grows = ~prunes & (free < tree.slots.size) & (prior.split_probability(node, n_columns) > 0)
-    source, slot = tree.slot_of(node), jnp.where(prunes, pick(tree.slots, chosen), free)
+    source, slot = tree.slot_of(node), jnp.where(prunes, its_slot, free)
     larger = choose(grows, tree.grow(source, slot, rule), tree)
     column = larger.rule_at(slot).column
     log_odds = log_prior_ratio(prior, larger, node, column, n_columns) + log_proposal_ratio(larger)
@@ -72,7 +72,7 @@ def propose(prior: TreePrior, tree: Trees, uniforms: Float[Array, "4"]) -> Propo
 
 
 class Plan(NamedTuple):
-    """One tree's visit. Candidates are the slots of the larger tree, then the merged leaf."""
+    """One tree's visit. Candidates are the merged leaf, then the slots of the larger tree."""
 
     cell_slots: Index
     n_used: Int[Array, ""]
@@ -80,14 +80,14 @@ class Plan(NamedTuple):
     pair: Bool[Array, " slot"]
     old: Float[Array, "slot rank"]
     centre: Float[Array, " rank"]  # the point about which the merged leaf is expanded
-    whiten: Float[Array, "candidate rank rank"]
+    start: Int[Array, ""]  # of the candidates' factors
     pull: Float[Array, "candidate rank"]  # the part of each gradient that is not a residual sum
     noise: Float[Array, " slot_rank"]
     threshold: Float[Array, ""]  # the larger tree wins if the data favour it by more than this
 
 
 def grow_or_prune(
-    key: Key[Array, ""],
+    stream: Stream,
     forest: Forest,
     cells: Cells,
     prior: TreePrior,
@@ -96,7 +96,7 @@ def grow_or_prune(
 ) -> Pass:
     """Propose a move for every tree, and do all the work that needs no residual."""
     n_trees, n_slots, rank = forest.leaves.shape
-    uniforms, noise = uniforms_and_normals(key, (n_trees, 5), (n_trees, n_slots * rank))
+    uniforms = stream.branch(0).uniform((n_trees, 5))
     move = jax.vmap(propose, (None, 0, 0))(prior, forest.trees, uniforms[:, :4])
     moves = move.grows | move.prunes
     is_source = (forest.trees.slots[None] == move.source[:, None]) & moves[:, None]
@@ -108,21 +108,20 @@ def grow_or_prune(
         return move_cells(index, move.source, move.slot, inside)
 
     both = jnp.stack([move.source, move.slot], 1)
-    cached = jnp.stack([_at(forest.gram, move.source), _at(forest.gram, move.slot)], 1)
-    index = cells.revise(divide, move.grows, forest.index, move)
-    children = cells.revise(
-        lambda _, own: cells.grams(weight, *own), move.grows, cached, (index, both)
-    )
+    cached = _at(forest.gram, both)
+    index, grams = cells.revise(divide, move.grows, forest.index, move), cells.grams(weight)
+    children = cells.revise(lambda _, own: grams(*own), move.grows, cached, (index, both))
     children = choose(move.grows, cells.across_shards(children), cached)
     gram = choose(is_source, children[:, :1], choose(is_slot, children[:, 1:], forest.gram))
-    merged_gram = children.sum(1)
-    whiten, half_log_det = factor(jnp.concatenate([gram, merged_gram[:, None]], 1), precisions)
+    n_used, merged_gram = slots_in_use(move.larger), children[:, :1] + children[:, 1:]
+    candidates = jnp.concatenate([merged_gram, gram], 1)
+    factors = factor_needed(candidates, n_used + 1, precisions, cells.matmul)
 
     # The merged leaf is expanded about the child with more data, which it is nearer to.
-    outside = _at(forest.leaves, move.source)
-    inside = choose(move.grows, outside, _at(forest.leaves, move.slot))
+    outside, inside = _at(forest.leaves, both).swapaxes(0, 1)
+    inside = choose(move.grows, outside, inside)
     old = choose(is_slot, inside[:, None], forest.leaves)
-    sizes = jnp.trace(children, axis1=2, axis2=3)
+    sizes = children.reshape(n_trees, 2, -1)[..., :: rank + 1].sum(2)
     centre = choose(sizes[:, 0] >= sizes[:, 1], outside, inside)
     shift = centre[:, None] - jnp.stack([outside, inside], 1)
     drag = precisions.noise * times(children, shift)
@@ -131,38 +130,37 @@ def grow_or_prune(
         move.log_odds
         + (shift * drag).sum((1, 2)) / 2
         - precisions.prior * (outside**2 + inside**2 - centre**2).sum(1) / 2
-        - jnp.where(pair, half_log_det[:, :-1], 0).sum(1)
-        + half_log_det[:, -1]
+        - jnp.where(pair, factors.half_log_det[:, 1:], 0).sum(1)
+        + factors.half_log_det[:, 0]
     )
     log_uniform = jnp.log1p(-uniforms[:, 4])
     threshold = jnp.where(move.grows, log_uniform, -log_uniform) - known
     plans = Plan(
         cell_slots=index,
-        n_used=slots_in_use(move.larger),
+        n_used=n_used,
         source=move.source,
         pair=pair,
         old=old,
         centre=centre,
-        whiten=whiten,
-        pull=jnp.concatenate([-precisions.prior * old, merged_pull[:, None]], 1),
-        noise=noise,
+        start=factors.start,
+        pull=jnp.concatenate([merged_pull[:, None], -precisions.prior * old], 1),
+        noise=stream.branch(1).normal((n_trees, n_slots * rank)),
         threshold=jnp.where(moves, threshold, -jnp.inf),
     )
 
     def visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
+        pair, old, noise = plan.pair[:, None], plan.old, plan.noise.reshape(n_slots, rank)
+        whiten = lax.dynamic_slice_in_dim(factors.whiten, plan.start, n_slots + 1)
         sums = precisions.noise * cells.leaf_sums(residual, plan.cell_slots, n_slots, plan.n_used)
-        paired = jnp.where(plan.pair[:, None], sums, 0)
-        z = times(plan.whiten, jnp.concatenate([sums, paired.sum(0)[None]]) + plan.pull)
-        gain = jnp.where(plan.pair[:, None], z[:-1] ** 2 / 2, 0)
-        gain -= paired * (plan.centre[None] - plan.old)
-        keeps_larger = gain.sum() - (z[-1] ** 2).sum() / 2 > plan.threshold
+        paired = jnp.where(pair, sums, 0)
+        z = times(whiten, jnp.concatenate([paired.sum(0)[None], sums]) + plan.pull)
+        gain = jnp.where(pair, z[1:] ** 2 / 2, 0) - paired * (plan.centre[None] - old)
+        keeps_larger = gain.sum() - (z[0] ** 2).sum() / 2 > plan.threshold
         # A merged pair needs only one leaf's noise, and takes that of the slot it keeps.
-        noise = plan.noise.reshape(plan.old.shape)
         merged_noise = lax.dynamic_slice_in_dim(noise, plan.source, 1)
-        steps = transpose_times(plan.whiten, z + jnp.concatenate([noise, merged_noise]))
-        merges = plan.pair[:, None] & ~keeps_larger
-        new = jnp.where(merges, (plan.centre + steps[-1])[None], plan.old + steps[:-1])
-        residual = cells.subtract(residual, weight, new - plan.old, plan.cell_slots, plan.n_used)
+        steps = transpose_times(whiten, z + jnp.concatenate([merged_noise, noise]))
+        new = jnp.where(pair & ~keeps_larger, (plan.centre + steps[0])[None], old + steps[1:])
+        residual = cells.subtract(residual, weight, new - old, plan.cell_slots, plan.n_used)
         return residual, keeps_larger, new
 
     def merge(index: Index, slots: tuple[Array, Array]) -> Index:
@@ -172,7 +170,7 @@ def grow_or_prune(
         merges = jnp.where(stands, ~keeps_larger, move.grows)
         smaller = jax.vmap(Trees.prune)(move.larger, move.source, move.slot)
         trees = choose(merges, smaller, move.larger)
-        new_gram = choose(is_source & merges[:, None], merged_gram[:, None], gram)
+        new_gram = choose(is_source & merges[:, None], merged_gram, gram)
         return Forest(
             trees,
             jnp.where(trees.used[..., None], choose(stands, leaves, old), 0),
@@ -183,5 +181,5 @@ def grow_or_prune(
     return Pass(plans, visit, finish)
 
 
-def _at(values: Float[Array, "tree slot *rest"], slot: Int[Array, " tree"]) -> Array:
-    return jax.vmap(lambda own, slot: lax.dynamic_index_in_dim(own, slot, 0, False))(values, slot)
+def _at(values: Float[Array, "tree slot *rest"], slots: Int[Array, "tree 2"]) -> Array:
+    return jax.vmap(lambda own, slots: own.at[slots].get(mode="clip"))(values, slots)

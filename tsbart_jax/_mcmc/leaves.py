@@ -11,9 +11,12 @@ Taking b to be the current leaf keeps every term small, which float32 needs at a
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+
+BATCH_ENTRIES = 2**16  # of the matrices factored together on a CPU
 
 
 class Precisions(NamedTuple):
@@ -34,12 +37,16 @@ def factor(
     rank = gram.shape[-1]
     row = jnp.arange(rank, dtype=jnp.int32)[:, None, None]
     column = row.swapaxes(0, 1)
+
+    def diagonal(matrix: Array) -> Array:
+        return lax.slice_in_dim(matrix.reshape(rank**2, -1), 0, rank**2, rank + 1)
+
     matrix = gram.reshape(-1, rank**2).T.reshape(rank, rank, -1)
     matrix *= precisions.noise / precisions.prior
     # Exact pivots are at least 1. Rounding can push one below that, or below zero, when a leaf is
     # vastly more certain in some directions than in others: a floor at the size of the rounding
     # error keeps the factor finite, where a plain Cholesky would return NaN.
-    floor = jnp.maximum(1, 1e-6 * jnp.diagonal(matrix).T)
+    floor = jnp.maximum(1, 1e-6 * diagonal(matrix))
     matrix += (row == column).astype(jnp.float32)
 
     # The pivot's row is carried, because XLA may not vectorise a pass that also slices it out.
@@ -53,11 +60,54 @@ def factor(
 
     start = matrix, matrix[0], floor[0]
     matrix = lax.fori_loop(jnp.int32(0), jnp.int32(rank - 1), eliminate, start)[0]
-    pivots = jnp.maximum(jnp.diagonal(matrix).T, floor)
+    pivots = jnp.maximum(diagonal(matrix), floor)
     unit = jnp.where(row > column, matrix, (row == column).astype(jnp.float32))
     whiten = unit * lax.rsqrt(pivots * precisions.prior)[:, None]
     half_log_det = jnp.log(pivots).sum(0) / 2
     return whiten.reshape(rank**2, -1).T.reshape(gram.shape), half_log_det.reshape(gram.shape[:-2])
+
+
+class Factors(NamedTuple):
+    """`factor` for each tree's candidate leaves. A tree's rows of `whiten` begin at its `start`."""
+
+    whiten: Float[Array, "row rank rank"]
+    start: Int[Array, " tree"]
+    half_log_det: Float[Array, "tree candidate"]
+
+
+def factor_needed(
+    gram: Float[Array, "tree candidate rank rank"],
+    n_needed: Int[Array, " tree"],
+    precisions: Precisions,
+    at_once: bool,
+) -> Factors:
+    """Factor each tree's first `n_needed` candidates. The others' results are finite, no more.
+
+    Most slots are free, so a CPU lists the rest and takes them in batches that fit its cache.
+    """
+    n_trees, n_candidates, rank, _ = gram.shape
+    size, batch = n_trees * n_candidates, 16 * min(max(BATCH_ENTRIES // (16 * rank**2), 1), 8)
+    gram, places = gram.reshape(size, rank, rank), jnp.arange(size, dtype=jnp.int32)
+    if at_once or size <= batch:
+        whiten, half_log_det = factor(gram, precisions)
+        return Factors(whiten, places[::n_candidates], half_log_det.reshape(n_trees, -1))
+    start = jnp.cumsum(n_needed, dtype=jnp.int32) - n_needed
+    rows = start[:, None] + places[None, :n_candidates]
+    # Where rows coincide, the later tree has the larger place, and it is the one that needs it.
+    order = jnp.zeros(size + batch, jnp.int32).at[rows.ravel()].max(places)
+
+    def one_batch(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
+        new = factor(gram[lax.dynamic_slice_in_dim(order, number * batch, batch)], precisions)
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, number * batch, 0),
+            results,
+            new,
+        )
+
+    empty = jnp.zeros((len(order), rank, rank), jnp.float32), jnp.zeros(len(order), jnp.float32)
+    n_batches = (start[-1] + n_needed[-1] + batch - 1) // batch
+    whiten, half_log_det = lax.fori_loop(jnp.int32(0), n_batches, one_batch, empty)
+    return Factors(whiten, start, half_log_det[rows])
 
 
 def times(

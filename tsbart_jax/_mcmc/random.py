@@ -1,41 +1,88 @@
-"""Random draws, shaped for XLA: each call to the generator costs a loop to compile and to run."""
+"""Random draws, shaped for XLA.
+
+On a CPU every call into `jax.random`, even a split, is a loop of a dozen kernels to compile and to
+run. A sweep's draws come from the same cipher, Threefry, written as one elementwise expression.
+"""
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float, Int, UInt32
 
 GAMMA_TRIES = 16  # each succeeds with probability above 0.95
+ROTATIONS, PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
+BRANCH_STRIDE = np.uint32(0x9E3779B9)  # odd, and with no small multiple near zero
+
+Word = UInt32[Any, ""]
+Words = UInt32[Array, "*#shape"]
 
 
-def open_uniform(key: Key[Array, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Uniform draws that are never 0 or 1."""
-    return jax.random.uniform(key, shape, jnp.float32) + 2.0**-24
+def threefry(key: tuple[Word, Word], counter: tuple[Words, Words]) -> tuple[Words, Words]:
+    """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011)."""
+    schedule = *key, key[0] ^ key[1] ^ PARITY
+    left, right = counter[0] + key[0], counter[1] + key[1]
+    for stage in range(1, 6):
+        for bits in ROTATIONS[(stage - 1) % 2]:
+            left = lax.add(*jnp.broadcast_arrays(left, right))
+            right = left ^ (right << np.uint32(bits) | right >> np.uint32(32 - bits))
+        left += schedule[stage % 3]
+        right += schedule[(stage + 1) % 3] + np.uint32(stage)
+    return left, right
 
 
-def uniforms_and_normals(
-    key: Key[Array, ""], uniform_shape: tuple[int, ...], normal_shape: tuple[int, ...]
-) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """Both from one call to the generator. XLA vectorises only the last axis: keep it long."""
-    n = math.prod(uniform_shape)
-    flat = open_uniform(key, (n + math.prod(normal_shape),))
-    normals = math.sqrt(2) * lax.erf_inv(2 * flat[n:] - 1)
-    return flat[:n].reshape(uniform_shape), normals.reshape(normal_shape)
+class Stream(NamedTuple):
+    """One sweep's random numbers: the cipher applied to (sweep, position).
 
-
-def gamma(key: Key[Array, ""], shape: Float[Array, ""]) -> Float[Array, ""]:
-    """A gamma draw by the method of Marsaglia and Tsang, with all its tries made at once.
-
-    `jax.random.gamma` takes seconds to compile, and its acceptance test cancels in float32 when the
-    shape is in the millions.
+    Draw from a stream once, or else take branches of it. Any two keys give independent streams, so
+    a branch needs a new key but no hashing.
     """
-    uniforms, normals = uniforms_and_normals(key, (GAMMA_TRIES + 1,), (GAMMA_TRIES,))
-    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-    x = normals / jnp.sqrt(9 * d)
-    series = x**4 * (-1 / 4 + x * (1 / 5 - x / 6))
-    remainder = jnp.where(jnp.abs(x) < 0.03, series, jnp.log1p(x) - x + x**2 / 2 - x**3 / 3)
-    accepted = (x > -1) & (jnp.log(uniforms[1:]) < 3 * d * remainder)
-    draw = d * (1 + x[jnp.argmax(accepted)]) ** 3
-    return jnp.where(shape < 1, draw * uniforms[0] ** (1 / shape), draw)
+
+    key: tuple[Word, Word]
+    sweep: Int[Any, ""]
+
+    @staticmethod
+    def of(key: Array) -> "Stream":
+        """From a JAX key of any kind."""
+        words = jax.random.bits(key, (2,), jnp.uint32)
+        return Stream((words[0], words[1]), jnp.int32(0))
+
+    def branch(self, number: Int[Array, ""] | int) -> "Stream":
+        """An independent stream for each number."""
+        word = self.key[0] * BRANCH_STRIDE + jnp.asarray(number + 1).astype(jnp.uint32)
+        return Stream((word, self.key[1]), self.sweep)
+
+    def uniform(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        """Never 0 or 1."""
+        position = lax.iota(jnp.uint32, math.prod(shape))
+        bits = threefry(self.key, (self.sweep.astype(jnp.uint32), position))[0]
+        uniforms = ((bits >> np.uint32(9)).astype(jnp.float32) + 0.5) * 2.0**-23
+        # Without the barrier, XLA repeats the cipher in every kernel that reads a draw.
+        return lax.optimization_barrier(uniforms).reshape(shape)
+
+    def normal(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
+        """Standard. XLA vectorises only the last axis: keep it long."""
+        return to_normal(self.uniform(shape))
+
+    def gamma(self, shape: Float[Array, ""]) -> Float[Array, ""]:
+        """One draw by the method of Marsaglia and Tsang, with all its tries made at once.
+
+        `jax.random.gamma` takes seconds to compile, and its acceptance test cancels in float32 when
+        the shape is in the millions.
+        """
+        proposals, tests, boosts = self.uniform((3, GAMMA_TRIES))
+        d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+        x = to_normal(proposals) / jnp.sqrt(9 * d)
+        series = x**4 * (-1 / 4 + x * (1 / 5 - x / 6))
+        remainder = jnp.where(jnp.abs(x) < 0.03, series, jnp.log1p(x) - x + x**2 / 2 - x**3 / 3)
+        accepted = (x > -1) & (jnp.log(tests) < 3 * d * remainder)
+        draw = d * (1 + x[jnp.argmax(accepted)]) ** 3
+        return jnp.where(shape < 1, draw * boosts[0] ** (1 / shape), draw)
+
+
+def to_normal(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The standard normal's quantiles."""
+    return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)

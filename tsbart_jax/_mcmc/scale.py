@@ -6,19 +6,19 @@ Holding the fit and rescaling only its prior moves when they say much, and needs
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._mcmc.likelihoods.base import Correction
-from tsbart_jax._mcmc.random import open_uniform
+from tsbart_jax._mcmc.random import Stream, to_normal
 from tsbart_jax._mcmc.state import Forest, Model, State
 
 
 def update_scale(
-    key: Key[Array, ""], state: State, model: Model, correction: Correction | None
+    stream: Stream, state: State, model: Model, correction: Correction | None
 ) -> State:
     """Draw eta, and rescale the leaves and the fit with it."""
-    uniforms = open_uniform(key, (5,))
+    uniforms = stream.uniform((5,))
     ratio = _stretch(uniforms[:2], state, model)
     if correction is not None:
         error = jax.vmap(lambda c: correction.error(state.working.residual(c * state.fit)))
@@ -40,7 +40,7 @@ def _stretch(uniforms: Float[Array, "2"], state: State, model: Model) -> Float[A
 
     precision = prior + with_fit(state.working.weight * state.fit)
     gradient = with_fit(state.working.residual(state.fit)) - prior
-    return 1 + gradient / precision + jax.scipy.special.ndtri(uniforms[1]) / jnp.sqrt(precision)
+    return 1 + gradient / precision + to_normal(uniforms[1]) / jnp.sqrt(precision)
 
 
 def _given_leaves(

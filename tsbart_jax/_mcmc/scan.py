@@ -5,16 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._mcmc.likelihoods.base import Correction
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.state import Forest, Pass
 from tsbart_jax._model.trees import choose
 
 
 def run_pass(
-    key: Key[Array, ""], move: Pass, residual: Values, correction: Correction | None
+    stream: Stream, move: Pass, residual: Values, correction: Correction | None
 ) -> tuple[Forest, Values, Float[Array, ""]]:
     """Visit every tree. Also gives the share of trees whose visit stood."""
     if correction is None:
@@ -26,12 +27,12 @@ def run_pass(
         residual, (outcomes, leaves) = lax.scan(visit, residual, move.plans)
         stands = jnp.ones(outcomes.shape, bool)
     else:
-        residual, outcomes, leaves, stands = _in_blocks(key, move, residual, correction)
+        residual, outcomes, leaves, stands = _in_blocks(stream, move, residual, correction)
     return move.finish(outcomes, leaves, stands), residual, stands.mean(dtype=jnp.float32)
 
 
 def _in_blocks(
-    key: Key[Array, ""], move: Pass, residual: Values, correction: Correction
+    stream: Stream, move: Pass, residual: Values, correction: Correction
 ) -> tuple[Values, Array, Array, Array]:
     """Use the visits to a block of trees as one proposal for the exact likelihood.
 
@@ -39,7 +40,7 @@ def _in_blocks(
     direction, and then only the surrogate's error is left in the Metropolis ratio.
     """
     n_trees = len(jax.tree.leaves(move.plans)[0])
-    coins, uniforms = jax.random.uniform(key, (2, n_trees), jnp.float32)
+    coins, uniforms = stream.uniform((2, n_trees))
     numbers = jnp.arange(n_trees, dtype=jnp.int32)
     n_blocks = jnp.minimum(correction.n_blocks, n_trees)
 

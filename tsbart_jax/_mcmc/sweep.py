@@ -1,16 +1,23 @@
 """One sweep of the sampler, and the upkeep of its caches."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Key
+from jaxtyping import Array
 
 from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._mcmc.leaves import Precisions
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.scale import update_scale
 from tsbart_jax._mcmc.scan import run_pass
 from tsbart_jax._mcmc.state import Forest, Info, Model, State
 from tsbart_jax._model.trees import Trees
+
+# Each update of eta multiplies the fit, and its rounding error with it. The log of the product is a
+# random walk, whose steps are large only in a small forest: that has its fit recomputed each sweep.
+FEW_TREES = 50
 
 
 def init(model: Model) -> State:
@@ -18,25 +25,26 @@ def init(model: Model) -> State:
     shape, rank = (model.n_trees, model.max_leaves), model.cells.basis.shape[-1]
     trees, working = Trees.roots(shape), model.likelihood.init()
     index = jnp.zeros((model.n_trees, *model.cells.bins.shape[1:]), jnp.uint8)
-    root = model.cells.across_shards(model.cells.grams(working.weight, index[0], trees.slots[:1]))
+    root = model.cells.across_shards(model.cells.grams(working.weight)(index[0], trees.slots[:1]))
     gram = jnp.where(trees.used[..., None, None], root[None], 0)
     forest = Forest(trees, jnp.zeros((*shape, rank), jnp.float32), gram, index)
     return State(forest, jnp.asarray(model.tau0), jnp.zeros_like(working.weight), working)
 
 
-def step(key: Key[Array, ""], state: State, model: Model) -> tuple[State, Info]:
+def step(stream: Stream, state: State, model: Model) -> tuple[State, Info]:
     """Update the likelihood's own variables, every tree once per move, and eta."""
     cells, forest = model.cells, state.forest
-    keys = iter(jax.random.split(key, 2 + 2 * len(model.moves)))
-    working = model.likelihood.update(next(keys), state.working, state.fit, cells)
+    streams = map(stream.branch, itertools.count())
+    fit = _sum_of_trees(state, model) if model.n_trees < FEW_TREES else state.fit
+    working = model.likelihood.update(next(streams), state.working, fit, cells)
     correction = model.likelihood.correction(working, cells)
     precisions = Precisions(model.n_trees / state.scale**2, 1 / working.sigma**2)
-    residual = working.residual(state.fit)
+    residual = working.residual(fit)
     accepted, stood = [], []
     for prepare in model.moves:
-        move = prepare(next(keys), forest, cells, model.tree_prior, working.weight, precisions)
+        move = prepare(next(streams), forest, cells, model.tree_prior, working.weight, precisions)
         before = forest.trees
-        forest, residual, share = run_pass(next(keys), move, residual, correction)
+        forest, residual, share = run_pass(next(streams), move, residual, correction)
         accepted.append(_share_changed(before, forest.trees))
         stood.append(share)
     info = Info(
@@ -48,21 +56,16 @@ def step(key: Key[Array, ""], state: State, model: Model) -> tuple[State, Info]:
     working = model.likelihood.observe(working, fit, info.block_acceptance)
     state = State(forest, state.scale, fit, working)
     if model.learn_scale:
-        state = update_scale(next(keys), state, model, correction)
+        state = update_scale(next(streams), state, model, correction)
     return state, info
 
 
 def refresh(state: State, model: Model) -> State:
     """Recompute the fit, which drifts in float32, and the Gram matrices, which follow weights."""
-    cells, forest, weight = model.cells, state.forest, state.working.weight
-
-    def add_tree(fit: Values, tree: tuple[Array, Array]) -> tuple[Values, Array]:
-        leaves, index = tree
-        return fit + cells.gather(leaves, index), cells.grams(weight, index, forest.trees.slots)
-
-    fit, gram = lax.scan(add_tree, jnp.zeros_like(weight), (forest.leaves, forest.index))
-    forest = Forest(forest.trees, forest.leaves, cells.across_shards(gram), forest.index)
-    return State(forest, state.scale, jnp.where(weight > 0, fit, 0), state.working)
+    forest, grams = state.forest, model.cells.grams(state.working.weight)
+    gram = lax.map(lambda index: grams(index, forest.trees.slots), forest.index)
+    forest = Forest(forest.trees, forest.leaves, model.cells.across_shards(gram), forest.index)
+    return State(forest, state.scale, _sum_of_trees(state, model), state.working)
 
 
 def reindex(state: State, model: Model) -> State:
@@ -71,6 +74,15 @@ def reindex(state: State, model: Model) -> State:
     index = lax.map(lambda tree: tree.route(model.cells.bins), forest.trees)
     forest = Forest(forest.trees, forest.leaves, forest.gram, index)
     return State(forest, state.scale, state.fit, state.working)
+
+
+def _sum_of_trees(state: State, model: Model) -> Values:
+    def add_tree(fit: Values, tree: tuple[Array, Array]) -> tuple[Values, None]:
+        return fit + model.cells.gather(*tree), None
+
+    forest, weight = state.forest, state.working.weight
+    fit = lax.scan(add_tree, jnp.zeros_like(weight), (forest.leaves, forest.index))[0]
+    return jnp.where(weight > 0, fit, 0)
 
 
 def _share_changed(before: Trees, after: Trees) -> Array:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 
@@ -61,11 +62,24 @@ def choices(prior: TreePrior, tree: Trees, node: Int[Array, ""], column: Int[Arr
     above &= tree.rule.column == column
     within, beyond = above & inside, above & ~inside
     n_codes = prior.n_codes[column]
-    first = jnp.where(beyond, tree.rule.high + 1, 1).max()
-    last = jnp.where(within, tree.rule.high, n_codes).min()
-    missing = prior.has_missing[column] & ~(above & (inside != (tree.rule.low == 0))).any()
+    terms = (
+        jnp.where(beyond, tree.rule.high + 1, 1),
+        jnp.where(within, tree.rule.high, n_codes),
+        beyond.astype(jnp.int32),
+        within,
+        above & (inside != (tree.rule.low == 0)),
+    )
+    # One reduction, and so one kernel, for all five.
+    merges = lax.max, lax.min, lax.add, lax.bitwise_or, lax.bitwise_or
+    first, last, n_taken, isolated, missing_left = lax.reduce(
+        terms,
+        (*np.int32([1, 2**31 - 1, 0]), False, False),
+        lambda a, b: tuple(merge(x, y) for merge, x, y in zip(merges, a, b, strict=True)),
+        (0,),
+    )
+    missing = prior.has_missing[column] & ~missing_left
     n_ordered = jnp.maximum(jnp.where(missing, 2 * (last - first) + 1, last - first), 0)
-    n_levels = jnp.where(within.any(), 1, n_codes - count(beyond))
+    n_levels = jnp.where(isolated, 1, n_codes - n_taken)
     n_rules = jnp.where(prior.categorical[column], jnp.where(n_levels > 1, n_levels, 0), n_ordered)
     return Choices(n_rules, first, last, missing, beyond)
 

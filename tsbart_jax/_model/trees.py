@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt, UInt8
 
@@ -62,7 +63,7 @@ class Trees(eqx.Module):
 
     def rule_at(self, slot: Int[Array, ""]) -> Rule:
         """The rule in one slot of one tree."""
-        return jax.tree.map(lambda field: pick(field, self.slots == slot), self.rule)
+        return pick(self.rule, self.slots == slot)
 
     def with_rule(self, slot: Int[Array, ""], rule: Rule) -> "Trees":
         """One tree with the rule in `slot` replaced."""
@@ -128,9 +129,11 @@ def count(mask: Bool[Array, "*batch item"]) -> Int[Array, "*batch"]:
     return mask.sum(-1, dtype=jnp.int32)
 
 
-def pick(values: Int[Array, " item"], one_hot: Bool[Array, " item"]) -> Int[Array, ""]:
-    """The marked value, or 0. Unlike indexing, this stays elementwise under `vmap`."""
-    return jnp.where(one_hot, values, 0).sum(dtype=jnp.int32)
+def pick(values: Any, one_hot: Bool[Array, " item"]) -> Any:
+    """The marked item of each array, or 0. Unlike indexing, this stays elementwise under `vmap`."""
+    marked = jax.tree.map(lambda array: jnp.where(one_hot, array, 0), values)
+    zeros = jax.tree.map(lambda array: np.zeros((), array.dtype), marked)
+    return lax.reduce(marked, zeros, lambda a, b: jax.tree.map(lax.add, a, b), (0,))
 
 
 def choose(condition: Bool[Array, "..."], if_true: Any, if_false: Any) -> Any:

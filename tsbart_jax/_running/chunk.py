@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from tsbart_jax._mcmc import sweep
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.state import Info, Model, State
 from tsbart_jax._mcmc.waic import Waic
 
@@ -60,7 +61,7 @@ def upkeep(lane: Lane, carry: Carry, progress: Float[Array, ""]) -> tuple[Carry,
 
 def advance(lane: Lane, carry: Carry, span: Span) -> tuple[Carry, tuple[Any, Int[Array, ""]]]:
     """Run the sweeps. Gives buffers of the kept draws, and the first non-finite sweep or -1."""
-    model, key = lane.model, jax.random.wrap_key_data(lane.seed, impl="threefry2x32")
+    model, key = lane.model, (lane.seed[0], lane.seed[1])
 
     def describe(state: State, info: Info, log_likelihood: Array) -> Any:
         trace = {
@@ -82,7 +83,7 @@ def advance(lane: Lane, carry: Carry, span: Span) -> tuple[Carry, tuple[Any, Int
 
     def one_sweep(number: Array, loop: tuple[Any, ...]) -> tuple[Any, ...]:
         state, waic, buffers, n_kept, failed = loop
-        state, info = sweep.step(jax.random.fold_in(key, number), state, model)
+        state, info = sweep.step(Stream(key, number), state, model)
         keeps = (number >= span.n_warmup) & (lax.rem(number + 1 - span.n_warmup, span.thin) == 0)
         waic, total = lax.cond(keeps, score, lambda _, waic: (waic, zero), state, waic)
         total = model.cells.across_shards(total)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.random import Stream
 
 
 class Working(eqx.Module):
@@ -52,7 +53,7 @@ class Likelihood(eqx.Module):
         """The Gaussian problem before the first sweep."""
 
     @abc.abstractmethod
-    def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
         """Draw the likelihood's own variables. The weights must stay as they are."""
 
     @abc.abstractmethod

@@ -4,12 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Key
+from jaxtyping import Array, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
 from tsbart_jax._mcmc.normal import log_density
-from tsbart_jax._mcmc.random import gamma
+from tsbart_jax._mcmc.random import Stream
 
 
 class Noise(eqx.Module):
@@ -19,9 +19,9 @@ class Noise(eqx.Module):
     squares: Float[Any, ""]  # nu lambda, plus the spread within cells
     start: Float[Any, ""]
 
-    def draw(self, key: Key[Array, ""], squares: Float[Array, ""]) -> Float[Array, ""]:
+    def draw(self, stream: Stream, squares: Float[Array, ""]) -> Float[Array, ""]:
         """sigma from its conditional posterior."""
-        chi_squared = 2 * gamma(key, self.degrees / 2)
+        chi_squared = 2 * stream.gamma(self.degrees / 2)
         return jnp.sqrt((self.squares + squares) / chi_squared)
 
 
@@ -44,10 +44,10 @@ class Gaussian(Likelihood):
         """sigma starts at its prior estimate."""
         return Working(self.weight, self.mean, self.noise.start)
 
-    def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
         """Draw sigma."""
         squares = cells.total(working.weight * (working.response - fit) ** 2)
-        return Working(working.weight, working.response, self.noise.draw(key, squares))
+        return Working(working.weight, working.response, self.noise.draw(stream, squares))
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """Normal log densities."""

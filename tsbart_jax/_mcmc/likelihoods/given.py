@@ -3,11 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
 from tsbart_jax._mcmc.normal import log_density
+from tsbart_jax._mcmc.random import Stream
 
 
 class Given(Likelihood):
@@ -24,7 +25,7 @@ class Given(Likelihood):
         """A placeholder of the right shapes."""
         return Working(self.occupied, jnp.zeros_like(self.occupied), jnp.float32(1))
 
-    def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
         """There is nothing to draw."""
         return working
 

@@ -1,15 +1,14 @@
 """The probit sampler of Albert and Chib: one latent normal per trial."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Key
+from jaxtyping import Array
 
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.likelihoods.base import Working
 from tsbart_jax._mcmc.likelihoods.probit import Probit
 from tsbart_jax._mcmc.normal import truncated_above
-from tsbart_jax._mcmc.random import open_uniform
+from tsbart_jax._mcmc.random import Stream
 
 
 class Latent(Probit):
@@ -19,14 +18,14 @@ class Latent(Probit):
         """The latents are drawn before they are first used."""
         return Working(self.trials, jnp.zeros_like(self.trials), jnp.float32(1))
 
-    def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
         """Draw the first trial of every cell, then the second, and so on."""
-        key = cells.local_key(key)
+        stream = cells.local(stream)
 
         def add_trial(number: Array, total: Values) -> Values:
             position = number.astype(jnp.float32)
             sign = 2 * (position < self.events).astype(jnp.float32) - 1
-            uniform = open_uniform(jax.random.fold_in(key, number), fit.shape)
+            uniform = stream.branch(number).uniform(fit.shape)
             error = sign * truncated_above(uniform, -sign * (self.offset + fit))
             return total + jnp.where(position < self.trials, error, 0)
 

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Key
+from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
 from tsbart_jax._mcmc.likelihoods.gaussian import Noise
 from tsbart_jax._mcmc.normal import log_density, log_interval, truncated_above
-from tsbart_jax._mcmc.random import open_uniform
+from tsbart_jax._mcmc.random import Stream
 
 
 class Rounded(Likelihood):
@@ -30,16 +29,15 @@ class Rounded(Likelihood):
         """The exact values start at the recorded ones."""
         return Working(self.weight, self.recorded, self.noise.start)
 
-    def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
         """Draw the exact values, then sigma."""
-        value_key, sigma_key = jax.random.split(key)
         centre, half = (self.recorded - fit) / working.sigma, self.width / working.sigma / 2
-        uniform = open_uniform(cells.local_key(value_key), fit.shape)
+        uniform = cells.local(stream.branch(0)).uniform(fit.shape)
         size = truncated_above(uniform, jnp.abs(centre) - half, jnp.abs(centre) + half)
         exact = fit + working.sigma * jnp.where(centre < 0, -size, size)
         response = jnp.where(self.width > 0, exact, self.recorded)
         squares = cells.total(self.weight * (response - fit) ** 2)
-        return Working(working.weight, response, self.noise.draw(sigma_key, squares))
+        return Working(working.weight, response, self.noise.draw(stream.branch(1), squares))
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """The interval's log probability, or the log density of an exact value."""

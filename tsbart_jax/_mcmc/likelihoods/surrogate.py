@@ -14,12 +14,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Key
+from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.likelihoods.base import Correction, Working
 from tsbart_jax._mcmc.likelihoods.probit import Probit
 from tsbart_jax._mcmc.normal import log_cdfs, log_density
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._model.trees import choose
 
 # Shares of the warm-up. The quadratic moves at each pause before FREEZE; the test starts at TEST.
@@ -60,7 +61,7 @@ class Surrogate(Probit):
         zeros = jnp.zeros_like(self.trials)
         return self._expand(zeros, zeros, jnp.int32(2), jnp.asarray(False))
 
-    def update(self, key: Key[Array, ""], working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
         """There is nothing to draw."""
         return working
 
