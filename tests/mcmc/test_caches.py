@@ -29,7 +29,7 @@ def build(kind, matmul, moves, learn_scale=True):
     likelihood = Gaussian(
         layout.fill(position, WEIGHT), layout.fill(position, Y), noise, *toys.NO_ROWS
     )
-    cells = Cells(bins, PHI[knot], layout.shape[1], matmul)
+    cells = Cells(bins, PHI[knot].swapaxes(1, 2), layout.shape[1], matmul)
     assert cells.size >= SMALL  # so that the looping paths run
     return Model(
         cells, likelihood, PRIOR, np.float32(1), 4, 12, learn_scale, MOVES[moves]

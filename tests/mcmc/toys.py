@@ -21,7 +21,7 @@ def jit(function):
 
 
 def panel(profiles, likelihood, prior, n_trees, max_leaves, moves="grow_prune", learn_scale=False):
-    cells = Cells(np.uint8(profiles).T[:, None], BASIS, 2)
+    cells = Cells(np.uint8(profiles).T[:, None], BASIS.swapaxes(1, 2), 2)
     return Model(
         cells, likelihood, prior, np.float32(0.8), n_trees, max_leaves, learn_scale, MOVES[moves]
     )

@@ -2,9 +2,9 @@
 
 Cells form a two-dimensional array, and come in *strips* of `stack` cells that share a value of t.
 
-- Usually each row is a block with one t, made of `stack` runs; `basis` is (block, 1, rank). In a
+- Usually each row is a block with one t, made of `stack` runs; `basis` is (block, rank, 1). In a
   panel the blocks also share their covariates, so the bins and the slots have a single row.
-- With few cells per t, the rows are the runs and each column a strip; `basis` is (1, strip, rank).
+- With few cells per t, the rows are the runs and each column a strip; `basis` is (1, rank, strip).
 
 XLA's scatter and gather run one element at a time on a CPU. Comparing and adding across the runs
 is elementwise, so it is vectorised, and it leaves only a short sum over strips.
@@ -27,6 +27,7 @@ Values = Float[Array, "block cell"]
 Index = UInt8[Array, "#block cell"]
 
 SLOTS_PER_PASS = 4, 8, 16, 32, 64
+FEW_SLOTS = 8  # up to here, a matrix-vector product for each beats one library call for all
 # Below these numbers of cells, a choice of slots, or a loop over trees, costs more than it saves.
 TINY, SMALL = 1024, 4096
 CACHED = 2**17  # cells that fit in a core's own cache
@@ -39,10 +40,10 @@ def contract(subscripts: str, *operands: Array) -> Array:
 
 
 class Cells(eqx.Module):
-    """Binned covariates (column, block or 1, cell) and the basis (block, strip or 1, rank)."""
+    """Binned covariates (column, block or 1, cell) and the basis (block, rank, strip or 1)."""
 
     bins: UInt[Any, "column #block cell"]
-    basis: Float[Any, "#block strip rank"]
+    basis: Float[Any, "#block rank strip"]
     stack: int = eqx.field(static=True)
     matmul: bool = eqx.field(static=True, default=False)
     axis_name: str | None = eqx.field(static=True, default=None)
@@ -102,9 +103,9 @@ class Cells(eqx.Module):
         self, weight: Values
     ) -> Callable[[Index, Int[Array, " slot"]], Float[Array, "slot rank rank"]]:
         """A function for Phi' diag(weight) Phi over this shard's cells in each of some slots."""
-        rank = self.basis.shape[-1]
-        products = self.basis[..., :, None] * self.basis[..., None, :]
-        products = products.reshape(*self.basis.shape[:2], -1)
+        rank = self.basis.shape[1]
+        products = self.basis[:, :, None] * self.basis[:, None]
+        products = products.reshape(len(products), rank**2, -1)
         return lambda index, slots: self._sums(weight, index, slots, products).reshape(
             -1, rank, rank
         )
@@ -135,8 +136,11 @@ class Cells(eqx.Module):
 
     def gather(self, leaves: Float[Array, "slot rank"], index: Index) -> Values:
         """Each cell's leaf curve at the cell's t."""
-        curves = contract("lr,bvr->lbv", leaves, self.basis)
-        options, bit = list(curves), 1
+        if self.basis.shape[2] > 1 and len(leaves) <= FEW_SLOTS and not self.matmul:
+            options = [contract("r,rv->v", leaf, self.basis[0])[None] for leaf in leaves]
+        else:
+            options = list(contract("lr,brv->lbv", leaves, self.basis))
+        bit = 1
         while len(options) > 1:  # a knock-out on the bits of the slot number
             odd = index & bit > 0
             pairs = zip(options[::2], options[1::2], strict=False)
@@ -159,19 +163,19 @@ class Cells(eqx.Module):
         values: Values,
         index: Index,
         slots: Int[Array, " slot"],
-        features: Float[Array, "#block strip feature"],
+        features: Float[Array, "#block feature strip"],
     ) -> Float[Array, "slot feature"]:
-        if features.shape[1] > 1:
+        if features.shape[2] > 1:
             values, index = values.reshape(1, -1), index.reshape(1, -1)
-        per_block, n_strips = features.shape[1] == 1, values.shape[1] // self.stack
+        per_block, n_strips = features.shape[2] == 1, values.shape[1] // self.stack
         slots = slots.astype(jnp.uint8)
         if self.matmul:
             one_hot = (index[:, None] == slots[None, :, None]).astype(jnp.float32)
             if per_block:
                 by_block = contract("blc,bc->bl", one_hot, values)
-                return contract("bl,bf->lf", by_block, features[:, 0])
-            per_cell = values[..., None] * jnp.tile(features, (1, self.stack, 1))
-            return contract("blc,bcf->lf", one_hot, per_cell)
+                return contract("bl,bf->lf", by_block, features[..., 0])
+            per_cell = values[:, None] * jnp.tile(features, (1, 1, self.stack))
+            return contract("blc,bfc->lf", one_hot, per_cell)
         # With the slots first, the last product needs no transpose, which would make it a slow
         # library call. But each slot then reads all the cells, so they must fit in the cache.
         axes = "blv" if per_block and self.size > CACHED else "lbv"
@@ -183,6 +187,9 @@ class Cells(eqx.Module):
             run = slice(start, start + n_strips)
             partial += jnp.where(index[..., run] == slots, values[..., run], 0)
         if not per_block:
-            return contract("lv,vf->lf", partial[:, 0], features[0])
+            if len(partial) > FEW_SLOTS:
+                return contract("lv,fv->lf", partial[:, 0], features[0])
+            runs = lax.optimization_barrier(partial[:, 0])
+            return jnp.stack([contract("fv,v->f", features[0], own) for own in runs])
         by_block = contract(f"{axes},v->{axes[:2]}", partial, jnp.ones(n_strips, jnp.float32))
-        return contract(f"{axes[:2]},bf->lf", by_block, features[:, 0])
+        return contract(f"{axes[:2]},bf->lf", by_block, features[..., 0])

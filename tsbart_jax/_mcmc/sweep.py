@@ -22,7 +22,7 @@ FEW_TREES = 50
 
 def init(model: Model) -> State:
     """Every tree is a lone root whose curve is zero."""
-    shape, rank = (model.n_trees, model.max_leaves), model.cells.basis.shape[-1]
+    shape, rank = (model.n_trees, model.max_leaves), model.cells.basis.shape[1]
     trees, working = Trees.roots(shape), model.likelihood.init()
     index = jnp.zeros((model.n_trees, *model.cells.bins.shape[1:]), jnp.uint8)
     root = model.cells.across_shards(model.cells.grams(working.weight)(index[0], trees.slots[:1]))

@@ -73,7 +73,7 @@ def choices(prior: TreePrior, tree: Trees, node: Int[Array, ""], column: Int[Arr
     merges = lax.max, lax.min, lax.add, lax.bitwise_or, lax.bitwise_or
     first, last, n_taken, isolated, missing_left = lax.reduce(
         terms,
-        (*np.int32([1, 2**31 - 1, 0]), False, False),
+        (np.int32(1), np.int32(2**31 - 1), np.int32(0), False, False),
         lambda a, b: tuple(merge(x, y) for merge, x, y in zip(merges, a, b, strict=True)),
         (0,),
     )

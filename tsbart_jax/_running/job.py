@@ -61,7 +61,7 @@ class Problem:
         phi = np.zeros((len(self.knots), rank or basis.n_sampled), np.float32)
         phi[:, : basis.n_sampled] = basis(self.knots)[:, : basis.n_sampled]
         return Model(
-            cells=Cells(part.bins, phi[part.knot], part.stack, matmul, axis_name),
+            cells=Cells(part.bins, phi[part.knot].swapaxes(1, 2), part.stack, matmul, axis_name),
             likelihood=part.likelihood,
             tree_prior=self.tree_prior,
             tau0=np.float32(self.tau0),
