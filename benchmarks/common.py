@@ -16,7 +16,7 @@ import pandas as pd
 
 from tsbart_jax import DataWarning, SamplingWarning
 
-OUTPUT = Path("output")
+OUTPUT = Path("output/studies")
 
 
 def announce():

@@ -65,17 +65,20 @@ if __name__ == "__main__":
         "method", sort=False
     )
     weekly = methods.mean().drop(columns="overall")
+    tuned = methods.get_group("tsBART, tuned").overall.to_numpy()
     rows = [
         {
             "method": name,
             "overall": study.with_error(cell.overall),
+            "less tuned tsBART's": study.with_error(cell.overall - tuned),
             "paper": f"{PAPER.get(name, '')}",
         }
         | {week: study.with_error(cell[week]) for week in weekly}
         for name, cell in methods
     ]
-    figure, ax = plt.subplots(layout="constrained")
-    (weekly / weekly.iloc[0]).T.plot(
-        ax=ax, marker="o", xlabel="week", ylabel="log-loss over tuned tsBART's (synthetic data)"
-    )
+    figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
+    (weekly - weekly.iloc[0]).T.plot(ax=ax, marker="o", xlabel="week", title="Synthetic data")
+    ax.set_yscale("symlog", linthresh=0.003)
+    ax.set_ylabel("log likelihood, less tuned tsBART's")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     study.publish("stillbirth", options, rows, figure)

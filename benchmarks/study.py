@@ -24,7 +24,7 @@ def parse(description, replicates, kappa):
 
 def replicate(name, options, cells, function):
     """Run `function(cell, number, options)` where the log lacks it, and return all the rows."""
-    OUTPUT.mkdir(exist_ok=True)
+    OUTPUT.mkdir(parents=True, exist_ok=True)
     log = OUTPUT / f"{name}-{options.sweeps}-{'-'.join(f'{k:g}' for k in options.kappa)}.jsonl"
     log.touch()
     lines = [line for line in log.read_text().splitlines(True) if line.endswith("\n")]

@@ -1,13 +1,18 @@
 """What a user waits for, with defaults on two cores: import, fit, prediction, checkpoints."""
 
+import importlib
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks import peers
 from benchmarks.common import announce, isolated, job_of, peak_gb, show, timed
+from benchmarks.sweep import draws_of_ours
 from tsbart_jax import TSBARTRegressor, datasets
 from tsbart_jax._estimators import files
+
+FITS = {"tsbart_jax": draws_of_ours, "bartz": peers.fit_bartz, "stochtree": peers.fit_stochtree}
 
 
 def default_fit(n):
@@ -27,6 +32,22 @@ def default_fit(n):
     }
 
 
+def short_fit(module):
+    """One chain of 250 + 250 sweeps on 1,000 rows, and its draws at 10,000 new ones."""
+    importlib.import_module(module)
+    data = datasets.make_simulation1(11_000, random_state=0)
+    (first, _), (second, predict) = (
+        timed(FITS[module], data.X[:1000], data.y[:1000], 250, 250) for _ in range(2)
+    )
+    return {
+        "package": module,
+        "import, s": importing(module),
+        "first fit, s": first,
+        "second fit, s": second,
+        "first prediction, s": timed(predict, data.X[1000:])[0],
+    }
+
+
 def importing(module):
     return min(
         timed(subprocess.run, [sys.executable, "-c", f"import {module}"], check=True)[0]
@@ -37,7 +58,4 @@ def importing(module):
 if __name__ == "__main__":
     announce()
     show("Default fits", [isolated(default_fit, n, n_cores=2) for n in (10_000, 100_000)])
-    show(
-        "Import, s",
-        [{module: importing(module) for module in ("tsbart_jax", "bartz", "stochtree")}],
-    )
+    show("Beside the peers", [isolated(short_fit, module, n_cores=2) for module in FITS])
