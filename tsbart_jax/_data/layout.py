@@ -4,6 +4,7 @@ A layout's shape follows from a few rounded counts alone, so that similar data s
 compiled program. Cells that hold nothing have no weight.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from jaxtyping import Int, UInt
 Numbers = Int[np.ndarray, " item"]
 
 PANEL_OCCUPANCY = 0.75  # a panel must be this full to beat listing its occupied cells
+UNCACHED = 2**18  # this many cells come from main memory, which is quicker to read in order
 
 
 def round_up(n: int) -> int:
@@ -94,10 +96,10 @@ def choose_layout(
     def n_groups(width: int) -> int:
         return (n_cells + min(most_knots, n_cells) * (width - 1)) // width
 
-    layouts = []
-    for stack in (2, 4, 8, 16):
-        layouts.append(Layout("strips", (1, stack, round_up(n_groups(stack)))))
-        layouts += [Layout("blocks", (n_groups(stack * n), stack, n)) for n in (16, 32, 64, 128)]
+    stacks = 2, 4, 8, 16
+    blocks = itertools.product(stacks, (16, 32, 64, 128)) if n_cells < UNCACHED else [(32, 16)]
+    layouts = [Layout("strips", (1, stack, round_up(n_groups(stack)))) for stack in stacks]
+    layouts += [Layout("blocks", (n_groups(stack * n), stack, n)) for stack, n in blocks]
     # Cells that are spread evenly, up to chance, need only one block for each knot.
     width = n_cells / n_knots + 3 * math.sqrt(n_cells / n_knots)
     strips = 16 * math.ceil(width / 256)

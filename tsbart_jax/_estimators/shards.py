@@ -178,9 +178,16 @@ def _pack(
     kind: str | None = None,
 ) -> list[Shard]:
     """Give every shard of every host the same shapes."""
-    sizes = [(len(t.weight), t.cells.codes.shape[1], *map(len, t.units.values())) for t in tallies]
-    n_cells, n_profiles, n_units = map(int, rows.peers.max(np.max(sizes, axis=0))[:3])
-    fullest = int(rows.peers.max(max(np.bincount(t.cells.knot).max(initial=0) for t in tallies)))
+    sizes = [
+        (
+            len(tally.weight),
+            tally.cells.codes.shape[1],
+            max(map(len, tally.units.values())),
+            np.bincount(tally.cells.knot).max(initial=0),
+        )
+        for tally in tallies
+    ]
+    n_cells, n_profiles, n_units, fullest = map(int, rows.peers.max(np.max(sizes, axis=0)))
     layout, shards = choose_layout(n_cells, n_profiles, len(rows.knots), kind, fullest), []
     for tally in tallies:
         position, bins, knot = layout.place(tally.cells)
