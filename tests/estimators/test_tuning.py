@@ -24,6 +24,14 @@ def test_the_rule_takes_the_smallest_kappa_within_the_noise():
     ]
 
 
+@pytest.mark.parametrize("size", [1, 1e4])
+def test_a_cliff_does_not_pass_for_noise(size):
+    result = tuning.tune(GRID, size * np.array([1250.0, 1250, 1250, 710, 68, 20, 0, 15]))
+    assert result.threshold == pytest.approx(np.std(result.waic - result.smoothed, ddof=1))
+    assert result.threshold == pytest.approx(tuning.LARGEST_ALLOWANCE)
+    assert GRID[tuning.chosen_position(result)] == 4
+
+
 def test_a_short_grid_takes_the_minimum():
     assert tuning.chosen_position(tuning.tune(GRID[:3], np.array([100.1, 100, 105]))) == 1
 

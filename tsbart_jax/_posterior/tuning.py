@@ -14,6 +14,7 @@ Grid = Float[np.ndarray, " kappa"]
 AUTO_GRID = (0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0)
 SHORTEST_GRID = 5
 FREEDOM = 0.7  # the spline's degrees of freedom, as a share of the grid's length
+LARGEST_ALLOWANCE = 10.0  # a gap in deviance that is usually taken as decisive
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,20 @@ def tune(kappa: Grid, waic: Grid) -> Tuning:
         fit = interpolate.make_smoothing_spline
         return np.stack([fit(x, unit, lam=np.exp(log_penalty))(x) for unit in np.eye(len(x))], 1)
 
+    def residuals(log_penalty: float) -> Grid:
+        excess = waic - waic.min()
+        return excess - smoother(log_penalty) @ excess
+
+    def overshoot(log_penalty: float) -> float:
+        return float(np.std(residuals(log_penalty), ddof=1)) - LARGEST_ALLOWANCE
+
     # Cross-validation on so few points often chooses to interpolate, so the freedom is fixed.
     log_penalty = optimize.brentq(
         lambda p: np.trace(smoother(p)) - FREEDOM * len(x), -60, 10, xtol=1e-3
     )
-    smoothed = waic.min() + smoother(log_penalty) @ (waic - waic.min())
-    return Tuning(kappa, waic, smoothed, float(waic.min() + np.std(waic - smoothed, ddof=1)))
+    # WAIC falls off a cliff where kappa becomes large enough. A stiff spline's misfit there is not
+    # Monte Carlo noise, and as an allowance it would admit a much worse kappa.
+    if overshoot(log_penalty) > 0:
+        log_penalty = optimize.brentq(overshoot, -60, log_penalty)
+    noise = residuals(log_penalty)
+    return Tuning(kappa, waic, waic - noise, float(waic.min() + np.std(noise, ddof=1)))
