@@ -1,6 +1,7 @@
 """Threads, chunks, interruptions and checkpoints change no draw."""
 
 import multiprocessing
+import operator
 import os
 import signal
 import time
@@ -105,14 +106,13 @@ def test_a_full_disk_leaves_the_last_checkpoint(regressor, tmp_path, monkeypatch
     same_draws(estimator().fit(X, Y, checkpoint=tmp_path / "fit"), regressor)
 
 
-def test_non_finite_state_stops_the_run(monkeypatch):
-    advance = wave.Wave.advance
+@pytest.mark.parametrize("part", ["forest.leaves", "scale"])
+def test_non_finite_state_stops_the_run(monkeypatch, part):
+    advance, where = wave.Wave.advance, operator.attrgetter(f"state.{part}")
 
     def poisoned(self):
         if self.sweep:
-            self._carry = eqx.tree_at(
-                lambda c: c.state.fit, self._carry, self._carry.state.fit * np.nan
-            )
+            self._carry = eqx.tree_at(where, self._carry, replace_fn=lambda a: a * np.nan)
         advance(self)
 
     monkeypatch.setattr(wave.Wave, "advance", poisoned)
