@@ -7,6 +7,7 @@ import numpy as np
 from benchmarks.common import announce, isolated, job_of, peak_gb, show
 from tsbart_jax import TSBARTRegressor, datasets
 
+SWEEPS = 50
 CASES = {
     "usual: 10,000 rows, 4 columns, 8 values of t": {},
     "40 columns": {"p": 40},
@@ -25,15 +26,17 @@ def measure(case):
     n, p, n_values = (settings.pop(name) for name in ("n", "p", "n_values"))
     data, rng = datasets.make_simulation1(n, p, random_state=0), np.random.default_rng(0)
     X = data.X.assign(t=np.linspace(1, 8, n_values)[rng.integers(n_values, size=n)])
-    n_sweeps = 50 if case else 200
+    y = data.truth(X) + rng.standard_normal(n)
     model = TSBARTRegressor(
-        target="t", n_warmup=n_sweeps - 10, n_draws=10, random_state=0, **settings
+        target="t", n_warmup=SWEEPS - 10, n_draws=10, random_state=0, **settings
     )
-    job = job_of(model.fit(X, data.truth(X) + rng.standard_normal(n)))
+    first = job_of(model.fit(X, y))
+    peak = peak_gb()
+    seconds = [job_of(model.fit(X, y)).sample_seconds for _ in range(3)]
     return {
-        "ms per sweep": 1e3 * job.sample_seconds / n_sweeps,
-        "peak GB": peak_gb(),
-        "compile, s": job.compile_seconds,
+        "ms per sweep": 1e3 * np.median(seconds) / SWEEPS,
+        "peak GB": peak,
+        "compile, s": first.compile_seconds,
     }
 
 
