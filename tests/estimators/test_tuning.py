@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import interpolate, optimize
 
 from tests.tables import covariates, fitted, same_draws
 from tsbart_jax import SamplingWarning, TSBARTRegressor
@@ -22,6 +23,20 @@ def test_the_rule_takes_the_smallest_kappa_within_the_noise():
         "threshold",
         "choice: 1",
     ]
+
+
+@pytest.mark.parametrize("kappa", [GRID, np.array([0.1, 1, 1.1, 4, 30])])
+def test_the_spline_is_scipys_with_the_stated_freedom(kappa):
+    x, waic = np.log(kappa), np.random.default_rng(0).normal(100, 3, len(kappa))
+
+    def smooth(values, log_penalty):
+        return interpolate.make_smoothing_spline(x, values, lam=np.exp(log_penalty))(x)
+
+    def freedom(log_penalty):
+        return sum(smooth(unit, log_penalty) @ unit for unit in np.eye(len(x)))
+
+    log_penalty = optimize.brentq(lambda p: freedom(p) - tuning.FREEDOM * len(x), -20, 10)
+    np.testing.assert_allclose(tuning.tune(kappa, waic).smoothed, smooth(waic, log_penalty))
 
 
 @pytest.mark.parametrize("size", [1, 1e4])

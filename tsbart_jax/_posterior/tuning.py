@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy import interpolate, optimize
+from scipy import interpolate, linalg, optimize, special
 
 from tsbart_jax._posterior import plots
 
@@ -54,26 +54,36 @@ def tune(kappa: Grid, waic: Grid) -> Tuning:
     """Allow the minimum plus the residuals' standard deviation. A short grid has no allowance."""
     if len(kappa) < SHORTEST_GRID:
         return Tuning(kappa, waic, waic.copy(), float(waic.min()))
-    x = np.log(kappa)
+    roughness, shapes = _spline_shapes(np.log(kappa))
 
-    def smoother(log_penalty: float) -> Float[np.ndarray, "kappa kappa"]:
-        fit = interpolate.make_smoothing_spline
-        return np.stack([fit(x, unit, lam=np.exp(log_penalty))(x) for unit in np.eye(len(x))], 1)
+    def removed(log_penalty: float) -> Float[np.ndarray, " shape"]:
+        return special.expit(log_penalty + np.log(roughness))
 
     def residuals(log_penalty: float) -> Grid:
-        excess = waic - waic.min()
-        return excess - smoother(log_penalty) @ excess
+        return shapes @ (removed(log_penalty) * ((waic - waic.min()) @ shapes))
 
     def overshoot(log_penalty: float) -> float:
         return float(np.std(residuals(log_penalty), ddof=1)) - LARGEST_ALLOWANCE
 
     # Cross-validation on so few points often chooses to interpolate, so the freedom is fixed.
-    log_penalty = optimize.brentq(
-        lambda p: np.trace(smoother(p)) - FREEDOM * len(x), -60, 10, xtol=1e-3
-    )
+    log_penalty = optimize.brentq(lambda p: removed(p).sum() - (1 - FREEDOM) * len(kappa), -60, 10)
     # WAIC falls off a cliff where kappa becomes large enough. A stiff spline's misfit there is not
     # Monte Carlo noise, and as an allowance it would admit a much worse kappa.
     if overshoot(log_penalty) > 0:
         log_penalty = optimize.brentq(overshoot, -60, log_penalty)
     noise = residuals(log_penalty)
     return Tuning(kappa, waic, waic - noise, float(waic.min() + np.std(noise, ddof=1)))
+
+
+def _spline_shapes(x: Grid) -> tuple[Float[np.ndarray, " shape"], Float[np.ndarray, "kappa shape"]]:
+    """Orthonormal values at `x`, with their natural splines' integrated squared curvature.
+
+    A smoothing spline keeps straight lines, and 1 / (1 + penalty * roughness) of each shape.
+    """
+    gap = np.diff(x)
+    bends = np.diff(np.diff(np.eye(len(x)), axis=0) / gap[:, None], axis=0)
+    beside = np.diag(gap[1:-1], 1) / 6
+    overlap = np.diag(gap[:-1] + gap[1:]) / 3 + beside + beside.T
+    root = linalg.solve_triangular(linalg.cholesky(overlap, lower=True), bends, lower=True)
+    shapes, sizes, _ = linalg.svd(root.T, full_matrices=False)
+    return sizes**2, shapes
