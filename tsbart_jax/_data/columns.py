@@ -1,9 +1,9 @@
 """One column of any library, as numbers or as categories."""
 
 import datetime
-import decimal
-import numbers
+import importlib.util
 import re
+import zoneinfo
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsbart_jax._checks import refuse_rows, some
+from tsbart_jax._data.labels import is_number, label
 
 OBJECTS_AT_ONCE = 2**18
 NUMBER_AS_TEXT = re.compile(r"\s*[<>]?[-+\u2212]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
@@ -35,6 +36,21 @@ class Units:
         )
         coarse = exact.astype(self.dtype)
         return coarse if (coarse == exact).all() else exact
+
+    def present(self, values: Float[np.ndarray, " point"]) -> Any:
+        """As `restore`, in the time zone if there is one, which NumPy's dates cannot hold."""
+        plain = self.restore(values)
+        if self.time_zone is None:
+            return plain
+        if importlib.util.find_spec("pandas"):
+            import pandas
+
+            index = pandas.DatetimeIndex(plain.astype("M8[us]"), tz="UTC")
+            return index.tz_convert(_zone(self.time_zone))
+        moments = [
+            moment.replace(tzinfo=datetime.UTC) for moment in plain.astype("M8[us]").tolist()
+        ]
+        return np.array([moment.astimezone(_zone(self.time_zone)) for moment in moments], object)
 
     def round_up(self, values: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
         """The distinct values that the user's type can hold, for a default grid."""
@@ -71,9 +87,16 @@ class Column:
         missing = np.isnan(self.values)
         distinct = np.unique(self.values[~missing])
         values = np.where(missing, np.nan, np.searchsorted(distinct, self.values))
-        return Column(
-            self.name, Units("category"), values, list(self.units.restore(distinct)), True
-        )
+        levels = list(self.units.present(distinct))
+        return Column(self.name, Units("category"), values, levels, True)
+
+    def as_ordered(self) -> "Column":
+        """Categories that are all numbers, dates or durations, as such."""
+        typed = _typed(self.levels, self.name) if self.units.kind == "category" else None
+        if typed is None:
+            return self
+        positions = np.nan_to_num(self.values, nan=-1).astype(np.int64)
+        return Column(self.name, typed.units, np.r_[typed.values, np.nan][positions])
 
     def numbers(self, role: str, like: Units | None = None) -> Float[np.ndarray, " row"]:
         """The values of a column that must be ordered, and of the same kind as `like`."""
@@ -107,12 +130,6 @@ class Column:
         """Only covariates may be missing."""
         remedy = "Only covariates may be missing: fill these in, or remove the rows."
         refuse_rows(np.isnan(self.values), f"{role} {self.name!r} is missing (NaN)", remedy)
-
-
-def label(level: Any) -> str:
-    """A level as text, the same for 1, 1.0 and "1"."""
-    whole = isinstance(level, float | np.floating) and float(level).is_integer()
-    return str(int(level) if whole else level)
 
 
 def read_column(data: Any, name: Any) -> Column:
@@ -182,7 +199,7 @@ def _typed(levels: list[Any], name: Any) -> Column | None:
 
     if levels and all_are(datetime.timedelta, np.timedelta64):
         return _from_array(np.array(levels, "m8[us]"), name)
-    if all_are(numbers.Real, decimal.Decimal, np.bool_):
+    if all(map(is_number, levels)):
         return _from_array(np.array(levels, float), name)
     if not all_are(datetime.date, np.datetime64):
         return None
@@ -192,6 +209,17 @@ def _typed(levels: list[Any], name: Any) -> Column | None:
     days = all(type(level) is datetime.date for level in levels)
     column = _from_array(np.array(levels, "M8[D]" if days else "M8[us]"), name)
     return Column(name, Units("date", column.units.dtype, zone), column.values)
+
+
+def _zone(name: str) -> datetime.tzinfo:
+    """From a region's name, or a fixed offset however its library spelt it."""
+    if offset := re.search(r"([-+])(\d\d):?(\d\d)$", name):
+        size = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3]))
+        return datetime.timezone(-size if offset[1] == "-" else size)
+    try:
+        return zoneinfo.ZoneInfo(re.sub(r".*zoneinfo/|'\)$", "", name))
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError):
+        return datetime.UTC
 
 
 def _is_missing(value: Any) -> bool:

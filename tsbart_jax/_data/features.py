@@ -8,6 +8,7 @@ from jaxtyping import Float, UInt
 
 from tsbart_jax._checks import some
 from tsbart_jax._data.columns import Column, Units
+from tsbart_jax._data.labels import match
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.text import check_identifier, check_levels
 
@@ -49,17 +50,16 @@ class Feature:
         missing, novel = np.isnan(column.values), []
         if self.categorical:
             column = column.as_categories()
-            known = {text: code for code, text in enumerate(self.labels, 1)}
-            if self.labels == ["False", "True"]:
-                known |= {"0": 1, "1": 2}
-            lookup = [known.get(text, 0) for text in column.labels]
+            lookup = [position + 1 for position in match(column.levels, self.labels)]
             lookup.append(self.n_codes if self.n_missing else 0)
             positions = np.where(missing, -1, column.values).astype(np.int64)
             codes = np.array(lookup)[positions]
             labels = column.labels
             novel = [labels[i] for i in np.unique(positions[(codes == 0) & ~missing])]
         else:
-            codes = np.searchsorted(self.cuts, column.numbers("Column", self.units)) + 1
+            codes = (
+                np.searchsorted(self.cuts, column.as_ordered().numbers("Column", self.units)) + 1
+            )
             codes[missing] = 0 if self.n_missing else self.median_code
         found = [f"the levels {some(novel)}"] if novel else []
         found += ["missing values"] if missing.any() and not self.n_missing else []

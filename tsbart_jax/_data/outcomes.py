@@ -7,13 +7,15 @@ import narwhals as nw
 import numpy as np
 from jaxtyping import Bool, Float
 
-from tsbart_jax._checks import refuse_rows, some
-from tsbart_jax._data.columns import Column, Units, label
+from tsbart_jax._checks import refuse_rows, some, warn
+from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.features import Weights
+from tsbart_jax._data.labels import label, match
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.table import Table, as_array
 
 NUMBER = Units("number")
+SURVEY_WEIGHT, SMALL_WEIGHT = 100.0, 0.1  # typical weights beyond these are seldom counts
 Response = Float[np.ndarray, " row"]
 
 
@@ -50,6 +52,26 @@ def read_weights(table: Table, sample_weight: Any) -> Weights:
     if not column.numbers("sample_weight", NUMBER).any():
         raise ValueError("Every sample_weight is zero. Give at least one row a positive weight.")
     return column.values
+
+
+def check_weights(weight: Weights, peers: Peers) -> None:
+    """Warn of weights that look like shares, or like a survey's, since they will act as counts."""
+    n_rows, total, n_large = peers.sum(
+        [np.count_nonzero(weight), weight.sum(), (weight >= SURVEY_WEIGHT).sum()]
+    )
+    if total <= max(SMALL_WEIGHT * n_rows, min(1.001, n_rows / 2)):
+        effect = "the prior will outweigh the data"
+    elif n_large > n_rows / 2 or total >= SURVEY_WEIGHT * n_rows:
+        effect = (
+            "if these are survey weights, the fit will follow noise and its bands be too narrow"
+        )
+    else:
+        return
+    warn(
+        f"sample_weight sums to {total:,.6g} over {n_rows:,.0f} rows. A weight of k counts as k "
+        f"copies of its row, so {effect}. Unless they are counts, rescale them: pass "
+        "w * w.sum() / (w**2).sum(), which sums to the effective number of rows."
+    )
 
 
 def read_outcome(table: Table, y: Any) -> Column:
@@ -110,11 +132,10 @@ def learn_classes(y: Any, column: Column, peers: Peers) -> np.ndarray:
 def is_second_class(column: Column, classes: np.ndarray) -> Bool[np.ndarray, " row"]:
     """Which rows have the later label."""
     column = column.as_categories()
-    names = [[label(c), label(int(c))] if classes.dtype == bool else [label(c)] for c in classes]
-    first, second = (np.isin(column.labels, own)[column.values.astype(int)] for own in names)
+    found = np.array(match(column.levels, list(map(label, classes))))[column.values.astype(int)]
     problem = f"The response {column.name!r} is not one of the classes {some(classes)}"
-    refuse_rows(~first & ~second, problem, "Use the labels that the model was fitted with.")
-    return second
+    refuse_rows(found < 0, problem, "Use the labels that the model was fitted with.")
+    return found == 1
 
 
 def weighted_rows(weight: Weights) -> np.ndarray | slice:

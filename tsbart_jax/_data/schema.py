@@ -116,7 +116,7 @@ class Target:
         position = self.axis.position(t)
         outside = (position < -1e-6) | (position > 1 + 1e-6)
         if outside.any():
-            low, high = self.units.restore(np.array([self.axis.low, self.axis.high]))
+            low, high = self.units.present(np.array([self.axis.low, self.axis.high]))
             warn(
                 f"{outside.sum():,} values of the target {self.name!r} are outside the training "
                 f"range, {low} to {high}. Curves there fall back to the baseline, and their "

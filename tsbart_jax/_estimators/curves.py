@@ -67,7 +67,7 @@ class CurveEstimator(Estimator):
         target = self._fit.target
         rows = np.arange(table.n_rows) if table.index is None else np.asarray(table.index)
         name = target.name if isinstance(target.name, str) else f"column {target.name}"
-        return Labels(name, quantity, rows, table.backend, target.units.time_zone, column)
+        return Labels(name, quantity, rows, table.backend, column)
 
     def _curves(
         self,
@@ -91,7 +91,7 @@ class CurveEstimator(Estimator):
         )
         mean, lower, upper = np.moveaxis(summary, -1, 0).copy()
         return Curves(
-            fit.target.units.restore(grid.copy()), mean, lower, upper, self._labels(table, quantity)
+            fit.target.units.present(grid.copy()), mean, lower, upper, self._labels(table, quantity)
         )
 
     def predict_draws(self, X: Any, latent: bool = False) -> np.ndarray:
@@ -178,8 +178,8 @@ class CurveEstimator(Estimator):
         quantity = f"change in {self._quantity()}" if centered else self._quantity()
         labels = self._labels(table, quantity, feature.name)
         return Effects(
-            np.atleast_1d(values),
-            fit.target.units.restore(points.copy()),
+            values if hasattr(values, "tz") else np.atleast_1d(values),
+            fit.target.units.present(points.copy()),
             mean,
             lower,
             upper,
@@ -234,10 +234,10 @@ def _typical_values(feature: Feature, column: Any) -> np.ndarray:
         counts = np.bincount(feature.encode(column)[0], minlength=feature.n_codes + 1)
         order = np.argsort(-counts[1 : len(feature.labels) + 1], kind="stable")
         return np.array(feature.labels, object)[np.sort(order[:MOST_LEVELS])]
-    seen = column.numbers("Column", feature.units)
+    seen = column.as_ordered().numbers("Column", feature.units)
     seen = seen[~np.isnan(seen)]
     if len(feature.centres) <= MOST_LEVELS:
-        return feature.units.restore(feature.centres.copy())
+        return feature.units.present(feature.centres.copy())
     # A few rows have no quantiles to speak of, so the training bins stand in for them.
     source = seen if len(seen) >= 20 else feature.centres
-    return feature.units.restore(np.unique(np.quantile(source, QUANTILES, method="nearest")))
+    return feature.units.present(np.unique(np.quantile(source, QUANTILES, method="nearest")))

@@ -50,7 +50,7 @@ def summarise(name: str, fit: Fit) -> Summary:
     """The data as understood, the settings, the run and its convergence."""
     job, target = fit.job, fit.target
     low, high = (
-        _text(end) for end in target.units.restore(np.array([target.axis.low, target.axis.high]))
+        _text(end) for end in target.units.present(np.array([target.axis.low, target.axis.high]))
     )
     data = fit.facts | {"target": f"{target.name}, from {low} to {high}"}
     device = data.pop("device", "none yet")

@@ -1,5 +1,6 @@
 """The arguments that all three estimators take, and their checks."""
 
+import copy
 import numbers
 import secrets
 from collections.abc import Sequence
@@ -105,7 +106,9 @@ def resolve_kernel(settings: Settings, units: Units) -> Kernel:
     like = Units("number" if units.kind == "number" else "duration")
     period = read_vector([kernel.period], "period").complete("The kernel's", like)[0]
     check_between("period", period)
-    return Periodic(float(period))
+    kernel = copy.copy(kernel)  # which keeps a subclass, whatever its constructor takes
+    object.__setattr__(kernel, "period", float(period))
+    return kernel
 
 
 def period_of(kernel: Kernel) -> float | None:

@@ -10,7 +10,7 @@ from scipy import special
 from tsbart_jax._checks import check_between, check_choice, some
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.layout import group
-from tsbart_jax._data.outcomes import read_weights, weighted_rows
+from tsbart_jax._data.outcomes import check_weights, read_weights, weighted_rows
 from tsbart_jax._data.peers import ALONE, Peers
 from tsbart_jax._data.periods import DEFAULT_PERIODS, learn_periods, read_follow_up
 from tsbart_jax._data.schema import Points, Schema, Target, learn_schema
@@ -69,6 +69,7 @@ class TSBARTSurvival(CurveEstimator):
     def _read(self, table: Table, y: Any, sample_weight: Any, peers: Peers, **more: Any) -> Reading:
         check_choice("sampler", self.sampler, SAMPLERS)
         weight = read_weights(table, sample_weight)
+        check_weights(weight, peers)
         kept = weighted_rows(weight)
         follow_up, weight = read_follow_up(table, y, more.get("entry")).take(kept), weight[kept]
         periods = learn_periods(follow_up, self.grid, peers)
@@ -112,7 +113,7 @@ class TSBARTSurvival(CurveEstimator):
 
     def _adopt(self, fit: Fit) -> None:
         super()._adopt(fit)
-        self.grid_ = fit.target.units.restore(fit.target.grid.copy())
+        self.grid_ = fit.target.units.present(fit.target.grid.copy())
 
     def _quantity(self) -> str:
         return "hazard per period"

@@ -9,7 +9,7 @@ import numpy as np
 
 from tsbart_jax._checks import check_between, check_choice
 from tsbart_jax._data.features import Weights
-from tsbart_jax._data.outcomes import weighted_rows
+from tsbart_jax._data.outcomes import check_weights, weighted_rows
 from tsbart_jax._data.peers import ALONE, Peers
 from tsbart_jax._data.schema import Points, Schema, Target, learn_knots, learn_schema, learn_target
 from tsbart_jax._data.table import Table, locate
@@ -76,6 +76,7 @@ class TargetedEstimator(CurveEstimator):
     def _rows(self, table: Table, weight: Weights, peers: Peers) -> tuple[Rows, Points]:
         """The rows that have weight, and their exact positions."""
         schema, target, position = self._learn(table, weight, peers)
+        check_weights(weight, peers)
         kept = weighted_rows(weight)
         wanted = math.ceil(KNOTS_PER_CROSSING * target.axis.crossings(kappa_grid(self)[-1]))
         knots, knot = learn_knots(
@@ -90,7 +91,7 @@ class TargetedEstimator(CurveEstimator):
         ), position
 
     def _locate(self, schema: Schema, target: Target, table: Table) -> tuple[np.ndarray, Points]:
-        column = schema.column(table, schema.features.index(None))
+        column = schema.column(table, schema.features.index(None)).as_ordered()
         return schema.encode(table), target.position(column.complete("The target", target.units))
 
     def _draws(

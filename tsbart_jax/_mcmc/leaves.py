@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+RIDGE = 2.0**-17  # of the diagonal: several times the rounding error of a Gram matrix
 BATCH_ENTRIES = 2**16  # of the matrices factored together on a CPU
 
 
@@ -43,11 +44,12 @@ def factor(
 
     matrix = gram.reshape(-1, rank**2).T.reshape(rank, rank, -1)
     matrix *= precisions.noise / precisions.prior
-    # Exact pivots are at least 1. Rounding can push one below that, or below zero, when a leaf is
-    # vastly more certain in some directions than in others: a floor at the size of the rounding
-    # error keeps the factor finite, where a plain Cholesky would return NaN.
-    floor = jnp.maximum(1, 1e-6 * diagonal(matrix))
-    matrix += (row == column).astype(jnp.float32)
+    # A leaf can be vastly more certain in some directions than in others. The rounding error of G
+    # then swamps the prior in the weak ones, and wherever it lowers the precision, steps overshoot
+    # and grow from sweep to sweep. So the prior's part of the diagonal never falls below that
+    # error. Exact pivots are at least that part, and a floor there keeps the factor finite.
+    floor = jnp.maximum(1, RIDGE * diagonal(matrix))
+    matrix += jnp.where(row == column, floor[None], 0)
 
     # The pivot's row is carried, because XLA may not vectorise a pass that also slices it out.
     def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

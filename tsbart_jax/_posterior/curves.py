@@ -19,7 +19,6 @@ class Labels:
     quantity: Any
     rows: Any
     backend: str | None
-    time_zone: str | None
     column: Any = None
 
 
@@ -103,7 +102,7 @@ def _long_frame(result: Curves | Effects, keys: list[tuple[Any, Any]]) -> Any:
     for (key, values), position in zip(
         [*keys, (labels.target, result.grid)], positions, strict=True
     ):
-        name, values = str(key), np.asarray(values)
+        name, values = str(key), np.asarray(values)  # dates with a time zone become objects
         while name in taken or name in columns:
             name += "_"
         columns[name] = values[position].tolist() if values.dtype == object else values[position]
@@ -111,8 +110,4 @@ def _long_frame(result: Curves | Effects, keys: list[tuple[Any, Any]]) -> Any:
     backend: Any = labels.backend or ("pandas" if importlib.util.find_spec("pandas") else "polars")
     if not importlib.util.find_spec(backend):
         plots.optional("pandas", "examples")
-    frame = nw.from_dict(columns, backend=backend)
-    if labels.time_zone:
-        zoned = nw.col(name).dt.replace_time_zone("UTC").dt.convert_time_zone(labels.time_zone)
-        frame = frame.with_columns(zoned)
-    return frame.to_native()
+    return nw.from_dict(columns, backend=backend).to_native()

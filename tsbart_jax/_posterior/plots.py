@@ -71,6 +71,9 @@ def bundle(ax: Any, x: np.ndarray, mean: Lines, colour: str) -> list[Any]:
 
 def horizontal(grid: np.ndarray, name: Any) -> tuple[np.ndarray, str]:
     """Values and a label for the x axis. Matplotlib knows dates, but not durations."""
+    if zone := getattr(grid[0], "tzinfo", None):  # drawn as the clocks there read
+        local = [np.datetime64(moment.replace(tzinfo=None), "us") for moment in grid]
+        return np.array(local), f"{text(name)} ({zone})"
     if grid.dtype.kind != "m":
         return grid, text(name)
     seconds, units = grid / np.timedelta64(1, "s"), {"days": 86400, "hours": 3600, "seconds": 1}

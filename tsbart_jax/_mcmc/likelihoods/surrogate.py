@@ -90,7 +90,9 @@ class Surrogate(Probit):
 
     def pauses(self, n_warmup: int) -> list[int]:
         """Windows that grow, then a few short ones to settle the blocks."""
-        return sorted({round(share * n_warmup) for share in (0, *PAUSES)} - {n_warmup})
+        pauses = sorted({round(share * n_warmup) for share in (0, *PAUSES)} - {n_warmup})
+        # The first pause waives the test, so a later one must be there to restore it.
+        return pauses if pauses and pauses[-1] >= TEST * n_warmup else []
 
     def adapt(self, working: Working, progress: Float[Array, ""]) -> Working:
         """Refit the quadratic to the window's fits, and aim the blocks at the target rate."""
