@@ -2,9 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
+OLDEST := .venv-oldest
+TESTS ?= tests
 PYTEST := $(RUN) -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all lint benchmarks
+.PHONY: demo test test-all test-oldest lint benchmarks
 
 demo: $(VENV)/.examples
 	$(RUN) examples/demo.py
@@ -14,6 +16,10 @@ test: $(VENV)/.test
 
 test-all: $(VENV)/.test
 	$(PYTEST)
+
+# The lower bounds, which are at or below what Colab has.
+test-oldest: $(OLDEST)/.test
+	$(OLDEST)/bin/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" $(TESTS)
 
 lint: $(VENV)/.test
 	$(RUN) -m ruff check .
@@ -26,6 +32,12 @@ benchmarks: $(VENV)/.benchmarks
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: run make with PYTHON=python3.11.")'
 	$(PYTHON) -m venv $(VENV)
+
+$(OLDEST)/.test: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) -P tests/oldest.py > $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/python -m pip install --quiet --no-compile --constraint $(OLDEST)/bounds.txt --editable ".[test]"
+	@touch $@
 
 $(VENV)/.%: pyproject.toml | $(RUN)
 	$(RUN) -m pip install --quiet --no-compile --editable ".[$*]"

@@ -10,14 +10,14 @@ from benchmarks import peers
 from benchmarks.common import announce, isolated, job_of, peak_gb, show, timed
 from benchmarks.sweep import draws_of_ours
 from tsbart_jax import TSBARTRegressor, datasets
-from tsbart_jax._estimators import files
+from tsbart_jax._fitting import saving
 
 FITS = {"tsbart_jax": draws_of_ours, "bartz": peers.fit_bartz, "stochtree": peers.fit_stochtree}
 
 
 def default_fit(n):
-    data, writes, write = datasets.make_simulation1(n, random_state=0), [], files.write_model
-    files.write_model = lambda *arguments: writes.append(timed(write, *arguments)[0])
+    data, writes, write = datasets.make_simulation1(n, random_state=0), [], saving.save
+    saving.save = lambda *arguments: writes.append(timed(write, *arguments)[0])
     with tempfile.TemporaryDirectory() as folder:
         fit = TSBARTRegressor(target="t", random_state=0).fit
         seconds, model = timed(fit, data.X, data.y, checkpoint=Path(folder, "fit.tsbart"))

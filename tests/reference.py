@@ -116,7 +116,7 @@ def as_dicts(trees):
 
 def coefficients(draws, codes):
     """(draw, row, rank) sums over trees, by walking each row down each tree."""
-    total, start = np.zeros((len(draws), codes.shape[1], draws.coefficients.shape[1])), 0
+    total, start = np.zeros((len(draws.n_leaves), codes.shape[1], draws.coefficients.shape[1])), 0
     for (draw, _), size in np.ndenumerate(draws.n_leaves):
         own, start = slice(start, start + int(size)), start + int(size)
         tree = as_dict(draws.leaf[own], draws.rule[own])

@@ -1,3 +1,4 @@
+import arviz as az
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +8,11 @@ import pytest
 from numpyro.infer import MCMC
 from scipy import stats
 
+from tests.mcmc import toys
 from tests.reference import ALPHA
 from tests.statistics import LONG, assert_same_posterior
 from tests.tables import N, covariates, estimator, fitted, outcome
 from tsbart_jax import Prior
-from tsbart_jax._mcmc import sweep
-from tsbart_jax._mcmc.state import Forest, State
 from tsbart_jax._model.rules import draw_tree
 from tsbart_jax.numpyro import TSBARTGibbs, TSBARTTerm
 
@@ -41,6 +41,21 @@ def test_alone_it_is_the_regressor(term):
     assert_same_posterior(term.predict_draws(mcmc, new), theirs.predict_draws(new))
     assert_same_posterior(np.sqrt(samples["variance"]), theirs.trace_["sigma"])
     assert_same_posterior(np.log(samples["tsbart_scale"]), np.log(theirs.trace_["scale"]))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_arviz_replays_the_model_with_each_draws_term(term, capsys):
+    def model():
+        term.observe("y", dist.Normal(0, numpyro.sample("sigma", dist.HalfNormal(1))))
+
+    mcmc = MCMC(TSBARTGibbs(model, term), num_warmup=20, num_samples=20, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    data = az.from_numpyro(mcmc, log_likelihood=True)
+    sigma = np.asarray(data.posterior["sigma"])[..., None]
+    expected = stats.norm.logpdf(Y, term.predict_draws(mcmc, X), sigma)
+    np.testing.assert_allclose(data.log_likelihood["y"], expected, atol=1e-3)
+    mcmc.print_summary()
+    assert "tsbart_term" not in capsys.readouterr().out
 
 
 def test_what_it_cannot_do_exactly_is_refused(term):
@@ -79,23 +94,18 @@ def test_calibration_with_a_random_intercept():
     first = kernel.init(jax.random.key(0), 0, None, (Y.to_numpy(np.float32),), {})
 
     def one_run(key):
-        keys, empty = jax.random.split(key, 6), first.term_state
-        trees = jax.vmap(lambda key: draw_tree(inner.tree_prior, key, 8))(
+        keys, empty = jax.random.split(key, 6), toys.forest(first.term_state)
+        trees = jax.vmap(lambda key: draw_tree(inner.terms["forest"].tree_prior, key, 8))(
             jax.random.split(keys[0], 10)
         )
         leaves = (
-            jax.random.normal(keys[1], empty.forest.leaves.shape)
+            jax.random.normal(keys[1], empty.leaves.shape)
             * trees.used[..., None]
-            * inner.tau0
+            * inner.terms["forest"].tau0
             / np.sqrt(10)
         )
-        state = State(
-            Forest(trees, leaves, empty.forest.gram, None), empty.scale, empty.fit, empty.working
-        )
-        state, z = (
-            sweep.refresh(sweep.reindex(state, inner), inner),
-            jax.random.normal(keys[2], (32,)),
-        )
+        state = toys.planted(inner, trees, leaves, toys.scale(first.term_state))
+        z = jax.random.normal(keys[2], (32,))
         z = {"sigma": 0.4 * z[0], "spread": 0.4 * z[1], "effect": z[2:]}
 
         def mean(state, z):

@@ -8,6 +8,9 @@ from tsbart_jax._estimators.regressor import TSBARTRegressor
 from tsbart_jax._estimators.survival import TSBARTSurvival
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._posterior.curves import Curves, Effects
+from tsbart_jax._storage.version1 import resolve_names as _resolve_names
+
+_resolve_names()
 
 __all__ = [
     "Curves",

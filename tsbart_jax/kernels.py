@@ -13,6 +13,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
+from tsbart_jax._stored import stored
+
 __all__ = ["Kernel", "Matern32", "Matern52", "Periodic", "SquaredExponential"]
 
 _Distances = Float[np.ndarray, "*shape"]
@@ -44,6 +46,7 @@ class Kernel(abc.ABC):
         )
 
 
+@stored("squared exponential")
 @dataclass(frozen=True)
 class SquaredExponential(Kernel):
     """The paper's kernel, whose curves are infinitely smooth."""
@@ -57,6 +60,7 @@ class SquaredExponential(Kernel):
         return span / (math.pi * kappa)
 
 
+@stored("matern 3/2")
 @dataclass(frozen=True)
 class Matern32(Kernel):
     """Curves with one derivative."""
@@ -71,6 +75,7 @@ class Matern32(Kernel):
         return math.sqrt(3) * span / (math.pi * kappa)
 
 
+@stored("matern 5/2")
 @dataclass(frozen=True)
 class Matern52(Kernel):
     """Curves with two derivatives."""
@@ -85,6 +90,7 @@ class Matern52(Kernel):
         return math.sqrt(5 / 3) * span / (math.pi * kappa)
 
 
+@stored("periodic", "period")
 @dataclass(frozen=True)
 class Periodic(Kernel):
     """Curves, and a baseline, that repeat every `period`.

@@ -28,29 +28,21 @@ from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from tsbart_jax._data.layout import Occupied, choose_layout
 from tsbart_jax._data.outcomes import read_response
-from tsbart_jax._data.peers import ALONE
 from tsbart_jax._data.table import Table
-from tsbart_jax._estimators.fit import plan_fit
-from tsbart_jax._estimators.regressor import TSBARTRegressor
-from tsbart_jax._estimators.settings import check_settings, kappa_grid
+from tsbart_jax._fitting import embedded
+from tsbart_jax._fitting.outcomes.continuous import Continuous, Embedded
+from tsbart_jax._fitting.run import plan_one
+from tsbart_jax._fitting.settings import Shared, settings_of
 from tsbart_jax._mcmc import sweep
-from tsbart_jax._mcmc.likelihoods.base import Working
-from tsbart_jax._mcmc.likelihoods.given import Given
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.state import State
-from tsbart_jax._model.draws import Draws
+from tsbart_jax._mcmc.sweep import State
 from tsbart_jax._model.prior import Prior
-from tsbart_jax._posterior.regions import find_regions
-from tsbart_jax._posterior.surface import Surface
-from tsbart_jax._running.job import Shard
-from tsbart_jax._running.placement import count_threads
 
 __all__ = ["TSBARTGibbs", "TSBARTTerm"]
 
 _Rows = Float[Array, " row"]
-_SCALE = "tsbart_scale"
+_SCALE, _VALUE = "tsbart_scale", "tsbart_term"
 # While the kernel runs the model: the term, its value, and the observations made of it.
 _RUNNING: ContextVar[tuple["TSBARTTerm", Any, list[Any]]] = ContextVar("tsbart_term")
 
@@ -61,38 +53,23 @@ class TSBARTTerm:
     `y` is the observed response. It also sets the baseline and tau0, as it does in `fit`.
     """
 
-    def __init__(self, regressor: TSBARTRegressor, X: Any, y: Any) -> None:
-        if not isinstance(regressor, TSBARTRegressor):
+    def __init__(self, regressor: Any, X: Any, y: Any) -> None:
+        if not isinstance(regressor, Shared) or settings_of(regressor).outcome is not Continuous:
             raise TypeError("TSBARTTerm is exact only for normal errors. Pass a TSBARTRegressor.")
-        check_settings(regressor)
-        prior = regressor.prior or Prior()
-        if len(kappa_grid(regressor)) > 1 or regressor.monotone or regressor.rounded_to:
-            raise ValueError(
-                "TSBARTTerm needs one kappa, and no monotone or rounded_to. Remove them."
-            )
+        settings = replace(settings_of(regressor), outcome=Embedded)
+        prior = settings.prior or Prior()
+        if settings.rounded_to:
+            raise ValueError("TSBARTTerm takes no rounded_to. Remove it.")
         if (prior.nu, prior.q, prior.sigma) != (Prior.nu, Prior.q, None):
             raise ValueError(
                 "The noise prior belongs in your model. Remove nu, q and sigma from Prior."
             )
         table = Table(X)
-        reading = regressor._read(table, y, None, ALONE)
-        fit, rows, n = plan_fit(regressor, reading, {}), reading.rows, table.n_rows
-        assert rows.knot is not None
-        layout = choose_layout(n, n, len(rows.knots))
-        self._cell, bins, knot = layout.place(Occupied(rows.codes, np.arange(n), rows.knot))
-        self._row = layout.fill(self._cell, np.arange(n), np.int32)
-        shard = Shard(
-            bins, knot, layout.shape[1], Given(layout.fill(self._cell, np.ones(n))), knot[0]
-        )
-        basis = fit.job.candidates[0].basis
-        self._basis = replace(basis, n_sampled=basis.rank)
-        problem = replace(fit.job.problem, shards=[shard])
-        self._model = jax.device_put(
-            problem.model(self._basis, matmul=jax.default_backend() != "cpu")
-        )
-        self._regressor, self._fit, self._y = regressor, fit, read_response(table, y).values
-        position = regressor._locate(fit.schema, fit.target, table)[1]
-        self._base = fit.outcome.centre + fit.spread * fit.baseline(position)
+        self._fit = plan_one(settings, "TSBARTTerm", table, y, None)
+        self._model: Any = jax.device_put(embedded.model(self._fit))
+        self._base = embedded.at_rows(self._fit, table).offset[0]
+        self._spread, self._n_jobs = self._fit.outcome.spread, settings.n_jobs
+        self._y = read_response(table, y).values
 
     def observe(self, name: str, distribution: Any) -> None:
         """Observe `y` from `distribution`, with the term added to its mean. Call it once.
@@ -121,27 +98,34 @@ class TSBARTTerm:
 
     def predict_draws(self, mcmc: Any, X: Any) -> np.ndarray:
         """Draws of the term at new rows, (chain, draw, row), from an `MCMC` that has run."""
-        fit = self._fit
-        trees, leaves = jax.tree.map(np.asarray, mcmc.get_extra_fields()["forest"])
-        regions = find_regions([Draws.pack(trees, leaves, {})])
-        surface = Surface(regions, self._basis, fit.baseline, count_threads(self._regressor.n_jobs))
-        codes, position = self._regressor._locate(fit.schema, fit.target, Table(X))
-        draws = surface.collect(codes, surface.at(position), (surface.n_draws,))
-        return fit.outcome.centre + fit.spread * draws.T.reshape(mcmc.num_chains, -1, len(position))
+        records = dict(mcmc.get_extra_fields()["forest"])
+        return embedded.posterior(self._fit, records, mcmc.num_chains, self._n_jobs).draws(X)
 
     def _value(self, state: State) -> _Rows:
-        return self._base + self._fit.spread * state.fit.ravel()[self._cell]
+        return self._base + self._spread * state.fit.ravel()[self._model.likelihood.cell]
 
     def _sweep(self, key: Array, state: State, response: _Rows, scale: _Rows) -> State:
         """One sweep, given the response less the rest of the mean, and the errors' scale."""
-        weight = jnp.broadcast_to((self._fit.spread / scale) ** 2, response.shape)
-        response = (response - self._base) / self._fit.spread
-        occupied = self._model.likelihood.occupied
-        weight, response = (occupied * a[self._row].astype(jnp.float32) for a in (weight, response))
-        state = State(
-            state.forest, state.scale, state.fit, Working(weight, response, jnp.float32(1))
-        )
-        return sweep.step(Stream.of(key), sweep.refresh(state, self._model), self._model)[0]
+        weight = jnp.broadcast_to((self._spread / scale) ** 2, response.shape)
+        working = self._model.likelihood.working(weight, (response - self._base) / self._spread)
+        state = sweep.refresh(replace(state, working=working), self._model)
+        return sweep.step(Stream.of(key), state, self._model)[0]
+
+
+@jax.tree_util.register_pytree_node_class
+class _Sites(dict[str, Any]):
+    """The sampled sites. The term's value rides along unlisted, as a deterministic site does."""
+
+    value: Any = None
+
+    def tree_flatten(self) -> tuple[Any, None]:
+        return (dict(self), self.value), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "_Sites":
+        sites = cls(children[0])
+        sites.value = children[1]
+        return sites
 
 
 class _GibbsState(NamedTuple):
@@ -156,7 +140,8 @@ class _GibbsState(NamedTuple):
 class TSBARTGibbs(MCMCKernel):
     """A kernel for NumPyro's `MCMC`: a sweep of the forest, then NUTS for all else.
 
-    Further keywords go to `NUTS`. The samples include eta, as "tsbart_scale".
+    Further keywords go to `NUTS`. The samples include eta, as "tsbart_scale", and the term at the
+    training rows, as the deterministic site "tsbart_term".
     """
 
     sample_field = "z"
@@ -165,6 +150,12 @@ class TSBARTGibbs(MCMCKernel):
     def __init__(self, model: Callable[..., Any], term: TSBARTTerm, **nuts: Any) -> None:
         self._user_model, self._term = model, term
         self._nuts = NUTS(self._model, **nuts)
+
+    def model(self, *args: Any, **kwargs: Any) -> None:
+        """Your model given the term, for tools such as ArviZ that replay it on the samples."""
+        base = self._term._base
+        value = numpyro.param(_VALUE, base)  # which `substitute` replaces with a draw's
+        self._model(*args, _term=value, **kwargs)
 
     def _model(self, *args: Any, _term: Any, _seen: list[Any] | None = None, **kwargs: Any) -> None:
         token = _RUNNING.set((self._term, _term, [] if _seen is None else _seen))
@@ -190,8 +181,10 @@ class TSBARTGibbs(MCMCKernel):
         return jnp.asarray(site["value"] - seen[0][1].loc), jnp.asarray(seen[0][1].scale)
 
     def _pack(self, hmc_state: Any, state: State, key: Any) -> _GibbsState:
-        z = hmc_state.z | {_SCALE: state.scale * self._term._fit.spread}
-        forest = state.forest.trees, state.forest.leaves
+        term, samplers = self._term, self._term._model.terms
+        scale = samplers["forest"].report(state.terms["forest"])["scale"] * term._spread
+        z = _Sites.tree_unflatten(None, (hmc_state.z | {_SCALE: scale}, term._value(state)))
+        forest = {name: own.record(state.terms[name]) for name, own in samplers.items()}
         return _GibbsState(z, forest, hmc_state.diverging, hmc_state, state, key)
 
     def init(
@@ -227,10 +220,11 @@ class TSBARTGibbs(MCMCKernel):
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Any], Any]:
         """Called by `MCMC`."""
-        kwargs = {**(model_kwargs or {}), "_term": self._term._base}
 
-        def constrain(z: dict[str, Any]) -> dict[str, Any]:
+        def constrain(z: Any) -> dict[str, Any]:
             own = {name: value for name, value in z.items() if name != _SCALE}
-            return self._nuts.postprocess_fn(model_args, kwargs)(own) | {_SCALE: z[_SCALE]}
+            kwargs = {**(model_kwargs or {}), "_term": z.value}
+            ours = {_SCALE: z[_SCALE], _VALUE: z.value}
+            return self._nuts.postprocess_fn(model_args, kwargs)(own) | ours
 
         return constrain

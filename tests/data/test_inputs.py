@@ -19,7 +19,7 @@ FORMS = {
     ),
     "repeated labels": lambda X: X.set_axis(["a", "b"] * (N // 2)),
     "polars": pl.from_pandas,
-    "polars enum": lambda X: pl.from_pandas(X).cast({"city": pl.Enum(["Cork", "Bath", "Ayr"])}),
+    "polars categorical": lambda X: pl.from_pandas(X).cast({"city": pl.Categorical}),
     "array": lambda X: X.to_numpy(),
     "lists": lambda X: X.to_numpy().tolist(),
 }

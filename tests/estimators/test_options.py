@@ -64,6 +64,15 @@ def test_rounding_recovers_sigma():
     np.testing.assert_allclose(aware.log_likelihood(table[:2], [2, 2.25]), np.log(expected))
 
 
+def test_a_subclass_of_periodic_is_used():
+    class Rough(kernels.Periodic):
+        def correlation(self, distance, length_scale):
+            return super().correlation(distance, length_scale / 2)
+
+    ours, same = fitted(kernel=Rough(8), kappa=1), fitted(kernel=kernels.Periodic(8), kappa=2)
+    np.testing.assert_allclose(ours.predict_draws(X), same.predict_draws(X), atol=1e-6)
+
+
 def test_a_periodic_fit_repeats_without_a_warning():
     curves = fitted(kernel=kernels.Periodic(8), kappa=2).predict_curves(
         X, grid=[0, 8, 1 - 1e-5, 1, 2.5, 802.5]
@@ -128,7 +137,7 @@ def test_a_continuous_target_costs_a_fixed_number_of_knots():
     truth = np.sin(20 * table.week) + table.x * table.week
     y = truth + rng.normal(0, 0.2, n)
     model = estimator(n_warmup=200).fit(table, y)
-    assert len(model._fit.job.problem.knots) == 256
+    assert len(model._fit.job.problems[0].knots) == 256
     assert model.score(table, truth) > 0.995
     np.testing.assert_allclose(
         model.trace_["log_likelihood"] / n, model.log_likelihood(table, y).mean(-1), atol=1e-3

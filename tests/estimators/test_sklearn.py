@@ -1,17 +1,21 @@
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import joblib
 import numpy as np
 import pytest
+import sklearn
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_checks
+from threadpoolctl import threadpool_info
 
 from tests.tables import covariates, estimator, fitted, outcome, same_draws
+from tsbart_jax import TSBARTRegressor, load
 
 X = covariates()
 EXEMPT = {
@@ -60,6 +64,76 @@ def test_pickle_and_joblib(model, tmp_path):
     joblib.dump(model, tmp_path / "model")
     same_draws(joblib.load(tmp_path / "model"), model)
     assert pickle.loads(pickle.dumps(model)).sample_more(1).trace_["scale"].shape == (2, 31)
+
+
+def test_routing_brings_entries_and_weights_to_each_fit():
+    y, weight, entry = outcome("survival"), 1 + np.arange(len(X)) % 2, np.arange(len(X)) % 2
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = estimator("survival").set_fit_request(entry=True, sample_weight=True)
+        search = GridSearchCV(
+            model.set_score_request(sample_weight=False), {}, cv=[(np.arange(len(X)),) * 2]
+        )
+        search.fit(X, y, entry=entry, sample_weight=weight)
+    same_draws(search.best_estimator_, estimator("survival").fit(X, y, weight, entry=entry))
+
+
+class Own(TSBARTRegressor):
+    def __init__(self, size=10):
+        super().__init__(**estimator(n_trees=size).get_params())
+        self.size = size
+
+    def predict(self, X):
+        return super().predict(X) + self.size
+
+
+def test_a_subclass_fits_clones_pickles_and_saves(regressor, tmp_path):
+    model = pickle.loads(pickle.dumps(sklearn.clone(Own()).fit(X, outcome("regressor"))))
+    np.testing.assert_array_equal(model.predict(X), regressor.predict(X) + 10)
+    model.save(tmp_path / "model")
+    same_draws(load(tmp_path / "model"), regressor)
+
+
+def test_threads_share_a_model_and_leave_it_alone(model, kind):
+    def read(own):
+        results = (
+            own.predict_draws(X),
+            own.ice(X, "city").mean,
+            own.log_likelihood(X, outcome(kind)),
+        )
+        return np.concatenate([part.ravel() for part in results]), str(own.summary())
+
+    def threads():
+        return {own["filepath"]: own["num_threads"] for own in threadpool_info()}
+
+    fresh, expected, blas = pickle.loads(pickle.dumps(model)), read(model), threads()
+    attributes, content = dict(vars(fresh)), pickle.dumps(fresh)
+    with ThreadPoolExecutor(8) as pool:
+        for values, text in pool.map(read, [fresh] * 8):
+            np.testing.assert_allclose(values, expected[0], atol=1e-12)
+            assert text == expected[1]
+    assert all(own is attributes[name] for name, own in vars(fresh).items())
+    assert (pickle.dumps(fresh), threads()) == (content, blas)
+
+
+@pytest.mark.parametrize("start", ["jax.numpy.ones(1)", "fitted()"])
+def test_a_forked_child_predicts_and_refuses_to_fit(start):
+    script = f"""
+import os, signal, jax, pandas
+from tests.tables import fitted
+from tsbart_jax import load
+{start}
+if child := os.fork():
+    raise SystemExit(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+signal.alarm(60)
+rows = pandas.read_csv("tests/files/v1-rows.csv", parse_dates=["seen"])
+load("tests/files/v1-regressor.tsbart").predict(rows)
+try:
+    fitted()
+except RuntimeError as error:
+    os._exit("'spawn'" not in str(error))
+os._exit(1)
+"""
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
 
 
 def test_64_bit_mode_gives_the_same_draws(regressor):

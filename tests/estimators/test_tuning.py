@@ -6,8 +6,8 @@ from scipy import interpolate, optimize
 from tests.tables import covariates, fitted, same_draws
 from tsbart_jax import SamplingWarning, TSBARTRegressor
 from tsbart_jax._posterior import tuning
-from tsbart_jax._running import memory
-from tsbart_jax._running.job import padded_ranks
+from tsbart_jax._running import scheduler
+from tsbart_jax._terms.forest import padded_ranks
 
 GRID = np.array(tuning.AUTO_GRID)
 
@@ -64,7 +64,7 @@ def test_the_tuned_model_is_the_chosen_lanes(kind, monkeypatch):
     )
     assert len(model._fit.job.candidates) == 1
     spilled, spill = [], type(model._fit.candidate.chains[0].draws[0]).spilled
-    monkeypatch.setattr(memory, "TUNING_BUDGET", 0)
+    monkeypatch.setattr(scheduler, "TUNING_BUDGET", 0)
     monkeypatch.setattr(
         "tsbart_jax._model.draws.Draws.spilled", lambda self: spilled.append(1) or spill(self)
     )

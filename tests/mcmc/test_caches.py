@@ -10,8 +10,6 @@ from tsbart_jax._data.layout import Occupied, choose_layout
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.cells import CACHED, SMALL, Cells
 from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
-from tsbart_jax._mcmc.state import Model
-from tsbart_jax._running.job import MOVES
 
 RNG = np.random.default_rng(0)
 CODES = RNG.integers([[0], [1], [1]], [[30], [5], [30]], (3, 1500)).astype(np.uint8)
@@ -25,15 +23,13 @@ PRIOR = reference.tree_prior([29, 4, 29], [True, False, False], [False, True, Fa
 def build(kind, matmul, moves, learn_scale=True):
     layout = choose_layout(len(Y), CODES.shape[1], len(PHI), kind)
     position, bins, knot = layout.place(CELLS)
-    noise = Noise(*np.float32([len(Y), 1, 1]))
+    noise = Noise(*np.float32([len(Y), 1, 1, 0]))
     likelihood = Gaussian(
-        layout.fill(position, WEIGHT), layout.fill(position, Y), noise, *toys.NO_ROWS
+        noise, layout.fill(position, WEIGHT), layout.fill(position, Y), *toys.NO_ROWS
     )
     cells = Cells(bins, PHI[knot].swapaxes(1, 2), layout.shape[1], matmul)
     assert cells.size >= SMALL  # so that the looping paths run
-    return Model(
-        cells, likelihood, PRIOR, np.float32(1), 4, 12, learn_scale, MOVES[moves]
-    ), position
+    return toys.alone(cells, likelihood, PRIOR, 1, 4, 12, learn_scale, moves), position
 
 
 def chain(model):
@@ -42,10 +38,12 @@ def chain(model):
 
 @pytest.mark.parametrize("moves", ["grow_prune", pytest.param("all", marks=pytest.mark.slow)])
 def test_caches_match_recomputation(moves, monkeypatch):
-    monkeypatch.setattr(sweep, "FEW_TREES", 0)  # so that the fit is carried through all the sweeps
+    monkeypatch.setattr(
+        "tsbart_jax._mcmc.terms.forest.FEW_TREES", 0
+    )  # so that the fit is carried through all the sweeps
     model, position = build("blocks", False, moves, learn_scale=False)
     state = jax.tree.map(np.asarray, chain(model)(model, 500))
-    forest, fit = state.forest, np.zeros(len(Y))
+    forest, fit = toys.forest(state), np.zeros(len(Y))
     assert forest.trees.used.sum(1).max() > 4
     for number, tree in enumerate(reference.as_dicts(forest.trees)):
         slots = list(forest.trees.leaf[number])
@@ -63,14 +61,14 @@ def test_caches_match_recomputation(moves, monkeypatch):
 
 def test_updates_of_eta_do_not_compound_a_small_forests_rounding():
     rng, weight = np.random.default_rng(0), np.ones((2, 4), np.float32)
-    noise = Noise(*np.float32([11, 1, 1]))
-    likelihood = Gaussian(weight, np.float32(rng.normal(size=(2, 4))), noise, *toys.NO_ROWS)
+    noise = Noise(*np.float32([11, 1, 1, 0]))
+    likelihood = Gaussian(noise, weight, np.float32(rng.normal(size=(2, 4))), *toys.NO_ROWS)
     prior = reference.tree_prior([4], [False], [False], 3)
     model = toys.panel([[1], [2], [3], [4]], likelihood, prior, 1, 4, learn_scale=True)
     model, keys = jax.device_put(model), jax.random.split(jax.random.key(0), 50)
     states = toys.jit(jax.vmap(lambda key: toys.run(key, sweep.init(model), model, 250)))(keys)
-    leaves = np.asarray(states.forest.leaves[:, 0], float)
-    chosen = np.take_along_axis(leaves, np.int32(states.forest.index[:, 0, 0, :, None]), 1)
+    leaves = np.asarray(toys.forest(states).leaves[:, 0], float)
+    chosen = np.take_along_axis(leaves, np.int32(toys.forest(states).index[:, 0, 0, :, None]), 1)
     # One sweep rounds values below 8 a few times, and then multiplies them by less than 20.
     np.testing.assert_allclose(states.fit, toys.BASIS[:, 0] @ chosen.swapaxes(1, 2), atol=2e-5)
 
@@ -87,7 +85,12 @@ def test_layouts_and_reductions_give_the_same_sweeps(monkeypatch):
         model, position = build(kind, matmul, "grow_prune")
         state = chain(model)(model, 24)
         results.append(
-            (state.forest.trees.leaf, state.fit.ravel()[position], state.scale, state.working.sigma)
+            (
+                toys.forest(state).trees.leaf,
+                state.fit.ravel()[position],
+                toys.scale(state),
+                state.working.sigma,
+            )
         )
     assert (results[0][0] > 0).sum() > 8
     for other in results[1:]:

@@ -29,7 +29,7 @@ OFFSET = np.full_like(TRIALS, -0.4)
 
 
 class Fixed(Given):
-    def init(self):
+    def init(self, fit):
         return Working(self.occupied, RESPONSE, np.float32(1))
 
 
@@ -55,10 +55,14 @@ def exact_posterior(sampler, prior):
 def p_values(sampler, moves):
     """With the depth limit binding, and then with the leaf limit binding."""
     probit = {"latent": Latent, "surrogate": Surrogate}.get(sampler)
-    likelihood = probit(TRIALS, EVENTS, OFFSET, toys.NO_UNITS) if probit else Fixed(TRIALS)
+    likelihood = (
+        probit(TRIALS, EVENTS, OFFSET, toys.NO_UNITS)
+        if probit
+        else Fixed(TRIALS, toys.NO_UNITS.cell)
+    )
 
     def final_tree(key, model):
-        return toys.run(key, sweep.init(model), model, N_SWEEPS).forest.trees
+        return toys.forest(toys.run(key, sweep.init(model), model, N_SWEEPS)).trees
 
     chains, found = toys.jit(jax.vmap(final_tree, (0, None))), []
     for max_depth in (2, 4):

@@ -1,5 +1,7 @@
 """Proof 4: drawing data from the parameters, and sweeping, in turn leaves the prior unchanged."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,7 +19,6 @@ from tsbart_jax._mcmc.likelihoods.latent import Latent
 from tsbart_jax._mcmc.likelihoods.rounded import Rounded
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.state import Forest, State
 from tsbart_jax._model.rules import draw_tree
 
 PROFILES = [(0, 1), (1, 2), (2, 3), (3, 1), (1, 1), (3, 2)]
@@ -25,7 +26,7 @@ PRIOR = reference.tree_prior([3, 3], [True, False], [False, True], 3, 0.8, 1.0)
 N_TREES, N_RUNS, N_ROUNDS, NU = 6, 2000, 25, 5.0
 TRIALS = np.float32([[3, 1, 2, 0, 3, 2], [2, 1, 0, 0, 3, 1]])
 SEEN = np.float32(TRIALS > 0)
-NOISE = Noise(np.float32(NU + SEEN.sum()), np.float32(NU), np.float32(1))
+NOISE = Noise(np.float32(NU + SEEN.sum()), np.float32(NU), np.float32(1), np.float32(0))
 OFFSET = np.full_like(TRIALS, -0.5)
 
 
@@ -40,9 +41,9 @@ def simulate(sampler, key, fit, sigma):
         ), events
     y = fit + sigma * jax.random.normal(key, fit.shape)
     if sampler == "gaussian":
-        return Gaussian(seen, y, noise, *toys.NO_ROWS), y
+        return Gaussian(noise, seen, y, *toys.NO_ROWS), y
     y = y.at[0].set(y[0].round())
-    return Rounded(seen, y, seen.at[1].set(0), noise), y
+    return Rounded(noise, seen, y, seen.at[1].set(0)), y
 
 
 def p_values(sampler, moves="grow_prune"):
@@ -62,18 +63,16 @@ def p_values(sampler, moves="grow_prune"):
             state, _ = carry
             data_key, sweep_key = jax.random.split(jax.random.fold_in(key, number))
             likelihood, y = simulate(sampler, data_key, state.fit, state.working.sigma)
-            working = eqx.tree_at(lambda w: w.sigma, likelihood.init(), state.working.sigma)
+            working = eqx.tree_at(
+                lambda w: w.sigma, likelihood.init(0 * state.fit), state.working.sigma
+            )
             model = eqx.tree_at(lambda m: m.likelihood, template, likelihood)
-            state = sweep.refresh(State(state.forest, state.scale, state.fit, working), model)
+            state = sweep.refresh(replace(state, working=working), model)
             return sweep.step(Stream.of(sweep_key), state, model)[0], y
 
-        start = sweep.init(template)
-        forest = Forest(trees, leaves, start.forest.gram, start.forest.index)
-        state = State(
-            forest, scale, start.fit, eqx.tree_at(lambda w: w.sigma, start.working, sigma)
-        )
-        state = sweep.refresh(sweep.reindex(state, template), template)
-        return jax.lax.fori_loop(0, N_ROUNDS, one_round, (state, start.fit))
+        state = toys.planted(template, trees, leaves, scale)
+        state = eqx.tree_at(lambda s: s.working.sigma, state, sigma)
+        return jax.lax.fori_loop(0, N_ROUNDS, one_round, (state, state.fit))
 
     rng, keys = np.random.default_rng(0), jax.random.split(jax.random.key(1), (N_RUNS, N_TREES))
     prior = jax.device_put(PRIOR)
@@ -88,15 +87,19 @@ def p_values(sampler, moves="grow_prune"):
         toys.jit(jax.vmap(one_run))(jax.random.split(jax.random.key(2), N_RUNS), trees, *inputs),
     )
 
-    assert np.corrcoef(np.log(scale), np.log(state.scale))[0, 1] < 0.95, "the chains did not move"
-    coefficients = (state.forest.leaves * np.sqrt(N_TREES) / state.scale[:, None, None, None])[
-        state.forest.trees.used
-    ]
+    assert np.corrcoef(np.log(scale), np.log(toys.scale(state)))[0, 1] < 0.95, (
+        "the chains did not move"
+    )
+    coefficients = (
+        toys.forest(state).leaves * np.sqrt(N_TREES) / toys.scale(state)[:, None, None, None]
+    )[toys.forest(state).trees.used]
     shapes = [frozenset(reference.draw_tree(PRIOR, 4, rng)) for _ in range(N_RUNS * N_TREES)]
     found = [
-        stats.kstest(state.scale, stats.halfcauchy(scale=0.8).cdf).pvalue,
+        stats.kstest(toys.scale(state), stats.halfcauchy(scale=0.8).cdf).pvalue,
         stats.kstest(coefficients.ravel(), "norm").pvalue,
-        same_frequencies(list(map(frozenset, reference.as_dicts(state.forest.trees))), shapes),
+        same_frequencies(
+            list(map(frozenset, reference.as_dicts(toys.forest(state).trees))), shapes
+        ),
     ]
     fit, y = state.fit[:, 1, 4], y[:, 1, 4]  # the new parameters must also explain the last data
     if gaussian:

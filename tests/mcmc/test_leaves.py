@@ -51,6 +51,8 @@ def test_stays_finite_where_a_float32_cholesky_fails():
     whiten, _ = factored(gram, 1, 1)
     variance = (np.einsum("lij,lj->li", whiten, phi) ** 2).sum(1)
     np.testing.assert_allclose(variance, 1e-9, rtol=1e-3)
+    # A step overshoots, and so can grow, in a direction whose precision is understated by half.
+    assert np.linalg.eigvalsh(whiten @ gram.astype(float) @ whiten.swapaxes(1, 2)).max() < 1.1
 
 
 @pytest.mark.parametrize(("rank", "fewest", "most"), [(5, 1, 9), (5, 9, 9), (40, 1, 3)])

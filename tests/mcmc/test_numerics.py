@@ -44,7 +44,10 @@ def test_the_surrogates_error_is_accurate_however_many_the_trials(trials, step):
 
     def error(*arrays):
         likelihood = Surrogate(*arrays, toys.NO_UNITS)
-        working, cells = likelihood.init(), Cells(np.uint8([[[1]]]), np.float32([[[1]]]), 1)
+        working, cells = (
+            likelihood.init(jnp.zeros((1, 1))),
+            Cells(np.uint8([[[1]]]), np.float32([[[1]]]), 1),
+        )
         return likelihood.correction(working, cells).error(working.residual(jnp.full((1, 1), step)))
 
     far_below, below, at, above, far_above = exact(-1.25 + 1e-3 * np.arange(-2, 3))

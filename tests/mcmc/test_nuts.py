@@ -15,7 +15,6 @@ from tsbart_jax._mcmc import grow_prune, sweep
 from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.state import Forest, State
 from tsbart_jax._model.trees import Rule, Trees
 
 PROFILES = [(code,) for code in range(1, 9)]
@@ -56,7 +55,7 @@ def test_matches_nuts_on_a_fixed_forest(monkeypatch, gaussian):
     likelihood = Surrogate(TRIALS, EVENTS, 0 * TRIALS - 1, toys.NO_UNITS)
     if gaussian:
         likelihood = Gaussian(
-            np.ones_like(Y), Y, Noise(*np.float32([3 + Y.size, 2, 1])), *toys.NO_ROWS
+            Noise(*np.float32([3 + Y.size, 2, 1, 0])), np.ones_like(Y), Y, *toys.NO_ROWS
         )
     model = toys.panel(
         PROFILES, likelihood, reference.tree_prior([8], [False], [False], 3), 3, 2, learn_scale=True
@@ -68,15 +67,10 @@ def test_matches_nuts_on_a_fixed_forest(monkeypatch, gaussian):
     def chain(key):
         def one(state, key):
             state = sweep.step(Stream.of(key), state, model)[0]
-            return state, (state.forest.leaves, state.scale, state.working.sigma)
+            return state, (toys.forest(state).leaves, toys.scale(state), state.working.sigma)
 
-        start = sweep.init(model)
-        forest = Forest(
-            Trees(jnp.int32([[2, 3]] * 3), rule), start.forest.leaves, start.forest.gram, None
-        )
-        state = sweep.refresh(
-            sweep.reindex(State(forest, start.scale, start.fit, start.working), model), model
-        )
+        trees = Trees(jnp.int32([[2, 3]] * 3), rule)
+        state = toys.planted(model, trees, jnp.zeros((3, 2, 2)), toys.scale(sweep.init(model)))
         return jax.lax.scan(one, state, jax.random.split(key, 11_000))[1]
 
     leaves, eta, sigma = (

@@ -8,7 +8,6 @@ from tests import reference
 from tests.mcmc import toys
 from tests.statistics import same_frequencies
 from tsbart_jax._mcmc import sweep
-from tsbart_jax._mcmc.likelihoods.given import Given
 
 PRIOR = reference.tree_prior([5, 4, 2], [True, False, False], [False, True, False], 4, 0.8, 1.0)
 N_TREES = 3000
@@ -16,14 +15,14 @@ N_TREES = 3000
 
 def p_values(moves):
     model = toys.panel(
-        [(1, 1, 1)] * 2, Given(np.zeros((2, 2), np.float32)), PRIOR, N_TREES, 6, moves
+        [(1, 1, 1)] * 2, toys.given(np.zeros((2, 2), np.float32)), PRIOR, N_TREES, 6, moves
     )
     state = toys.jit(lambda model: toys.run(jax.random.key(0), sweep.init(model), model, 400))(
         model
     )
     rng = np.random.default_rng(0)
     samples = (
-        reference.as_dicts(state.forest.trees),
+        reference.as_dicts(toys.forest(state).trees),
         [reference.draw_tree(PRIOR, 6, rng) for _ in range(N_TREES)],
     )
     views = [frozenset, lambda tree: tree.get(1), lambda tree: (tree.get(1, "-")[0], tree.get(2))]

@@ -1,15 +1,17 @@
 """Small models built directly from arrays."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
 from tsbart_jax._mcmc import grow_prune, sweep
 from tsbart_jax._mcmc.cells import Cells
+from tsbart_jax._mcmc.likelihoods.given import Given
 from tsbart_jax._mcmc.likelihoods.probit import Trials
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.state import Model
+from tsbart_jax._mcmc.terms.forest import ForestSampler, ForestState
 from tsbart_jax._running.compiling import compiler_options
-from tsbart_jax._running.job import MOVES
 
 BASIS = np.float32([[[0.9, 0.4]], [[0.9, -0.4]]])  # two values of t, as a panel's blocks
 NO_UNITS = Trials(np.zeros(1, np.int32), np.zeros(1, bool), np.zeros(1, np.float32))
@@ -22,9 +24,33 @@ def jit(function):
 
 def panel(profiles, likelihood, prior, n_trees, max_leaves, moves="grow_prune", learn_scale=False):
     cells = Cells(np.uint8(profiles).T[:, None], BASIS.swapaxes(1, 2), 2)
-    return Model(
-        cells, likelihood, prior, np.float32(0.8), n_trees, max_leaves, learn_scale, MOVES[moves]
-    )
+    return alone(cells, likelihood, prior, 0.8, n_trees, max_leaves, learn_scale, moves)
+
+
+def alone(cells, likelihood, prior, tau0, *settings):
+    """A model whose one term is a forest."""
+    forest = ForestSampler(cells, prior, np.float32(tau0), *settings)
+    return sweep.Model(likelihood, {"forest": forest}, cells.shape)
+
+
+def given(weight):
+    return Given(weight, np.zeros(1, np.int32))
+
+
+def planted(model, trees, leaves, scale, **others):
+    """A state with this forest, and these states of the other terms."""
+    start = sweep.init(model)
+    forest = replace(start.terms["forest"].forest, trees=trees, leaves=leaves)
+    state = replace(start, terms=start.terms | others | {"forest": ForestState(forest, scale)})
+    return sweep.refresh(sweep.restore(state, model), model)
+
+
+def forest(state):
+    return state.terms["forest"].forest
+
+
+def scale(state):
+    return state.terms["forest"].scale
 
 
 def run(key, state, model, n_sweeps):

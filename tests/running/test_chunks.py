@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from sklearn.model_selection import GridSearchCV
 
 from tests.tables import covariates, estimator, fitted, outcome, same_draws
 from tsbart_jax import SamplingWarning, load
@@ -33,6 +34,14 @@ def after_chunks(monkeypatch, n_chunks, action):
 
 def press_ctrl_c():
     os.kill(os.getpid(), signal.SIGINT)
+
+
+@pytest.fixture(autouse=True)
+def _hear_ctrl_c():
+    """A process started by `nohup` or `&` ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def test_chunks_and_threads_change_nothing(regressor, monkeypatch):
@@ -80,6 +89,44 @@ def test_ctrl_c_keeps_the_draws_and_can_be_continued(regressor, monkeypatch, n_c
     assert model.complete_
 
 
+def test_ctrl_c_stops_a_search(monkeypatch):
+    after_chunks(monkeypatch, 110, press_ctrl_c)
+    search = GridSearchCV(
+        estimator(n_jobs=1), {"n_warmup": [40, 41]}, cv=[(np.arange(len(X)),) * 2]
+    )
+    with pytest.raises(KeyboardInterrupt):
+        search.fit(X, Y)
+
+
+def test_a_half_run_model_is_never_scored_in_silence_and_a_loop_can_be_stopped(monkeypatch):
+    models = [estimator(n_jobs=1) for _ in range(3)]
+
+    def loop():
+        for model in models:
+            after_chunks(monkeypatch, 110, press_ctrl_c)
+            model.fit(X, Y)
+            monkeypatch.undo()
+
+    with pytest.raises(KeyboardInterrupt):
+        loop()
+    assert [getattr(model, "complete_", None) for model in models] == [False, False, None]
+    with pytest.warns(SamplingWarning, match="interrupted fit"):
+        models[0].score(X, Y)
+
+
+def test_a_finite_but_runaway_chain_is_no_result(monkeypatch):
+    advance, leaves = wave.Wave.advance, lambda carry: carry.state.terms["forest"].forest.leaves
+
+    def poisoned(self):
+        if self.sweep:
+            self._carry = eqx.tree_at(leaves, self._carry, replace_fn=lambda a: a + 1e7)
+        advance(self)
+
+    monkeypatch.setattr(wave.Wave, "advance", poisoned)
+    with pytest.raises(FloatingPointError, match="diverged"):
+        fitted(n_chains=1, n_warmup=0)
+
+
 def test_a_checkpoint_of_another_fit_is_refused_and_kept(tmp_path):
     path = tmp_path / "fit"
     first = estimator(random_state=None).fit(X, Y, checkpoint=path)
@@ -108,7 +155,10 @@ def test_a_full_disk_leaves_the_last_checkpoint(regressor, tmp_path, monkeypatch
 
 @pytest.mark.parametrize("part", ["forest.leaves", "scale"])
 def test_non_finite_state_stops_the_run(monkeypatch, part):
-    advance, where = wave.Wave.advance, operator.attrgetter(f"state.{part}")
+    advance, where = (
+        wave.Wave.advance,
+        lambda carry: operator.attrgetter(part)(carry.state.terms["forest"]),
+    )
 
     def poisoned(self):
         if self.sweep:
@@ -124,9 +174,9 @@ def test_non_finite_state_stops_the_run(monkeypatch, part):
 
 def fit_slowly(path, sampling):
     """In a child process: short chunks, and a checkpoint after nearly every one."""
-    from tsbart_jax._estimators import files
+    from tsbart_jax._fitting import checkpoint
 
-    advance, wave.CHUNK_SECONDS, files.MOST_OVERHEAD = wave.Wave.advance, 1e-9, 0.5
+    advance, wave.CHUNK_SECONDS, checkpoint.MOST_OVERHEAD = wave.Wave.advance, 1e-9, 0.5
 
     def slow(self):
         advance(self)

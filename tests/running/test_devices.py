@@ -9,11 +9,13 @@ from sklearn.base import clone
 
 from tests.statistics import LONG, assert_same_posterior
 from tests.tables import covariates, estimator, fitted, outcome
-from tsbart_jax._data.peers import ALONE
 from tsbart_jax._data.table import Table
-from tsbart_jax._estimators.fit import plan_fit
+from tsbart_jax._fitting import run
+from tsbart_jax._fitting.run import plan_one
+from tsbart_jax._fitting.settings import settings_of
 from tsbart_jax._running import chunk, scheduler
 from tsbart_jax._running.placement import LanesTogether
+from tsbart_jax._running.wave import make_lanes
 
 X = covariates()
 ONE_SWEEP = {"n_warmup": 0, "n_draws": 1}
@@ -30,6 +32,16 @@ def test_lanes_on_devices_match_threads():
     assert_same_posterior(together.predict_draws(X[:5]), alone.predict_draws(X[:5]))
     assert_same_posterior(together.trace_["sigma"], alone.trace_["sigma"])
     assert clone(together).devices == jax.devices()
+
+
+def test_planning_stays_on_the_chosen_device(monkeypatch):
+    seen, plan = [], run.plan_fit
+    monkeypatch.setattr(
+        run, "plan_fit", lambda *a: seen.append(jax.numpy.zeros(1).device) or plan(*a)
+    )
+    monkeypatch.setattr(scheduler, "run", lambda *_: None)
+    fitted(devices=jax.devices()[2])
+    assert seen == [jax.devices()[2]]
 
 
 def test_lanes_that_do_not_fit_run_in_waves(monkeypatch):
@@ -79,17 +91,12 @@ def test_probit_samplers_on_devices(sampler, placed):
 )
 def test_the_chunk_lowers_cleanly_for_accelerators(kind, settings):
     model, y = estimator(kind, **settings), outcome(kind)
-    job = plan_fit(
-        model, model._read(Table(X), y.round() if kind == "regressor" else y, None, ALONE), {}
-    ).job
-    placement, candidate = LanesTogether(tuple(jax.devices())), job.candidates[0]
-    lane = chunk.Lane(
-        job.problem.model(candidate.basis, matmul=True),
-        job.problem.shards[0].probes,
-        job.lane_seed(candidate, 0),
-    )
+    y = y.round() if kind == "regressor" else y
+    job = plan_one(settings_of(model), "test", Table(X), y, None).job
+    placement = LanesTogether(tuple(jax.devices()))
+    lanes = [make_lanes(job, job.candidates[0], chain, placement)[0] for chain in range(8)]
     with jax.enable_x64():  # the mode in which a stray float64 would show
-        lanes = placement.put_lanes([lane] * 8)
+        lanes = placement.put_lanes(lanes)
         carry = jax.eval_shape(placement.jitted(chunk.begin), lanes, None, None)[0]
         for function, argument in [
             (chunk.advance, chunk.Span(*np.int32([0, 1, 0, 1]))),

@@ -4,7 +4,7 @@ import datetime
 import importlib.util
 import re
 import zoneinfo
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import narwhals as nw
@@ -12,13 +12,15 @@ import numpy as np
 from jaxtyping import Float
 
 from tsbart_jax._checks import refuse_rows, some
-from tsbart_jax._data.labels import is_number, label
+from tsbart_jax._data.labels import is_number, label, match
+from tsbart_jax._stored import stored
 
 OBJECTS_AT_ONCE = 2**18
 NUMBER_AS_TEXT = re.compile(r"\s*[<>]?[-+\u2212]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 MICROSECOND = np.timedelta64(1, "us")
 
 
+@stored("units", "type dtype time_zone")
 @dataclass(frozen=True)
 class Units:
     """How a column's numbers map back to its type. Dates and durations count microseconds."""
@@ -70,6 +72,7 @@ class Column:
     values: Float[np.ndarray, " row"]
     levels: list[Any] = field(default_factory=list)
     declared: bool = False  # categorical by its type, and not merely text
+    ranked: bool = False  # its type puts `levels` in order
 
     @property
     def labels(self) -> list[str]:
@@ -78,7 +81,7 @@ class Column:
 
     def take(self, rows: np.ndarray | slice) -> "Column":
         """Some of the rows."""
-        return Column(self.name, self.units, self.values[rows], self.levels, self.declared)
+        return replace(self, values=self.values[rows])
 
     def as_categories(self) -> "Column":
         """Each distinct value as a level."""
@@ -146,7 +149,22 @@ def read_column(data: Any, name: Any) -> Column:
     declared = dtype in (nw.Categorical, nw.Enum)
     if dtype in (nw.Datetime, nw.Date, nw.Duration, nw.Boolean):
         return _from_array(data.to_numpy(), name)
-    return _from_objects(data, name, declared)
+    column, order = _from_objects(data, name, declared), _declared_order(data)
+    if order is None:
+        return column
+    lookup = np.r_[match(column.levels, list(map(label, order))), np.nan]
+    values = lookup[np.nan_to_num(column.values, nan=-1).astype(np.int64)]
+    return Column(name, column.units, values, order, True, True)
+
+
+def _declared_order(data: Any) -> list[Any] | None:
+    """The levels of an ordered categorical or a Polars Enum."""
+    if data.dtype == nw.Enum:
+        return list(data.dtype.categories)
+    if data.dtype == nw.Categorical and data.implementation.is_pyarrow():
+        native = data.to_native().combine_chunks()
+        return native.dictionary.to_pylist() if native.type.ordered else None
+    return None
 
 
 def _from_array(array: np.ndarray, name: Any) -> Column:

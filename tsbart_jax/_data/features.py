@@ -11,6 +11,7 @@ from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.labels import match
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.text import check_identifier, check_levels
+from tsbart_jax._stored import stored
 
 MAX_BINS = 255
 SKETCH = 8192  # the most distinct values that one host sends to the others
@@ -18,9 +19,13 @@ SKETCH = 8192  # the most distinct values that one host sends to the others
 Weights = Float[np.ndarray, " row"]
 
 
+@stored("covariate", "name units cuts centres labels n_missing median_code")
 @dataclass(frozen=True)
 class Feature:
-    """Codes start at 1. Missing is 0 in an ordered column, and the last level in a categorical."""
+    """Codes start at 1. Missing is 0 in an ordered column, and the last level in a categorical.
+
+    An ordered categorical has both labels and bins: a level's number is its place among the labels.
+    """
 
     name: Any
     units: Units
@@ -33,7 +38,7 @@ class Feature:
     @property
     def categorical(self) -> bool:
         """Whether the codes are unordered."""
-        return self.units.kind == "category"
+        return self.units.kind == "category" and not len(self.centres)
 
     @property
     def n_codes(self) -> int:
@@ -44,6 +49,23 @@ class Feature:
     def usable(self) -> bool:
         """Whether any rule can split on it."""
         return self.n_codes + (self.n_missing > 0 and not self.categorical) > 1
+
+    def numbers(self, column: Column) -> tuple[Float[np.ndarray, " row"], list[str]]:
+        """An ordered column's values, and the levels that have no place in its order."""
+        if not self.labels:
+            return column.as_ordered().numbers("Column", self.units), []
+        column = column.as_categories()
+        lookup = np.array([*match(column.levels, self.labels), -1])
+        positions = np.nan_to_num(column.values, nan=-1).astype(np.int64)
+        places, labels = lookup[positions], column.labels
+        novel = np.unique(positions[(places < 0) & (positions >= 0)])
+        return np.where(places < 0, np.nan, places), [labels[i] for i in novel]
+
+    def present(self, values: Float[np.ndarray, " point"]) -> Any:
+        """The inverse of `numbers`."""
+        if self.labels:
+            return np.array(self.labels, object)[values.astype(np.int64)]
+        return self.units.present(values)
 
     def encode(self, column: Column) -> tuple[UInt[np.ndarray, " row"], str | None]:
         """The codes, and a description of any values that training never saw."""
@@ -57,10 +79,9 @@ class Feature:
             labels = column.labels
             novel = [labels[i] for i in np.unique(positions[(codes == 0) & ~missing])]
         else:
-            codes = (
-                np.searchsorted(self.cuts, column.as_ordered().numbers("Column", self.units)) + 1
-            )
-            codes[missing] = 0 if self.n_missing else self.median_code
+            values, novel = self.numbers(column)
+            codes = np.searchsorted(self.cuts, values) + 1
+            codes[np.isnan(values)] = 0 if self.n_missing else self.median_code
         found = [f"the levels {some(novel)}"] if novel else []
         found += ["missing values"] if missing.any() and not self.n_missing else []
         note = f"column {self.name!r} has {' and '.join(found)}" if found else None
@@ -72,13 +93,16 @@ def learn_feature(column: Column, weight: Weights, peers: Peers) -> Feature:
     present = ~np.isnan(column.values)
     n_missing = int(peers.sum((~present).sum()))
     units = agree_on_units(column, peers)
-    if units.kind == "category":
+    orders = peers.gather(column.labels if column.ranked else [])
+    order = orders[0] if all(other == orders[0] for other in orders) else []
+    if units.kind == "category" and not order:
         check_levels(column)
         every = column.labels
         labels = peers.union([every[i] for i in np.unique(column.values[present]).astype(int)])
         check_identifier(column, len(every))
         return Feature(column.name, units, np.empty(0), np.empty(0), labels, n_missing, 0)
-    values, mass = distribution(column.numbers("Column")[present], weight[present], peers)
+    numbers = column.values if order else column.numbers("Column")
+    values, mass = distribution(numbers[present], weight[present], peers)
     check_identifier(column, len(values))
     if not len(values):
         return Feature(column.name, units, values, values, [], n_missing, 0)
@@ -87,7 +111,7 @@ def learn_feature(column: Column, weight: Weights, peers: Peers) -> Feature:
     cuts = np.where(cuts < values[ends[:-1] + 1], cuts, values[ends[:-1]])  # neighbouring floats
     centres = values[(np.r_[0, ends[:-1] + 1] + ends) // 2]
     median_code = int(np.searchsorted(ends, _quantiles(mass, 2)[0])) + 1
-    return Feature(column.name, units, cuts, centres, [], n_missing, median_code)
+    return Feature(column.name, units, cuts, centres, order, n_missing, median_code)
 
 
 def agree_on_units(column: Column, peers: Peers) -> Units:

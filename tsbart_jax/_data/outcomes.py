@@ -13,12 +13,14 @@ from tsbart_jax._data.features import Weights
 from tsbart_jax._data.labels import label, match
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.table import Table, as_array
+from tsbart_jax._stored import stored
 
 NUMBER = Units("number")
 SURVEY_WEIGHT, SMALL_WEIGHT = 100.0, 0.1  # typical weights beyond these are seldom counts
 Response = Float[np.ndarray, " row"]
 
 
+@stored("scale", "name centre spread rounded_to")
 @dataclass(frozen=True)
 class Scale:
     """The response is `centre + spread * standardised`."""

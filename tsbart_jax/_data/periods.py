@@ -13,6 +13,7 @@ from tsbart_jax._data.features import distribution
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.schema import FEW_VALUES
 from tsbart_jax._data.table import Table, as_array, read_vector
+from tsbart_jax._stored import stored
 
 DEFAULT_PERIODS = 20
 
@@ -41,6 +42,7 @@ class Exposure(NamedTuple):
     event: Bool[np.ndarray, " row"]
 
 
+@stored("periods", "origin ends discrete")
 @dataclass(frozen=True)
 class Periods:
     """Period k runs from just after the end before it, or from `origin`, to `ends[k]`."""

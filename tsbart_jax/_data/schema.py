@@ -1,7 +1,7 @@
 """The columns of X: which is the target, and how the others become codes."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, UInt
@@ -14,6 +14,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._model.basis import Axis
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.rules import TreePrior
+from tsbart_jax._stored import stored
 
 Codes = UInt[np.ndarray, "column row"]
 Points = Float[np.ndarray, " point"]
@@ -21,6 +22,23 @@ Points = Float[np.ndarray, " point"]
 FEW_VALUES = 50  # a default grid is the target's own values up to this many, else this many even
 
 
+class Design(NamedTuple):
+    """Rows as the terms see them."""
+
+    codes: Codes
+    marks: dict[str, np.ndarray]  # whole numbers that terms need of a row, and no tree splits on
+
+    @property
+    def n_rows(self) -> int:
+        """How many."""
+        return self.codes.shape[1]
+
+    def take(self, rows: np.ndarray | slice) -> "Design":
+        """Some of the rows."""
+        return Design(self.codes[:, rows], {name: own[rows] for name, own in self.marks.items()})
+
+
+@stored("columns", "names named covariates")
 @dataclass(frozen=True)
 class Schema:
     """`features` follow the columns of X, with None at the target."""
@@ -28,6 +46,11 @@ class Schema:
     names: list[Any]
     named: bool
     features: list[Feature | None]
+
+    @property
+    def target(self) -> int:
+        """The position of the target's column."""
+        return self.features.index(None)
 
     @property
     def usable(self) -> dict[int, Feature]:
@@ -67,6 +90,12 @@ class Schema:
             )
         return table.column(position, name)
 
+    def design(
+        self, table: Table, rows: np.ndarray | slice = slice(None), target_optional: bool = False
+    ) -> Design:
+        """All that the terms need of a table, apart from the target."""
+        return Design(self.encode(table, rows, target_optional), {})
+
     def encode(
         self, table: Table, rows: np.ndarray | slice = slice(None), target_optional: bool = False
     ) -> Codes:
@@ -102,6 +131,7 @@ def learn_schema(
     return Schema(table.names, table.named, features)
 
 
+@stored("target", "name units axis grid")
 @dataclass(frozen=True)
 class Target:
     """The covariate that curves run along."""

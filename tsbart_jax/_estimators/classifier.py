@@ -4,27 +4,16 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 from sklearn.base import ClassifierMixin
 
-from tsbart_jax._checks import check_choice
-from tsbart_jax._data.outcomes import (
-    is_second_class,
-    learn_classes,
-    read_outcome,
-    read_weights,
-    weighted_rows,
-)
-from tsbart_jax._data.peers import Peers
-from tsbart_jax._data.table import Table
-from tsbart_jax._estimators.fit import Fit, Reading
-from tsbart_jax._estimators.shards import SAMPLERS, Arranged, arrange_probit
-from tsbart_jax._estimators.targeted import TargetedEstimator
-from tsbart_jax._model.prior import Prior
+from tsbart_jax._estimators.base import Estimator
+from tsbart_jax._fitting.outcomes.binary import Binary
+from tsbart_jax._posterior import binary
+from tsbart_jax._posterior.curves import Curves
 
 
 @dataclass(eq=False, repr=False)
-class TSBARTClassifier(ClassifierMixin, TargetedEstimator):
+class TSBARTClassifier(ClassifierMixin, Estimator):
     """A probit model for two classes, whose probability is smooth in one column.
 
     Parameters
@@ -41,58 +30,41 @@ class TSBARTClassifier(ClassifierMixin, TargetedEstimator):
     The other arguments, which all the estimators share, are listed in docs/reference.md.
     """
 
+    __module__, _outcome = "tsbart_jax", Binary
+
+    target: Any = None
     _: KW_ONLY
     monotone: str | None = None
     sampler: str = "auto"
 
-    def _read(self, table: Table, y: Any, sample_weight: Any, peers: Peers, **more: Any) -> Reading:
-        check_choice("sampler", self.sampler, SAMPLERS)
-        weight = read_weights(table, sample_weight)
-        column = read_outcome(table, y).take(weighted_rows(weight))
-        classes = learn_classes(y, column, peers)
-        rows, position = self._rows(table, weight, peers)
-        event = is_second_class(column, classes).astype(float)
-        counts = peers.sum([rows.weight @ (1 - event), rows.weight @ event])
-        tally = ", ".join(f"{n:,.10g} of {label}" for label, n in zip(classes, counts, strict=True))
-
-        def arrange() -> Arranged:
-            prior, smooth = self.prior or Prior(), self.baseline == "smooth"
-            return arrange_probit(rows, rows.tallies(event), prior, self.sampler, smooth, None)
-
-        observed = [
-            event,
-            classes,
-            position,
-            np.array([rows.target.axis.low, rows.target.axis.high]),
-        ]
-        return Reading(
-            rows, [column.name, classes], observed, {"response": f"{column.name}: {tally}"}, arrange
-        )
-
-    def _adopt(self, fit: Fit) -> None:
-        super()._adopt(fit)
-        self.classes_ = fit.outcome[1]
-
-    def _quantity(self) -> str:
-        return f"P({self._fit.outcome[0]} = {self.classes_[1]})"
-
     def predict_proba(self, X: Any) -> np.ndarray:
         """Posterior mean probabilities, (row, 2), in the order of `classes_`."""
-        second = self._per_row(Table(X), lambda draws, _: special.ndtr(draws).mean(-1), ())
-        return np.stack([1 - second, second], axis=1)
+        return binary.probabilities(self._posterior(), X)
 
     def predict(self, X: Any) -> np.ndarray:
         """The more probable class of each row."""
         second = self.predict_proba(X)[:, 1] > 0.5
         return self.classes_[second.astype(int)]
 
+    def predict_interval(self, X: Any, level: float = 0.95, noise: bool = False) -> np.ndarray:
+        """The equal-tailed interval of each row's probability: (row, 2)."""
+        if noise:
+            raise ValueError(
+                "noise=True is for the regressor: a class has no interval. Leave it out."
+            )
+        return self._posterior().interval(X, level)
+
+    def predict_curves(self, X: Any, grid: Any = None, level: float = 0.95) -> Curves:
+        """Each row's probability over the target, whose column `X` may omit.
+
+        By default `grid` is the target's training values, or 50 even points if it had more.
+        """
+        posterior = self._posterior()
+        return posterior.curves(X, posterior.grid(grid), level)
+
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
         """The log probability of each row's class: (chain, draw, row)."""
-        shape, table = (self._surface().n_draws,), Table(X)
-        sign = np.where(is_second_class(read_outcome(table, y), self.classes_), 1, -1)[:, None]
-        return self._by_chain(
-            self._per_row(table, lambda d, rows: special.log_ndtr(sign[rows] * d), shape)
-        )
+        return binary.log_likelihood(self._posterior(), X, y)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -39,19 +39,10 @@ def contract(subscripts: str, *operands: Array) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
-class Cells(eqx.Module):
-    """Binned covariates (column, block or 1, cell) and the basis (block, rank, strip or 1)."""
+class Shards(eqx.Module):
+    """The devices that share the rows, if there are several."""
 
-    bins: UInt[Any, "column #block cell"]
-    basis: Float[Any, "#block rank strip"]
-    stack: int = eqx.field(static=True)
-    matmul: bool = eqx.field(static=True, default=False)
-    axis_name: str | None = eqx.field(static=True, default=None)
-
-    @property
-    def size(self) -> int:
-        """The number of cells in this shard, padding included."""
-        return max(len(self.basis), self.bins.shape[1]) * self.bins.shape[2]
+    axis_name: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def across_shards(self, values: Any) -> Any:
         """The sum over the devices that share the rows."""
@@ -64,6 +55,25 @@ class Cells(eqx.Module):
     def local(self, stream: Stream) -> Stream:
         """A stream that differs between shards."""
         return stream if self.axis_name is None else stream.branch(lax.axis_index(self.axis_name))
+
+
+class Cells(Shards):
+    """Binned covariates (column, block or 1, cell) and the basis (block, rank, strip or 1)."""
+
+    bins: UInt[Any, "column #block cell"]
+    basis: Float[Any, "#block rank strip"]
+    stack: int = eqx.field(static=True)
+    matmul: bool = eqx.field(static=True, default=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of an array with a value for each cell."""
+        return max(len(self.basis), self.bins.shape[1]), self.bins.shape[2]
+
+    @property
+    def size(self) -> int:
+        """The number of cells in this shard, padding included."""
+        return self.shape[0] * self.shape[1]
 
     def revise(
         self, function: Callable[[Any, Any], Any], chosen: Bool[Array, " tree"], old: Any, how: Any

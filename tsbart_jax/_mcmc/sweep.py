@@ -1,90 +1,97 @@
-"""One sweep of the sampler, and the upkeep of its caches."""
+"""One sweep of the sampler, a loop over the model's terms, and the upkeep of its caches."""
 
 import itertools
+from dataclasses import replace
+from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Float
 
-from tsbart_jax._mcmc.cells import Values
-from tsbart_jax._mcmc.leaves import Precisions
+from tsbart_jax._mcmc.cells import Shards, Values
+from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.scale import update_scale
-from tsbart_jax._mcmc.scan import run_pass
-from tsbart_jax._mcmc.state import Forest, Info, Model, State
-from tsbart_jax._model.trees import Trees
+from tsbart_jax._mcmc.terms.base import Report, Sampler, Task
+from tsbart_jax._stored import stored
 
-# Each update of eta multiplies the fit, and its rounding error with it. The log of the product is a
-# random walk, whose steps are large only in a small forest: that has its fit recomputed each sweep.
-FEW_TREES = 50
+
+class Model(eqx.Module):
+    """The data and the prior of one chain. Terms are visited in the order of their names."""
+
+    likelihood: Likelihood
+    terms: dict[str, Sampler]
+    shape: tuple[int, int] = eqx.field(static=True)  # of the cells
+    shards: Shards = eqx.field(default_factory=Shards)
+
+
+@stored("state", "terms values working")
+class State(eqx.Module):
+    """One chain between sweeps, on the standardised scale."""
+
+    terms: dict[str, Any]
+    values: dict[str, Float[Any, "block cell"]]  # of each term, in the cells that have weight
+    working: Working
+
+    @property
+    def fit(self) -> Float[Any, "*lane block cell"]:
+        """The sum of the terms."""
+        first, *others = (self.values[name] for name in sorted(self.values))
+        return sum(others, first)
 
 
 def init(model: Model) -> State:
-    """Every tree is a lone root whose curve is zero."""
-    shape, rank = (model.n_trees, model.max_leaves), model.cells.basis.shape[1]
-    trees, working = Trees.roots(shape), model.likelihood.init()
-    index = jnp.zeros((model.n_trees, *model.cells.bins.shape[1:]), jnp.uint8)
-    root = model.cells.across_shards(model.cells.grams(working.weight)(index[0], trees.slots[:1]))
-    gram = jnp.where(trees.used[..., None, None], root[None], 0)
-    forest = Forest(trees, jnp.zeros((*shape, rank), jnp.float32), gram, index)
-    return State(forest, jnp.asarray(model.tau0), jnp.zeros_like(working.weight), working)
+    """Each term at its start."""
+    terms = {name: term.init() for name, term in model.terms.items()}
+    fit = jnp.zeros(model.shape, jnp.float32)
+    for name, term in model.terms.items():
+        fit += term.value(terms[name])
+    return refresh(State(terms, {}, model.likelihood.init(fit)), model)
 
 
-def step(stream: Stream, state: State, model: Model) -> tuple[State, Info]:
-    """Update the likelihood's own variables, every tree once per move, and eta."""
-    cells, forest = model.cells, state.forest
-    streams = map(stream.branch, itertools.count())
-    fit = _sum_of_trees(state, model) if model.n_trees < FEW_TREES else state.fit
-    working = model.likelihood.update(next(streams), state.working, fit, cells)
-    correction = model.likelihood.correction(working, cells)
-    precisions = Precisions(model.n_trees / state.scale**2, 1 / working.sigma**2)
-    residual = working.residual(fit)
-    accepted, stood = [], []
-    for prepare in model.moves:
-        move = prepare(next(streams), forest, cells, model.tree_prior, working.weight, precisions)
-        before = forest.trees
-        forest, residual, share = run_pass(next(streams), move, residual, correction)
-        accepted.append(_share_changed(before, forest.trees))
-        stood.append(share)
-    info = Info(
-        acceptance=jnp.stack(accepted).mean(),
-        block_acceptance=jnp.stack(stood).mean(),
-        n_leaves=forest.trees.used.sum(dtype=jnp.float32) / model.n_trees,
-    )
-    fit = working.fit(residual)
-    working = model.likelihood.observe(working, fit, info.block_acceptance)
-    state = State(forest, state.scale, fit, working)
-    if model.learn_scale:
-        state = update_scale(next(streams), state, model, correction)
-    return state, info
+def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
+    """Update the likelihood's own variables, then each term given the others."""
+    streams, likelihood = map(stream.branch, itertools.count()), model.likelihood
+    samplers, terms, report = sorted(model.terms.items()), dict(state.terms), Report()
+    values = {
+        name: state.values[name] if term.carried else _value(term, terms[name], state.working)
+        for name, term in samplers
+    }
+    fit = State(terms, values, state.working).fit
+    working = likelihood.update(next(streams), state.working, fit, model.shards)
+    correction = likelihood.correction(working, model.shards)
+    task = Task(working.weight, working.residual(fit), working.sigma, correction)
+    stood = []
+    for name, term in samplers:
+        terms[name], residual, own = term.update(streams, terms[name], task)
+        values[name] += working.change(task.residual - residual)
+        task = task._replace(residual=residual)
+        report |= {f"{name}_{key}": value for key, value in own.items()}
+        stood += [own["block_acceptance"]] if "block_acceptance" in own else []
+    acceptance = jnp.stack(stood).min() if stood else jnp.float32(1)
+    working = likelihood.observe(working, State(terms, values, working).fit, acceptance)
+    for name, term in samplers:
+        terms[name], value = term.refine(streams, terms[name], task, values[name])
+        task = task._replace(residual=task.residual - task.weight * (value - values[name]))
+        values[name] = value
+        report |= {f"{name}_{key}": value for key, value in term.report(terms[name]).items()}
+    return State(terms, values, working), report
 
 
 def refresh(state: State, model: Model) -> State:
-    """Recompute the fit, which drifts in float32, and the Gram matrices, which follow weights."""
-    forest, grams = state.forest, model.cells.grams(state.working.weight)
-    gram = lax.map(lambda index: grams(index, forest.trees.slots), forest.index)
-    forest = Forest(forest.trees, forest.leaves, model.cells.across_shards(gram), forest.index)
-    return State(forest, state.scale, _sum_of_trees(state, model), state.working)
+    """Recompute the values, which drift in float32, and the caches that follow the weights."""
+    terms, working = model.terms, state.working
+    return State(
+        {name: terms[name].reweigh(own, working.weight) for name, own in state.terms.items()},
+        {name: _value(terms[name], own, working) for name, own in state.terms.items()},
+        working,
+    )
 
 
-def reindex(state: State, model: Model) -> State:
-    """Rebuild the cells' slots, which are too large to store with a chain."""
-    forest = state.forest
-    index = lax.map(lambda tree: tree.route(model.cells.bins), forest.trees)
-    forest = Forest(forest.trees, forest.leaves, forest.gram, index)
-    return State(forest, state.scale, state.fit, state.working)
+def restore(state: State, model: Model) -> State:
+    """Rebuild the caches that are too large to store with a chain."""
+    terms = {name: model.terms[name].restore(own) for name, own in state.terms.items()}
+    return replace(state, terms=terms)
 
 
-def _sum_of_trees(state: State, model: Model) -> Values:
-    def add_tree(fit: Values, tree: tuple[Array, Array]) -> tuple[Values, None]:
-        return fit + model.cells.gather(*tree), None
-
-    forest, weight = state.forest, state.working.weight
-    fit = lax.scan(add_tree, jnp.zeros_like(weight), (forest.leaves, forest.index))[0]
-    return jnp.where(weight > 0, fit, 0)
-
-
-def _share_changed(before: Trees, after: Trees) -> Array:
-    differs = [a != b for a, b in zip(*map(jax.tree.leaves, (before, after)), strict=True)]
-    return jnp.stack(differs).any((0, 2)).mean(dtype=jnp.float32)
+def _value(term: Sampler, own: Any, working: Working) -> Values:
+    return jnp.where(working.weight > 0, term.value(own), 0)

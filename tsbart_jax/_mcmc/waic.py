@@ -9,7 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import special
 
+from tsbart_jax._stored import stored
 
+
+@stored("waic sums", "count peak shortfall mean squares")
 class Waic(eqx.Module):
     """Running summaries of each unit's log likelihood.
 

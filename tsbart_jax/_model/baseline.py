@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Float
 from scipy import linalg, special
 
+from tsbart_jax._stored import stored
 from tsbart_jax.kernels import Periodic, SquaredExponential
 
 Knots = Float[np.ndarray, " knot"]
@@ -20,6 +21,7 @@ CONSTANT_VARIANCE = 4.0  # of the constant about the overall level
 AMPLITUDES, NOISES, LONGEST = (1e-3, 30.0), (1e-3, 2.0), 3.0
 
 
+@stored("fixed curve", "knots values constant length_scale periodic")
 @dataclass(frozen=True)
 class Baseline:
     """A constant plus kernels centred on the knots; with no length scale, straight lines."""
@@ -34,11 +36,10 @@ class Baseline:
         """alpha at these positions, on the standardised or the probit scale."""
         if self.length_scale is None:
             return np.interp(position, self.knots, self.values, period=1 if self.periodic else None)
-        distinct, inverse = np.unique(position, return_inverse=True)
-        total = np.full(len(distinct), self.constant)
-        for knot, value in zip(self.knots, self.values, strict=True):
-            total += value * _correlation(distinct - knot, self.length_scale, self.periodic)
-        return total[inverse]
+        difference = position[:, None] - self.knots
+        return (
+            self.constant + _correlation(difference, self.length_scale, self.periodic) @ self.values
+        )
 
 
 def gaussian_baseline(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import interpolate, linalg
 
+from tsbart_jax._stored import stored
 from tsbart_jax.kernels import Kernel
 
 DROPPED_TRACE = 1e-4
@@ -16,6 +17,7 @@ REACH, TABLE_SIZE = 4.0, 8193  # the kernel is tabulated to this many ranges, an
 POINTS_AT_ONCE = 2048
 
 
+@stored("axis", "low high period")
 @dataclass(frozen=True)
 class Axis:
     """Maps the training range of the target, or one period, onto 0 to 1."""
@@ -41,6 +43,7 @@ class Axis:
         return position.astype(np.float32).astype(np.float64)
 
 
+@stored("basis", "table projection n_sampled")
 @dataclass(frozen=True)
 class Basis:
     """Phi, with Phi Phi' close to the kernel, at any position by the Nystrom extension.

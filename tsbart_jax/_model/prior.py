@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass
 
 from tsbart_jax._checks import check_between, check_choice
+from tsbart_jax._stored import stored
 
 
+@stored("prior", "base power nu q sigma tau0 learn_eta")
 @dataclass(frozen=True, kw_only=True)
 class Prior:
     """Hyperparameters, with the paper's values as defaults.
@@ -24,6 +26,8 @@ class Prior:
     learn_eta
         If false, eta is fixed at `tau0`.
     """
+
+    __module__ = "tsbart_jax"  # pickles name it by its public name
 
     base: float = 0.95
     power: float = 2.0

@@ -15,8 +15,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Key
 
 from tsbart_jax._model.trees import Rule, Trees, choose, count, depth_of, pick
+from tsbart_jax._stored import stored
 
 
+@stored("tree prior", "n_codes has_missing categorical n_usable base power max_depth")
 class TreePrior(eqx.Module):
     """The columns' codes and the depth prior. The first `n_usable` columns have a rule."""
 

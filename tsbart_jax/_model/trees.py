@@ -15,10 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt, UInt8
 
+from tsbart_jax._stored import stored
+
 MAX_DEPTH = 30  # heap numbers are int32
 MAX_LEAVES = 128  # slot numbers are bytes
 
 
+@stored("rules", "column low high")
 class Rule(eqx.Module):
     """Rows whose code in `column` is from `low` to `high` go inside."""
 
@@ -33,6 +36,7 @@ class Rule(eqx.Module):
         return codes - self.low.astype(bins.dtype) <= (self.high - self.low).astype(bins.dtype)
 
 
+@stored("trees", "leaf rule")
 class Trees(eqx.Module):
     """One tree, or a stack of them. A free slot has leaf number 0."""
 

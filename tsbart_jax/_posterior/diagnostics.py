@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-from tsbart_jax._model.draws import Draws
+from tsbart_jax._model.forests import Forests
 
 # benchmarks/warning.py calibrates the first two.
 R_HAT_LIMIT = 1.2  # for the median over fitted values
@@ -52,7 +52,7 @@ def climb(log_likelihood: Float[np.ndarray, "chain draw"]) -> float:
     return float((late.mean() - early.mean()) / (np.sqrt(late.var(1, ddof=1).mean()) or np.inf))
 
 
-def shares_at_limits(chains: list[Draws], max_depth: int, max_leaves: int) -> dict[str, float]:
+def shares_at_limits(chains: list[Forests], max_depth: int, max_leaves: int) -> dict[str, float]:
     """The share of kept trees that have reached each limit."""
     deep, full = [], []
     for draws in chains:

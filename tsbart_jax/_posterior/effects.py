@@ -2,19 +2,98 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, UInt
 
-from tsbart_jax._data.schema import Codes
+from tsbart_jax._checks import check_between, warn
+from tsbart_jax._data.columns import Column
+from tsbart_jax._data.features import Feature
+from tsbart_jax._data.schema import Design
+from tsbart_jax._data.table import Table, locate, read_vector
+from tsbart_jax._memory import require_memory
+from tsbart_jax._posterior.curves import Effects
+from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.statistics import mean_and_band
 from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface
-from tsbart_jax._running.memory import require_memory
+
+QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
+MOST_LEVELS = 7
 
 
 def effects(
+    posterior: Posterior,
+    X: Any,
+    column: Any,
+    values: Any,
+    grid: Any,
+    level: float,
+    centered: bool,
+    averaged: bool,
+) -> Effects:
+    """For each row, or for the rows' average within each draw."""
+    check_between("level", level, 0, 1)
+    schema, target, outcome = posterior.schema, posterior.target, posterior.outcome
+    table, points = Table(X), posterior.grid(grid)
+    position = locate(schema.names, column, "column")
+    feature = schema.features[position]
+    if feature is None:
+        raise ValueError(
+            f"{column!r} is the target, which every curve runs along. Use predict_curves."
+        )
+    if values is None:
+        values = _typical_values(feature, schema.column(table, position, True))
+    settings = read_vector(values, feature.name)
+    if not len(settings.values):
+        raise ValueError(f"There are no values of {column!r} to try. Pass some as values=.")
+    value_codes, note = feature.encode(settings)
+    if note:
+        warn(f"Among the values asked for, {note}, never seen in training.")
+    usable, curves = list(schema.usable), posterior.along(points)
+    summary = _summaries(
+        posterior.surface,
+        schema.design(table, target_optional=True),
+        usable.index(position) if position in usable else None,
+        value_codes,
+        lambda coefficients: outcome.mean(curves(coefficients)),
+        len(points),
+        level,
+        averaged,
+        centered,
+    )
+    mean, lower, upper = np.moveaxis(summary, -1, 0).copy()
+    quantity = f"change in {outcome.quantity}" if centered else outcome.quantity
+    return Effects(
+        settings.units.present(settings.values)
+        if settings.units.time_zone
+        else np.atleast_1d(values),
+        target.units.present(points.copy()),
+        mean,
+        lower,
+        upper,
+        posterior.labels(table, quantity, feature.name),
+    )
+
+
+def _typical_values(feature: Feature, column: Column) -> np.ndarray:
+    """All training levels or values if they are few; else X's commonest, or its quantiles."""
+    if feature.categorical:
+        counts = np.bincount(feature.encode(column)[0], minlength=feature.n_codes + 1)
+        order = np.argsort(-counts[1 : len(feature.labels) + 1], kind="stable")
+        return np.array(feature.labels, object)[np.sort(order[:MOST_LEVELS])]
+    seen = feature.numbers(column)[0]
+    seen = seen[~np.isnan(seen)]
+    if len(feature.centres) <= MOST_LEVELS:
+        return feature.present(feature.centres.copy())
+    # A few rows have no quantiles to speak of, so the training bins stand in for them.
+    source = seen if len(seen) >= 20 else feature.centres
+    return feature.present(np.unique(np.quantile(source, QUANTILES, method="nearest")))
+
+
+def _summaries(
     surface: Surface,
-    codes: Codes,
+    design: Design,
     column: int | None,
     values: UInt[np.ndarray, " value"],
     curves: Callable[[Coefficients], CurveDraws],
@@ -27,23 +106,23 @@ def effects(
 
     `column` is a row of the codes, or None for a column that no tree can split on.
     """
-    n_rows = codes.shape[1]
+    n_rows = design.n_rows
     shape = (
         (len(values), n_points, surface.n_draws) if averaged else (n_rows, len(values), n_points, 3)
     )
     require_memory({"the number of rows, values or grid points": 8.0 * np.prod(shape, dtype=float)})
     result, lock = np.zeros(shape), threading.Lock()
 
+    halves = [part.split(-1 if column is None else column) for part in surface.varying]
+
     def settings(rows: slice) -> Iterator[Coefficients]:
         """Only the regions that involve the column are looked at again for each value."""
-        block = codes[:, rows].copy()
-        rest = surface.coefficients(block, -1 if column is None else column)
+        block = design.take(np.arange(rows.start, rows.stop))
+        rest = surface.coefficients(block, [half[0] for half in halves])
         for value in values:
-            if column is None:
-                yield rest
-            else:
-                block[column] = value
-                yield rest + surface.coefficients(block, column, involved=True)
+            if column is not None:
+                block.codes[column] = value
+            yield rest + surface.coefficients(block, [half[1] for half in halves])
 
     def fill(rows: slice) -> None:
         for number, coefficients in enumerate(settings(rows)):

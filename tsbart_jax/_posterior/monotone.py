@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from tsbart_jax._data.schema import Codes, Points
+from tsbart_jax._data.schema import Design, Points
 from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface
 
 GRID = np.linspace(0, 1, 101)
@@ -38,13 +38,13 @@ class MonotoneSurface(Surface):
 
         return values
 
-    def mean(self, codes: Codes, position: Points) -> Points:
+    def mean(self, design: Design, position: Points) -> Points:
         """The mean of the projected draws, which is not the projection of the mean."""
         value_of = self.at(position)
-        return self.collect(codes, lambda *piece: value_of(*piece).mean(-1), ())
+        return self.collect(design, lambda *piece: value_of(*piece).mean(-1), ())
 
     def _projector(self) -> Callable[[np.ndarray], np.ndarray]:
-        phi, alpha, sign = self.basis(GRID), self.baseline(GRID), 1 if self.increasing else -1
+        phi, alpha, sign = self.phi(GRID), self.alpha(GRID).T, 1 if self.increasing else -1
 
         def project(coefficients: np.ndarray) -> np.ndarray:
             # Lifting each draw clear of the last lets one call to SciPy project them all.

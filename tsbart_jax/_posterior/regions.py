@@ -5,14 +5,16 @@ Successive draws share most of their regions, so a few draws together need hardl
 tests than one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tsbart_jax._data.layout import group
-from tsbart_jax._data.schema import Codes
-from tsbart_jax._model.draws import Draws
+from tsbart_jax._data.schema import Codes, Design
+from tsbart_jax._model.forests import Forests
+from tsbart_jax._posterior.surface import Coefficients, Functions, Varying
 
 DRAWS_AT_ONCE = 16
 
@@ -52,16 +54,44 @@ class Regions:
         return (member.astype(np.float64).T @ flat).reshape(-1, *steps.shape[1:])
 
 
-def find_regions(chains: list[Draws]) -> list[Regions]:
-    """All the draws, in order."""
-    return [
-        _regions(chain.between(start, start + DRAWS_AT_ONCE))
-        for chain in chains
-        for start in range(0, len(chain), DRAWS_AT_ONCE)
-    ]
+@dataclass(frozen=True)
+class RegionSum(Varying):
+    """A forest's draws, in order."""
+
+    regions: list[Regions]
+    chosen: list[Any]  # which regions of each to use
+
+    @staticmethod
+    def of(basis: Functions, chains: list[Forests]) -> "RegionSum":
+        """Find the regions."""
+        regions = [
+            _regions(chain.between(start, start + DRAWS_AT_ONCE))
+            for chain in chains
+            for start in range(0, len(chain.n_leaves), DRAWS_AT_ONCE)
+        ]
+        return RegionSum(
+            basis, chains[0].coefficients.shape[1], regions, [slice(None)] * len(regions)
+        )
+
+    def fill(self, design: Design, out: Coefficients) -> None:
+        """A few draws at a time."""
+        start = 0
+        for part, chosen in zip(self.regions, self.chosen, strict=True):
+            out[..., start : start + part.n_draws] = part.evaluate(design.codes, chosen)
+            start += part.n_draws
+
+    def mean(self, design: Design, n_draws: int) -> Float[np.ndarray, "row rank"]:
+        """The steps are summed over the draws first."""
+        total = sum(part.evaluate(design.codes, summed=True) for part in self.regions)
+        return np.asarray(total)[..., 0] / n_draws
+
+    def split(self, column: int) -> tuple[Varying, Varying]:
+        """By whether a region has a rule on the column."""
+        involved = [part.involving(column) for part in self.regions]
+        return replace(self, chosen=[~own for own in involved]), replace(self, chosen=involved)
 
 
-def _regions(draws: Draws) -> Regions:
+def _regions(draws: Forests) -> Regions:
     tree = np.repeat(np.arange(draws.n_leaves.size), draws.n_leaves.ravel())
     top = _top_of_slot(draws.leaf.astype(np.int64))
     keys = tree << 32 | top
@@ -83,7 +113,9 @@ def _regions(draws: Draws) -> Regions:
     step, each = group(region, draw)
     totals = np.stack([np.bincount(step, column) for column in steps.T], axis=1)
     conditions = np.stack(path, axis=1)[first]
-    return Regions(len(draws), draws.rule[example], conditions, region[each], draw[each], totals)
+    return Regions(
+        len(draws.n_leaves), draws.rule[example], conditions, region[each], draw[each], totals
+    )
 
 
 def _top_of_slot(node: Int[np.ndarray, " leaf"]) -> Int[np.ndarray, " leaf"]:

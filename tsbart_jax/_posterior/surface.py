@@ -1,54 +1,101 @@
-"""The fitted function alpha(t) + eta f(t, x) under every draw, a few rows at a time.
+"""The sum of the terms under every draw, a few rows at a time.
 
 This runs on the host in float64, so it needs no compilation and does not vary with JAX's version.
 """
 
+import abc
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
-from tsbart_jax._data.schema import Codes, Points
-from tsbart_jax._model.baseline import Baseline
-from tsbart_jax._model.basis import Basis
-from tsbart_jax._posterior.regions import Regions
-from tsbart_jax._running.memory import require_memory
+from tsbart_jax._data.schema import Design, Points
+from tsbart_jax._memory import require_memory
+from tsbart_jax._threads import serial_blas
 
 Coefficients = Float[np.ndarray, "row rank draw"]
 CurveDraws = Float[np.ndarray, "row point draw"]
+Functions = Callable[[Points], Float[np.ndarray, "point rank"]]
 
 BLOCK_BYTES, PIECE_BYTES, MOST_ROWS = 2**26, 2**21, 1024
+
+
+class Common(NamedTuple):
+    """A term that is the same curve for every row."""
+
+    basis: Functions
+    coefficients: Float[np.ndarray, "rank #draw"]
+
+
+@dataclass(frozen=True)
+class Varying(abc.ABC):
+    """A term whose curve differs between rows: a basis, times each row's coefficients."""
+
+    basis: Functions
+    rank: int
+
+    @abc.abstractmethod
+    def fill(self, design: Design, out: Coefficients) -> None:
+        """Write these rows' coefficients under every draw."""
+
+    def mean(self, design: Design, n_draws: int) -> Float[np.ndarray, "row rank"]:
+        """The coefficients' mean over the draws."""
+        self.fill(design, out := np.empty((design.n_rows, self.rank, n_draws)))
+        return out.mean(-1)
+
+    def split(self, column: int) -> "tuple[Varying | None, Varying | None]":
+        """Two terms that add up to this one. Only the second depends on this row of the codes."""
+        return None, self
 
 
 @dataclass(frozen=True)
 class Surface:
     """Values are on the standardised or the probit scale, with the draws on the last axis."""
 
-    regions: list[Regions]
-    basis: Basis
-    baseline: Baseline
+    common: list[Common]
+    varying: list[Varying]
+    n_draws: int  # of all chains together
     n_threads: int = 1
 
-    @property
-    def n_draws(self) -> int:
-        """Of all chains together."""
-        return sum(part.n_draws for part in self.regions)
+    @staticmethod
+    def of(parts: list[Common | Varying], n_draws: int) -> "Surface":
+        """The sum of these."""
+        common = [part for part in parts if isinstance(part, Common)]
+        return Surface(common, [part for part in parts if isinstance(part, Varying)], n_draws)
 
-    def coefficients(self, codes: Codes, column: int = -1, involved: bool = False) -> Coefficients:
-        """From the regions that do, or do not, involve a column. By default, from all."""
-        result, start = np.empty((codes.shape[1], self.basis.rank, self.n_draws)), 0
-        for part in self.regions:
-            chosen = slice(None) if column < 0 else part.involving(column) == involved
-            result[..., start : start + part.n_draws] = part.evaluate(codes, chosen)
-            start += part.n_draws
+    @property
+    def rank(self) -> int:
+        """Of the varying terms, whose coefficients lie side by side."""
+        return sum(part.rank for part in self.varying)
+
+    def phi(self, position: Points) -> Float[np.ndarray, "point rank"]:
+        """Their bases."""
+        return np.concatenate([part.basis(position) for part in self.varying], axis=1)
+
+    def alpha(self, position: Points, mean: bool = False) -> Float[np.ndarray, "point #draw"]:
+        """The sum of the common terms."""
+        total = np.zeros((len(position), 1))
+        for basis, values in self.common:
+            total = total + basis(position) @ (values.mean(1, keepdims=True) if mean else values)
+        return total
+
+    def coefficients(
+        self, design: Design, parts: list[Varying | None] | None = None
+    ) -> Coefficients:
+        """Of the varying terms, or of a stand-in for each."""
+        result, start = np.zeros((design.n_rows, self.rank, self.n_draws)), 0
+        for whole, part in zip(self.varying, parts or self.varying, strict=True):
+            if part is not None:
+                part.fill(design, result[:, start : start + whole.rank])
+            start += whole.rank
         return result
 
     def along(self, position: Points) -> Callable[[Coefficients], CurveDraws]:
         """A function from coefficients to curves at these positions."""
-        phi, alpha = self.basis(position), self.baseline(position)[:, None]
+        phi, alpha = self.phi(position), self.alpha(position)
 
         def curves(coefficients: Coefficients) -> CurveDraws:
             values = phi @ coefficients
@@ -59,40 +106,40 @@ class Surface:
 
     def at(self, position: Points) -> Callable[[Coefficients, slice], np.ndarray]:
         """A function from some rows' coefficients to their values, each at its own position."""
-        phi, alpha = self.basis(position)[:, None], self.baseline(position)[:, None]
-        return lambda coefficients, rows: (phi[rows] @ coefficients)[:, 0] + alpha[rows]
+        phi = self.phi(position)[:, None]
+        return lambda own, rows: (phi[rows] @ own)[:, 0] + self.alpha(position[rows])
 
-    def mean(self, codes: Codes, position: Points) -> Points:
+    def mean(self, design: Design, position: Points) -> Points:
         """The posterior mean of each row, which is linear in the coefficients."""
-        result, value_of = np.empty(len(position)), self.at(position)
+        result, phi = np.empty(len(position)), self.phi(position)
 
         def fill(rows: slice) -> None:
-            total = sum(part.evaluate(codes[:, rows], summed=True) for part in self.regions)
-            result[rows] = value_of(np.asarray(total) / self.n_draws, rows)[:, 0]
+            means = [part.mean(design.take(rows), self.n_draws) for part in self.varying]
+            result[rows] = (phi[rows] * np.concatenate(means, axis=1)).sum(1)
+            result[rows] += self.alpha(position[rows], mean=True)[:, 0]
 
         self.each_block(len(position), fill)
         return result
 
     def collect(
         self,
-        codes: Codes,
+        design: Design,
         summarise: Callable[[Coefficients, slice], np.ndarray],
         shape: tuple[int, ...],
         width: int = 1,
     ) -> np.ndarray:
         """An array of `shape` for each row, from a function that works on `width` points a row."""
-        n_rows = codes.shape[1]
-        needs = 8.0 * n_rows * np.prod(shape, dtype=float), 32.0 * width * self.n_draws
+        needs = 8.0 * design.n_rows * np.prod(shape, dtype=float), 32.0 * width * self.n_draws
         require_memory({"the number of rows or grid points in one call": sum(needs)})
-        result = np.empty((n_rows, *shape))
+        result = np.empty((design.n_rows, *shape))
 
         def fill(rows: slice) -> None:
-            coefficients = self.coefficients(codes[:, rows])
+            coefficients = self.coefficients(design.take(rows))
             for piece in self.pieces(len(coefficients), width):
                 own = slice(rows.start + piece.start, rows.start + piece.stop)
                 result[own] = summarise(coefficients[piece], own)
 
-        self.each_block(n_rows, fill)
+        self.each_block(design.n_rows, fill)
         return result
 
     def pieces(self, n_rows: int, width: int) -> list[slice]:
@@ -101,11 +148,11 @@ class Surface:
 
     def each_block(self, n_rows: int, function: Callable[[slice], None]) -> None:
         """Call a function on blocks of rows whose coefficients take bounded memory."""
-        size = min(BLOCK_BYTES // (8 * self.basis.rank * self.n_draws), MOST_ROWS)
+        size = min(BLOCK_BYTES // (8 * self.rank * self.n_draws), MOST_ROWS)
         blocks = _runs(n_rows, min(size, max(-(-n_rows // self.n_threads), 64)))
         if len(blocks) == 1:
             return function(blocks[0])
-        with threadpool_limits(1, "blas"), ThreadPoolExecutor(self.n_threads) as pool:
+        with serial_blas(), ThreadPoolExecutor(self.n_threads) as pool:
             list(pool.map(function, blocks))
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy import interpolate, linalg, optimize, special
 
 from tsbart_jax._posterior import plots
+from tsbart_jax._stored import stored
 
 Grid = Float[np.ndarray, " kappa"]
 
@@ -17,6 +18,7 @@ FREEDOM = 0.7  # the spline's degrees of freedom, as a share of the grid's lengt
 LARGEST_ALLOWANCE = 10.0  # a gap in deviance that is usually taken as decisive
 
 
+@stored("tuning", "kappa waic smoothed threshold")
 @dataclass(frozen=True)
 class Tuning:
     """WAIC over the grid. The choice is the smallest kappa whose WAIC is at most `threshold`."""

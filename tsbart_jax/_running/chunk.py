@@ -1,5 +1,7 @@
 """The functions that are compiled, each for one lane. Sweep counts are data, not shapes."""
 
+import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,9 +11,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from tsbart_jax._mcmc import sweep
+from tsbart_jax._mcmc.likelihoods.base import Observed
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.state import Info, Model, State
+from tsbart_jax._mcmc.sweep import Model, State
 from tsbart_jax._mcmc.waic import Waic
+from tsbart_jax._stored import stored
 
 CAPACITY = 50  # the most draws that one chunk can keep
 
@@ -23,7 +27,14 @@ class Lane(eqx.Module):
     probes: Int[Any, " probe"]
     seed: UInt32[Any, "2"]
 
+    @property
+    def likelihood(self) -> Observed:
+        """One that can be scored."""
+        assert isinstance(self.model.likelihood, Observed)
+        return self.model.likelihood
 
+
+@stored("carry", "state waic")
 class Carry(eqx.Module):
     """What a lane carries from chunk to chunk."""
 
@@ -42,12 +53,12 @@ class Span(NamedTuple):
 
 def begin(lane: Lane, carry: None, argument: None) -> tuple[Carry, None]:
     """The state before the first sweep."""
-    return Carry(sweep.init(lane.model), Waic.empty(len(lane.model.likelihood.unit_weight))), None
+    return Carry(sweep.init(lane.model), Waic.empty(len(lane.likelihood.unit_weight))), None
 
 
 def resume(lane: Lane, carry: Carry, argument: None) -> tuple[Carry, None]:
     """Complete a stored state."""
-    return Carry(sweep.reindex(carry.state, lane.model), carry.waic), None
+    return Carry(sweep.restore(carry.state, lane.model), carry.waic), None
 
 
 def upkeep(lane: Lane, carry: Carry, progress: Float[Array, ""]) -> tuple[Carry, None]:
@@ -55,51 +66,46 @@ def upkeep(lane: Lane, carry: Carry, progress: Float[Array, ""]) -> tuple[Carry,
     old = carry.state
     adapted = lane.model.likelihood.adapt(old.working, progress)
     working = jax.tree.map(lambda a, b: jnp.where(progress < 1, a, b), adapted, old.working)
-    state = sweep.refresh(State(old.forest, old.scale, old.fit, working), lane.model)
+    state = sweep.refresh(replace(old, working=working), lane.model)
     return Carry(state, carry.waic), None
 
 
 def advance(lane: Lane, carry: Carry, span: Span) -> tuple[Carry, tuple[Any, Int[Array, ""]]]:
-    """Run the sweeps. Gives buffers of the kept draws, and the first non-finite sweep or -1."""
-    model, key = lane.model, (lane.seed[0], lane.seed[1])
-
-    def describe(state: State, info: Info, log_likelihood: Array) -> Any:
-        trace = {
-            "scale": state.scale,
-            "sigma": state.working.sigma,
-            "log_likelihood": log_likelihood,
-            "n_leaves": info.n_leaves,
-            "acceptance": info.acceptance,
-            "block_acceptance": info.block_acceptance,
-            "probes": state.fit.ravel()[lane.probes],
-        }
-        return state.forest.trees, state.forest.leaves, trace
+    """Run the sweeps. Gives buffers of the kept draws, and the first that diverged or -1."""
+    model, likelihood, key = lane.model, lane.likelihood, (lane.seed[0], lane.seed[1])
 
     def score(state: State, waic: Waic) -> tuple[Waic, Array]:
-        values = model.likelihood.pointwise(state.working, state.fit)
-        weight = model.likelihood.unit_weight
-        values = jnp.where(weight > 0, values, 0)
-        return waic.add(values), (weight * values).sum()
+        values = likelihood.pointwise(state.working, state.fit)
+        values = jnp.where(likelihood.unit_weight > 0, values, 0)
+        return waic.add(values), (likelihood.unit_weight * values).sum()
+
+    # Jitted so that it is traced once, for the shapes of the buffers and for the loop.
+    @functools.partial(jax.jit, inline=True)
+    def draw(number: Array, state: State, waic: Waic) -> tuple[State, Waic, Any, Array]:
+        state, report = sweep.step(Stream(key, number), state, model)
+        keeps = (number >= span.n_warmup) & (lax.rem(number + 1 - span.n_warmup, span.thin) == 0)
+        waic, total = lax.cond(keeps, score, lambda _, waic: (waic, jnp.float32(0)), state, waic)
+        trace = report | likelihood.report(state.working)
+        trace["log_likelihood"] = model.shards.across_shards(total)
+        trace["probes"] = state.fit.ravel()[lane.probes]
+        records = {name: term.record(state.terms[name]) for name, term in model.terms.items()}
+        return state, waic, (trace, records), keeps
 
     def one_sweep(number: Array, loop: tuple[Any, ...]) -> tuple[Any, ...]:
         state, waic, buffers, n_kept, failed = loop
-        state, info = sweep.step(Stream(key, number), state, model)
-        keeps = (number >= span.n_warmup) & (lax.rem(number + 1 - span.n_warmup, span.thin) == 0)
-        waic, total = lax.cond(keeps, score, lambda _, waic: (waic, zero), state, waic)
-        total = model.cells.across_shards(total)
+        state, waic, kept, keeps = draw(number, state, waic)
         # A sweep that is not kept is overwritten by the next, so the buffers have a spare row.
-        draw = describe(state, info, total)
         buffers = jax.tree.map(
             lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, n_kept, 0),
             buffers,
-            draw,
+            kept,
         )
-        health = model.cells.total(state.fit) + state.scale + state.working.sigma + total
-        failed = jnp.where((failed < 0) & ~jnp.isfinite(health), number, failed)
+        health = model.shards.total(state.fit) + sum(v for v in kept[0].values() if not v.ndim)
+        broken = ~jnp.isfinite(health) | (keeps & likelihood.diverged(state.working))
+        failed = jnp.where((failed < 0) & broken, number, failed)
         return state, waic, buffers, n_kept + keeps.astype(jnp.int32), failed
 
-    zero = jnp.float32(0)
-    example = jax.eval_shape(describe, carry.state, Info(zero, zero, zero), zero)
+    example = draw.eval_shape(span.start, carry.state, carry.waic)[2]
     buffers = jax.tree.map(lambda a: jnp.zeros((CAPACITY + 1, *a.shape), a.dtype), example)
     loop = (carry.state, carry.waic, buffers, jnp.int32(0), jnp.int32(-1))
     state, waic, buffers, _, failed = lax.fori_loop(span.start, span.stop, one_sweep, loop)

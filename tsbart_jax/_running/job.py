@@ -1,24 +1,21 @@
 """A batch of chains as plain host data: what is scheduled, checkpointed and saved."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsbart_jax._mcmc.cells import Cells
-from tsbart_jax._mcmc.change_swap import change_or_swap
-from tsbart_jax._mcmc.grow_prune import grow_or_prune
-from tsbart_jax._mcmc.likelihoods.base import Likelihood
-from tsbart_jax._mcmc.state import Model
-from tsbart_jax._model.basis import Basis
-from tsbart_jax._model.draws import Draws
-from tsbart_jax._model.rules import TreePrior
+from tsbart_jax._mcmc.cells import Cells, Shards
+from tsbart_jax._mcmc.sweep import Model
+from tsbart_jax._mcmc.terms.base import Sampler
+from tsbart_jax._model.draws import Arrays, Draws
+from tsbart_jax._stored import stored
 
-MOVES = {"grow_prune": (grow_or_prune,), "all": (grow_or_prune, change_or_swap)}
 REFRESH_EVERY = 250
 
 
+@stored("shard", "bins knot stack likelihood probes marks")
 @dataclass(frozen=True)
 class Shard:
     """One device's share of the cells. Usually there is just one."""
@@ -26,55 +23,77 @@ class Shard:
     bins: np.ndarray
     knot: Int[np.ndarray, "block #strip"]
     stack: int
-    likelihood: Likelihood
+    likelihood: Any
     probes: Int[np.ndarray, " probe"]  # cells whose fit is traced, to judge convergence
+    marks: Arrays = field(default_factory=dict)  # laid out as the bins, but never split on
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of an array with a value for each cell."""
+        return max(len(self.knot), self.bins.shape[1]), self.bins.shape[2]
 
     @property
     def n_cells(self) -> int:
         """Padding included."""
-        return max(len(self.knot), self.bins.shape[1]) * self.bins.shape[2]
+        return self.shape[0] * self.shape[1]
 
 
+class Site(NamedTuple):
+    """A shard, and how its device works."""
+
+    shard: Shard
+    knots: Float[np.ndarray, " knot"]
+    matmul: bool = False
+    axis_name: str | None = None
+
+    def cells(self, phi: Float[np.ndarray, "knot rank"]) -> Cells:
+        """The cells, with a basis given at the knots."""
+        basis = phi.astype(np.float32)[self.shard.knot].swapaxes(1, 2)
+        return Cells(
+            self.shard.bins, basis, self.shard.stack, self.matmul, axis_name=self.axis_name
+        )
+
+
+class Runnable(Protocol):
+    """What running asks of a term. `_terms.base.Term` says what each method means."""
+
+    def sampler(self, site: Site) -> Sampler | None: ...
+    def keep(self, records: Any, first: int, seed: list[int]) -> Arrays: ...
+    def first(self, arrays: Arrays, n_draws: int) -> Arrays: ...
+    def lane_needs(self, shard: Shard) -> dict[str, float]: ...
+
+
+@stored("problem", "shards knots")
 @dataclass(frozen=True)
 class Problem:
-    """All that the lanes share."""
+    """The data of one likelihood, which its lanes share."""
 
     shards: list[Shard]
     knots: Float[np.ndarray, " knot"]
-    tree_prior: TreePrior
-    tau0: float
-    n_trees: int
-    max_leaves: int
-    learn_scale: bool
-    moves: str
 
     def model(
         self,
-        basis: Basis,
-        rank: int | None = None,
+        terms: dict[str, Any],
         shard: int = 0,
         matmul: bool = False,
         axis_name: str | None = None,
     ) -> Model:
-        """The sampler's input, with the basis padded to `rank` by columns of zeros."""
-        part = self.shards[shard]
-        phi = np.zeros((len(self.knots), rank or basis.n_sampled), np.float32)
-        phi[:, : basis.n_sampled] = basis(self.knots)[:, : basis.n_sampled]
-        return Model(
-            cells=Cells(part.bins, phi[part.knot].swapaxes(1, 2), part.stack, matmul, axis_name),
-            likelihood=part.likelihood,
-            tree_prior=self.tree_prior,
-            tau0=np.float32(self.tau0),
-            n_trees=self.n_trees,
-            max_leaves=self.max_leaves,
-            learn_scale=self.learn_scale,
-            moves=MOVES[self.moves],
-        )
+        """The sampler's input."""
+        site = Site(self.shards[shard], self.knots, matmul, axis_name)
+        samplers = {name: term.sampler(site) for name, term in terms.items()}
+        sampled = {name: sampler for name, sampler in samplers.items() if sampler is not None}
+        return Model(site.shard.likelihood, sampled, site.shard.shape, Shards(axis_name=axis_name))
+
+    def lane_needs(self, terms: dict[str, Runnable]) -> list[dict[str, float]]:
+        """The bytes that one running lane takes on one device."""
+        own = {"the size of grid, or the number of distinct rows": 100.0 * self.shards[0].n_cells}
+        return [own, *(term.lane_needs(self.shards[0]) for term in terms.values())]
 
 
+@stored("chain", "sweep states draws")
 @dataclass(frozen=True)
 class Chain:
-    """A chain after `sweep` sweeps. It has one state per shard, without the cells' slots."""
+    """A chain after `sweep` sweeps. It has one state per shard, without its largest caches."""
 
     sweep: int = 0
     states: list[Any] = field(default_factory=list)
@@ -86,31 +105,39 @@ class Chain:
         return sum(map(len, self.draws))
 
 
+@stored("candidate", "number kappa terms chains part")
 @dataclass
 class Candidate:
-    """The chains of one kappa. `number` is its place in the grid, and goes into their keys."""
+    """The chains of one kappa on one problem. `number` is kappa's place in the grid."""
 
     number: int
     kappa: float
-    basis: Basis
-    rank: int  # padded, to share a compiled program with its neighbours
+    terms: dict[str, Any]
     chains: list[Chain]
+    part: int = 0
 
     @property
     def n_draws(self) -> int:
         """The draws that every chain has."""
         return min(chain.n_draws for chain in self.chains)
 
-    def draws(self) -> list[Draws]:
-        """That many from each chain."""
-        return [Draws.join(chain.draws).between(0, self.n_draws) for chain in self.chains]
+    def draws(self, n: int) -> list[Draws]:
+        """The first `n` of each chain."""
+        return [
+            Draws(
+                {name: values[:n] for name, values in draws.trace.items()},
+                {name: self.terms[name].first(own, n) for name, own in draws.terms.items()},
+            )
+            for draws in (Draws.join(chain.draws) for chain in self.chains)
+        ]
 
 
+@stored("job", "problems candidates seed n_warmup n_draws thin compile_seconds sample_seconds")
 @dataclass
 class Job:
-    """A lane is one chain of one candidate."""
+    """A lane is one chain of one candidate. The problems are independent of one another."""
 
-    problem: Problem
+    problems: list[Problem]
     candidates: list[Candidate]
     seed: int
     n_warmup: int
@@ -129,24 +156,15 @@ class Job:
         """Whether every lane has all its draws."""
         return all(candidate.n_draws >= self.n_draws for candidate in self.candidates)
 
-    def lane_seed(self, candidate: Candidate, chain: int) -> np.ndarray:
-        """The data of the lane's random key."""
-        return np.random.SeedSequence([self.seed, candidate.number, chain]).generate_state(2)
+    def lane_seed(self, candidate: Candidate, chain: int) -> list[int]:
+        """What all the lane's random numbers follow from."""
+        return [self.seed, candidate.number, chain + (candidate.part << 24)]
 
     def adaptations(self) -> list[int]:
         """The sweeps after which the likelihood tunes itself."""
-        return self.problem.shards[0].likelihood.pauses(self.n_warmup)
+        return self.problems[0].shards[0].likelihood.pauses(self.n_warmup)
 
     def next_pause(self, sweep: int) -> int:
         """Where a chunk must end. These depend on no clock, so chunking changes no result."""
         later = [pause for pause in self.adaptations() if pause > sweep]
         return min([*later, (sweep // REFRESH_EVERY + 1) * REFRESH_EVERY, self.n_sweeps])
-
-
-def padded_ranks(ranks: list[int]) -> list[int]:
-    """Group ranks so that few programs are compiled and no lane pays for much more than its own."""
-    tops: list[int] = []
-    for rank in sorted(ranks, reverse=True):
-        if not tops or tops[-1] > max(1.6 * rank, rank + 2):
-            tops.append(rank)
-    return [min(top for top in tops if top >= rank) for rank in ranks]

@@ -1,6 +1,5 @@
 """How a lane's functions are laid over devices: alone, lanes side by side, or rows in shards."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from tsbart_jax._checks import check_integer
 from tsbart_jax._mcmc.cells import TINY
 from tsbart_jax._running.chunk import Lane
 from tsbart_jax._running.compiling import compiler_options, program_for
+from tsbart_jax._running.forks import refuse_fork
 
 AXIS = "devices"
 
@@ -23,6 +22,11 @@ class Placement:
     """One lane on one device. Subclasses stack several items, lanes or shards, on a first axis."""
 
     devices: tuple[Any, ...]
+
+    @property
+    def local_device(self) -> Any:
+        """The first of the devices that this host has."""
+        return next(own for own in self.devices if own.process_index == jax.process_index())
 
     @property
     def matmul(self) -> bool:
@@ -72,8 +76,7 @@ class Placement:
         arguments = lanes, carry, self.put_shared(argument)
 
         def lower() -> Any:
-            device = jax.local_devices(backend=self.devices[0].platform)[0]
-            options = compiler_options(device, n_cells < TINY)
+            options = compiler_options(self.local_device, n_cells < TINY)
             return self.jitted(function, compiler_options=options).lower(*arguments)
 
         compiled, seconds = program_for((self, function), arguments).get(lower)
@@ -128,9 +131,9 @@ class LanesTogether(Stacked):
         return True
 
     def put_lanes(self, lanes: Sequence[Lane]) -> tuple[Any, Any]:
-        """Lanes differ only in their basis and their seed."""
-        nothing = jax.tree.map(lambda _: False, lanes[0])
-        own = eqx.tree_at(lambda lane: (lane.model.cells.basis, lane.seed), nothing, (True, True))
+        """An array that all the lanes hold is put only once."""
+        own = jax.tree.map(lambda first, *rest: any(a is not first for a in rest), *lanes)
+        own = eqx.tree_at(lambda lane: lane.seed, own, True)
         shared = self.put_shared(eqx.filter(lanes[0], own, inverse=True))
         return shared, self.put([eqx.filter(lane, own) for lane in lanes])
 
@@ -159,6 +162,7 @@ class RowsApart(Stacked):
 
 def choose_placement(devices: Any, shard_rows: bool) -> Placement:
     """Threads on a CPU unless several devices are asked for; otherwise all the devices."""
+    refuse_fork()
     given = devices is not None
     if not given:
         devices = jax.devices() if shard_rows else jax.local_devices()
@@ -176,15 +180,3 @@ def choose_placement(devices: Any, shard_rows: bool) -> Placement:
     if devices[0].platform == "cpu" and not (given and len(devices) > 1):
         return Placement(devices[:1])
     return LanesTogether(devices)
-
-
-def count_threads(n_jobs: int | None) -> int:
-    """As in joblib, -1 is every core. Never more than the affinity mask allows."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    if n_jobs is None:
-        return 1
-    check_integer("n_jobs", n_jobs, -(2**31))
-    if n_jobs == 0:
-        raise ValueError("n_jobs must not be 0. Use 1 for one thread, or -1 for every core.")
-    return max(1, min(cores, n_jobs if n_jobs > 0 else cores + 1 + n_jobs))

@@ -9,14 +9,19 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
+import jax
+import numpy as np
 from tqdm import tqdm
 
 from tsbart_jax._mcmc.cells import DEVICE_BATCH
-from tsbart_jax._running import memory
-from tsbart_jax._running.job import Job
+from tsbart_jax._memory import host_memory
+from tsbart_jax._running.job import Candidate, Job
 from tsbart_jax._running.placement import LanesTogether, Placement, RowsApart
-from tsbart_jax._running.wave import Wave
+from tsbart_jax._running.wave import Wave, make_lanes
+
+TUNING_BUDGET = 2**29  # bytes of finished candidates' draws in memory; the rest wait on disk
 
 
 def run(
@@ -65,7 +70,7 @@ def run(
 
 
 def plan_waves(job: Job, placement: Placement) -> list[Wave]:
-    """One lane to a wave on a CPU; on accelerators, as many of one rank as their memory holds."""
+    """One lane to a wave on a CPU; on accelerators, as many of one shape as their memory holds."""
     lanes = [
         (candidate, number)
         for candidate in job.candidates
@@ -74,34 +79,37 @@ def plan_waves(job: Job, placement: Placement) -> list[Wave]:
     ]
     if not isinstance(placement, LanesTogether):
         return [Wave(job, [lane], placement) for lane in lanes]
+
+    def kind(lane: tuple[Candidate, int]) -> Any:
+        shapes = jax.tree.map(np.shape, jax.tree.leaves(make_lanes(job, *lane, placement)))
+        return shapes, lane[0].chains[lane[1]].sweep
+
     waves = []
-    for (rank, _), group in itertools.groupby(
-        lanes, lambda a: (a[0].rank, a[0].chains[a[1]].sweep)
-    ):
+    for _, group in itertools.groupby(lanes, kind):
         alike, n_devices = list(group), len(placement.devices)
-        n_waves = math.ceil(len(alike) / (n_devices * lanes_per_device(job, placement, rank)))
+        n_waves = math.ceil(
+            len(alike) / (n_devices * lanes_per_device(job, placement, alike[0][0]))
+        )
         size = n_devices * math.ceil(len(alike) / n_waves / n_devices)
         waves += [Wave(job, alike[i : i + size], placement) for i in range(0, len(alike), size)]
     return waves
 
 
-def lanes_per_device(job: Job, placement: Placement, rank: int) -> int:
+def lanes_per_device(job: Job, placement: Placement, candidate: Candidate) -> int:
     """How many lanes fit in half a device's memory, and at least one."""
-    problem, n_cells = job.problem, job.problem.shards[0].n_cells
-    needs = memory.lane_needs(problem, rank)
-    one_hot = 4 * problem.max_leaves * max(min(n_cells * problem.n_trees, DEVICE_BATCH), n_cells)
+    needs = job.problems[candidate.part].lane_needs(candidate.terms)
     stats = placement.devices[0].memory_stats() or {}
-    limit = stats.get("bytes_limit", memory.host_memory() / len(placement.devices))
-    return max(1, int(limit / 2 / (sum(needs.values()) + one_hot)))
+    limit = stats.get("bytes_limit", host_memory() / len(placement.devices))
+    return max(1, int(limit / 2 / (sum(sum(part.values()) for part in needs) + 64 * DEVICE_BATCH)))
 
 
 def _keep_to_budget(job: Job) -> None:
     """While tuning, move finished chains' draws to disk once they exceed the budget."""
     held = 0
-    for candidate in job.candidates if len(job.candidates) > 1 else ():
+    for candidate in job.candidates if len(job.candidates) > len(job.problems) else ():
         for number, chain in enumerate(candidate.chains):
             size = sum(part.memory for part in chain.draws) * (chain.sweep >= job.n_sweeps)
-            if size and held + size > memory.TUNING_BUDGET:
+            if size and held + size > TUNING_BUDGET:
                 candidate.chains[number] = replace(chain, draws=[d.spilled() for d in chain.draws])
             else:
                 held += size

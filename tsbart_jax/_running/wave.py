@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -19,12 +18,14 @@ LOCKSTEP_SWEEPS = 10  # hosts must agree on a chunk's length, so theirs cannot f
 
 
 class Wave:
-    """The lanes must have one rank, and be at the same sweep."""
+    """The lanes must have the same shapes, and be at the same sweep."""
 
     def __init__(self, job: Job, lanes: list[tuple[Candidate, int]], placement: Placement) -> None:
         self.job, self.lanes, self.placement = job, lanes, placement
         self.chains = [candidate.chains[number] for candidate, number in lanes]
         self.compile_seconds = 0.0
+        self._problem = job.problems[lanes[0][0].part]
+        self._terms: dict[str, Any] = {}
         self._fixed: Any = None
         self._carry: Any = None
         self._length = 1
@@ -54,36 +55,28 @@ class Wave:
         seconds = time.perf_counter() - self.compile_seconds - clock
         self._length = math.ceil(CHUNK_SECONDS * (stop - start) / max(seconds, 1e-4))
 
-        light = eqx.tree_at(lambda carry: carry.state.forest.index, self._carry, None)
-        states, n_shards = self.placement.get(light), len(job.problem.shards)
+        state = self._carry.state
+        terms = {name: term.shed(state.terms[name]) for name, term in self._terms.items()}
+        light = eqx.tree_at(lambda carry: carry.state.terms, self._carry, terms)
+        states, n_shards = self.placement.get(light), len(self._problem.shards)
         self.chains = [
             self._extend(i, stop, states[i * n_shards : (i + 1) * n_shards], *outputs[i * n_shards])
             for i in range(len(self.lanes))
         ]
         if stop >= job.n_sweeps:
-            self._fixed = self._carry = None
+            self._fixed, self._carry, self._terms = None, None, {}
 
     def _call(self, function: Any, argument: Any = None) -> Any:
         (self._carry, output), seconds = self.placement.call(
-            function, self._fixed, self._carry, argument, self.job.problem.shards[0].n_cells
+            function, self._fixed, self._carry, argument, self._problem.shards[0].n_cells
         )
         self.compile_seconds += seconds
         return output
 
     def _load(self) -> None:
-        problem, placement = self.job.problem, self.placement
-        lanes = [
-            chunk.Lane(
-                problem.model(
-                    candidate.basis, candidate.rank, i, placement.matmul, placement.axis_name
-                ),
-                shard.probes,
-                self.job.lane_seed(candidate, number),
-            )
-            for candidate, number in self.lanes
-            for i, shard in enumerate(problem.shards)
-        ]
-        self._fixed = placement.put_lanes(lanes)
+        placement = self.placement
+        lanes = [lane for pair in self.lanes for lane in make_lanes(self.job, *pair, placement)]
+        self._fixed, self._terms = placement.put_lanes(lanes), lanes[0].model.terms
         if self.sweep:
             self._carry = placement.put([state for chain in self.chains for state in chain.states])
         self._call(chunk.resume if self.sweep else chunk.begin)
@@ -92,28 +85,34 @@ class Wave:
         job, (candidate, number), chain = self.job, self.lanes[lane], self.chains[lane]
         if failed >= 0:
             raise FloatingPointError(
-                f"The sampler's state became non-finite at sweep {int(failed) + 1} of chain "
-                f"{number}, kappa={candidate.kappa:g}. Look for extreme values in Prior or "
+                f"The sampler's state diverged or became non-finite at sweep {int(failed) + 1} of "
+                f"chain {number}, kappa={candidate.kappa:g}. Look for extreme values in Prior or "
                 "sample_weight, or a response that the covariates fix exactly."
             )
         n_new = max(stop - job.n_warmup, 0) // job.thin - chain.n_draws
         if not n_new:
             return Chain(stop, states, chain.draws)
-        new = Draws.pack(*jax.tree.map(lambda buffer: buffer[:n_new], buffers))
-        draws = [*chain.draws, self._complete(new, candidate, number, chain.n_draws)]
+        trace, records = jax.tree.map(lambda buffer: buffer[:n_new], buffers)
+        seed = job.lane_seed(candidate, number)
+        kept = {
+            name: candidate.terms[name].keep(own, chain.n_draws, seed)
+            for name, own in records.items()
+        }
+        draws = [*chain.draws, Draws(trace, kept)]
         return Chain(stop, states, [Draws.join(draws)] if stop >= job.n_sweeps else draws)
 
-    def _complete(self, draws: Draws, candidate: Candidate, number: int, first: int) -> Draws:
-        """Drop the padding, and draw from the prior the coefficients that no knot sees."""
-        basis = candidate.basis
-        coefficients = draws.coefficients[:, : basis.n_sampled]
-        if n_unseen := basis.rank - basis.n_sampled:
-            parts = []
-            for i, n_leaves in enumerate(draws.n_leaves.sum(1)):
-                rng = np.random.default_rng(
-                    [self.job.seed, candidate.number, number, first + i + 1]
-                )
-                spread = draws.trace["scale"][i] / math.sqrt(self.job.problem.n_trees)
-                parts.append(spread * rng.standard_normal((n_leaves, n_unseen), np.float32))
-            coefficients = np.concatenate([coefficients, np.concatenate(parts)], axis=1)
-        return replace(draws, coefficients=coefficients)
+
+def make_lanes(
+    job: Job, candidate: Candidate, number: int, placement: Placement
+) -> list[chunk.Lane]:
+    """One chain's fixed arrays, for each shard."""
+    problem = job.problems[candidate.part]
+    seed = np.random.SeedSequence(job.lane_seed(candidate, number)).generate_state(2)
+    return [
+        chunk.Lane(
+            problem.model(candidate.terms, i, placement.matmul, placement.axis_name),
+            shard.probes,
+            seed,
+        )
+        for i, shard in enumerate(problem.shards)
+    ]

@@ -8,12 +8,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._stored import stored
 
 
+@stored("working problem", "weight response sigma own")
 class Working(eqx.Module):
-    """The Gaussian problem that the trees see: response ~ N(fit, sigma^2 / weight) per cell."""
+    """The Gaussian problem that the terms see: response ~ N(fit, sigma^2 / weight) per cell."""
 
     weight: Float[Any, "block cell"]
     response: Float[Any, "block cell"]
@@ -26,8 +28,11 @@ class Working(eqx.Module):
 
     def fit(self, residual: Values) -> Values:
         """The inverse of `residual`; zero in cells with no weight."""
-        seen = self.weight > 0
-        return jnp.where(seen, self.response - residual / jnp.where(seen, self.weight, 1), 0)
+        return jnp.where(self.weight > 0, self.response - self.change(residual), 0)
+
+    def change(self, weighted: Values) -> Values:
+        """The change in the fit that lowers the weighted residual by this much."""
+        return weighted / jnp.where(self.weight > 0, self.weight, 1)
 
 
 class Correction(NamedTuple):
@@ -43,29 +48,17 @@ class Correction(NamedTuple):
 
 
 class Likelihood(eqx.Module):
-    """The observed outcomes, arranged by cell.
-
-    A *unit* is what WAIC counts: a row, or a subject. Equal units are kept once, with a weight.
-    """
+    """The outcomes, arranged by cell."""
 
     @abc.abstractmethod
-    def init(self) -> Working:
-        """The Gaussian problem before the first sweep."""
+    def init(self, fit: Values) -> Working:
+        """The Gaussian problem before the first sweep, when the terms sum to `fit`."""
 
     @abc.abstractmethod
-    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """Draw the likelihood's own variables. The weights must stay as they are."""
 
-    @abc.abstractmethod
-    def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
-        """The log likelihood of what was observed of each unit."""
-
-    @property
-    @abc.abstractmethod
-    def unit_weight(self) -> Float[Any, " unit"]:
-        """How many times each unit counts."""
-
-    def correction(self, working: Working, cells: Cells) -> Correction | None:
+    def correction(self, working: Working, shards: Shards) -> Correction | None:
         """None if the Gaussian problem is exact."""
         return None
 
@@ -80,3 +73,27 @@ class Likelihood(eqx.Module):
     def adapt(self, working: Working, progress: Float[Array, ""]) -> Working:
         """Tune the proposal, with this share of the warm-up done. The weights may change."""
         return working
+
+
+class Observed(Likelihood):
+    """A likelihood that scores its own data, as a fit needs.
+
+    A *unit* is what WAIC counts: a row, or a subject. Equal units are kept once, with a weight.
+    """
+
+    @abc.abstractmethod
+    def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
+        """The log likelihood of what was observed of each unit."""
+
+    @property
+    @abc.abstractmethod
+    def unit_weight(self) -> Float[Any, " unit"]:
+        """How many times each unit counts."""
+
+    def report(self, working: Working) -> dict[str, Array]:
+        """What to trace of the likelihood's own variables."""
+        return {"sigma": working.sigma}
+
+    def diverged(self, working: Working) -> Bool[Array, ""]:
+        """Whether the chain has left every state that the data could explain."""
+        return ~jnp.isfinite(working.sigma)

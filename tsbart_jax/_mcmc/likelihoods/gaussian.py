@@ -4,20 +4,26 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Values
-from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
+from tsbart_jax._mcmc.cells import Shards, Values
+from tsbart_jax._mcmc.likelihoods.base import Observed, Working
 from tsbart_jax._mcmc.normal import log_density
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._stored import stored
+
+N_STEPS, COOLED, DECADES = 32, 0.8, 3  # the floor on sigma falls this far in this much of warm-up
+DIVERGED = 1e3  # times both sd(y) and the prior's estimate of sigma
 
 
+@stored("noise prior", "degrees squares start heat")
 class Noise(eqx.Module):
     """sigma^2 given the residuals is (squares + their sum of squares) / chi^2(degrees)."""
 
     degrees: Float[Any, ""]  # nu + N
     squares: Float[Any, ""]  # nu lambda, plus the spread within cells
     start: Float[Any, ""]
+    heat: Float[Any, ""]  # the floor on sigma as warm-up begins, or 0
 
     def draw(self, stream: Stream, squares: Float[Array, ""]) -> Float[Array, ""]:
         """sigma from its conditional posterior."""
@@ -25,12 +31,44 @@ class Noise(eqx.Module):
         return jnp.sqrt((self.squares + squares) / chi_squared)
 
 
-class Gaussian(Likelihood):
-    """Each cell holds the total weight and the mean of its rows, less the baseline."""
+class Normal(Observed):
+    """What the likelihoods of a continuous outcome share.
+
+    Heavy weights and a tiny sigma make the first trees fit greedily, with huge leaves that cancel
+    on the training rows, and the chain never leaves that state. So warm-up then starts with a floor
+    on sigma, at which a cell counts as one row, and lowers it to nothing.
+    """
+
+    noise: Noise
+
+    def pauses(self, n_warmup: int) -> list[int]:
+        """Even steps, if there is a floor to lower."""
+        steps = {-int(-COOLED * n_warmup * k // N_STEPS) for k in range(N_STEPS + 1)}
+        return sorted(steps) if self.noise.heat > 0 and max(steps) < n_warmup else []
+
+    def adapt(self, working: Working, progress: Float[Array, ""]) -> Working:
+        """Lower the floor."""
+        floor = self.noise.heat * 10 ** (-DECADES * progress / COOLED)
+        floor = jnp.where(progress < COOLED * (1 - 0.5 / N_STEPS), floor, 0)
+        return eqx.tree_at(lambda working: working.own["floor"], working, floor)
+
+    def diverged(self, working: Working) -> Bool[Array, ""]:
+        """A fit that runs away takes sigma with it."""
+        return ~(working.sigma < DIVERGED * (1 + self.noise.start + self.noise.heat))
+
+    def _start(self, weight: Values, response: Values, **own: Any) -> Working:
+        return Working(weight, response, self.noise.start, {"floor": jnp.float32(0), **own})
+
+    def _sigma(self, stream: Stream, working: Working, squares: Float[Array, ""]) -> Array:
+        return jnp.maximum(self.noise.draw(stream, squares), working.own["floor"])
+
+
+@stored("normal likelihood", "noise weight mean unit_cell unit_response unit_count")
+class Gaussian(Normal):
+    """Each cell holds the total weight and the mean of its rows, less any fixed curve."""
 
     weight: Float[Any, "block cell"]
     mean: Float[Any, "block cell"]
-    noise: Noise
     unit_cell: Int[Any, " unit"]
     unit_response: Float[Any, " unit"]
     unit_count: Float[Any, " unit"]
@@ -40,14 +78,15 @@ class Gaussian(Likelihood):
         """How many times each unit counts."""
         return self.unit_count
 
-    def init(self) -> Working:
+    def init(self, fit: Values) -> Working:
         """sigma starts at its prior estimate."""
-        return Working(self.weight, self.mean, self.noise.start)
+        return self._start(self.weight, self.mean)
 
-    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """Draw sigma."""
-        squares = cells.total(working.weight * (working.response - fit) ** 2)
-        return Working(working.weight, working.response, self.noise.draw(stream, squares))
+        squares = shards.total(working.weight * (working.response - fit) ** 2)
+        sigma = self._sigma(stream, working, squares)
+        return Working(working.weight, working.response, sigma, working.own)
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """Normal log densities."""

@@ -3,33 +3,32 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
-from tsbart_jax._mcmc.normal import log_density
 from tsbart_jax._mcmc.random import Stream
 
 
 class Given(Likelihood):
-    """One row per occupied cell. The caller sets the Gaussian problem before each sweep."""
+    """Each row has a cell to itself. The caller sets the Gaussian problem before each sweep."""
 
     occupied: Float[Any, "block cell"]
+    cell: Int[Any, " row"]
 
-    @property
-    def unit_weight(self) -> Float[Any, " unit"]:
-        """How many times each unit counts."""
-        return self.occupied.ravel()
-
-    def init(self) -> Working:
+    def init(self, fit: Values) -> Working:
         """A placeholder of the right shapes."""
         return Working(self.occupied, jnp.zeros_like(self.occupied), jnp.float32(1))
 
-    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """There is nothing to draw."""
         return working
 
-    def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
-        """Normal log densities."""
-        root = jnp.sqrt(working.weight)
-        return (log_density(root * (working.response - fit)) + jnp.log(root)).ravel()
+    def working(self, weight: Float[Array, " row"], response: Float[Array, " row"]) -> Working:
+        """The problem of these precisions and responses."""
+        empty = jnp.zeros(self.occupied.size, jnp.float32)
+        weight, response = (
+            empty.at[self.cell].set(values.astype(jnp.float32)).reshape(self.occupied.shape)
+            for values in (weight, response)
+        )
+        return Working(weight, response, jnp.float32(1))

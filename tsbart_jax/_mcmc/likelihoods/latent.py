@@ -4,23 +4,25 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.likelihoods.base import Working
 from tsbart_jax._mcmc.likelihoods.probit import Probit
 from tsbart_jax._mcmc.normal import truncated_above
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._stored import stored
 
 
+@stored("latent probit", "trials events offset units")
 class Latent(Probit):
     """Needs whole counts. The trees see the mean of each cell's latents."""
 
-    def init(self) -> Working:
+    def init(self, fit: Values) -> Working:
         """The latents are drawn before they are first used."""
         return Working(self.trials, jnp.zeros_like(self.trials), jnp.float32(1))
 
-    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """Draw the first trial of every cell, then the second, and so on."""
-        stream = cells.local(stream)
+        stream = shards.local(stream)
 
         def add_trial(number: Array, total: Values) -> Values:
             position = number.astype(jnp.float32)

@@ -8,10 +8,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Values
-from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
+from tsbart_jax._mcmc.likelihoods.base import Observed, Working
 from tsbart_jax._mcmc.normal import log_cdfs
+from tsbart_jax._stored import stored
 
 
+@stored("trials", "cell event weight")
 class Trials(eqx.Module):
     """Units that are one trial each, in the flat cell `cell`."""
 
@@ -24,6 +26,7 @@ class Trials(eqx.Module):
         return jnp.where(self.event, log_event.ravel()[self.cell], log_none.ravel()[self.cell])
 
 
+@stored("histories", "profile start stop event weight")
 class Histories(eqx.Module):
     """Units that survive periods `start` to `stop` - 1 of a panel, and may fail in `stop`."""
 
@@ -41,7 +44,7 @@ class Histories(eqx.Module):
         return at_risk + jnp.where(self.event, log_event[last, self.profile], 0)
 
 
-class Probit(Likelihood):
+class Probit(Observed):
     """Each cell has `events` among `trials`, with probability Phi(offset + fit)."""
 
     trials: Float[Any, "block cell"]

@@ -5,39 +5,41 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc.cells import Cells, Values
-from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
-from tsbart_jax._mcmc.likelihoods.gaussian import Noise
+from tsbart_jax._mcmc.cells import Shards, Values
+from tsbart_jax._mcmc.likelihoods.base import Working
+from tsbart_jax._mcmc.likelihoods.gaussian import Normal
 from tsbart_jax._mcmc.normal import log_density, log_interval, truncated_above
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._stored import stored
 
 
-class Rounded(Likelihood):
+@stored("rounded likelihood", "noise weight recorded width")
+class Rounded(Normal):
     """One row per cell. A row with a positive `width` lies in an interval about `recorded`."""
 
     weight: Float[Any, "block cell"]
     recorded: Float[Any, "block cell"]
     width: Float[Any, "block cell"]
-    noise: Noise
 
     @property
     def unit_weight(self) -> Float[Any, " unit"]:
         """How many times each unit counts."""
         return self.weight.ravel()
 
-    def init(self) -> Working:
+    def init(self, fit: Values) -> Working:
         """The exact values start at the recorded ones."""
-        return Working(self.weight, self.recorded, self.noise.start)
+        return self._start(self.weight, self.recorded)
 
-    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """Draw the exact values, then sigma."""
         centre, half = (self.recorded - fit) / working.sigma, self.width / working.sigma / 2
-        uniform = cells.local(stream.branch(0)).uniform(fit.shape)
+        uniform = shards.local(stream.branch(0)).uniform(fit.shape)
         size = truncated_above(uniform, jnp.abs(centre) - half, jnp.abs(centre) + half)
         exact = fit + working.sigma * jnp.where(centre < 0, -size, size)
         response = jnp.where(self.width > 0, exact, self.recorded)
-        squares = cells.total(self.weight * (response - fit) ** 2)
-        return Working(working.weight, response, self.noise.draw(stream.branch(1), squares))
+        squares = shards.total(self.weight * (response - fit) ** 2)
+        sigma = self._sigma(stream.branch(1), working, squares)
+        return Working(working.weight, response, sigma, working.own)
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """The interval's log probability, or the log density of an exact value."""

@@ -16,12 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.likelihoods.base import Correction, Working
 from tsbart_jax._mcmc.likelihoods.probit import Probit
 from tsbart_jax._mcmc.normal import log_cdfs, log_density
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._model.trees import choose
+from tsbart_jax._stored import stored
 
 # Shares of the warm-up. The quadratic moves at each pause before FREEZE; the test starts at TEST.
 PAUSES = (0.02, 0.04, 0.08, 0.12, 0.18, 0.24, 0.32, 0.42, 0.72, 0.78, 0.84, 0.92)
@@ -31,6 +32,7 @@ NEAR = 0.1  # within this of the reference, the error is summed as a series
 NODES, MASSES = np.array(np.polynomial.hermite_e.hermegauss(5), np.float32)
 
 
+@stored("quadratic", "fit variance value slope series")
 class Reference(eqx.Module):
     """Each cell's posterior mean and variance, and the quadratic's value and slope at that mean."""
 
@@ -41,6 +43,7 @@ class Reference(eqx.Module):
     series: list[Float[Any, "block cell"]]  # the error's Taylor coefficients, of powers 1 to 4
 
 
+@stored("window", "quadratic n_blocks waived n_sweeps step_sum square_sum acceptance_sum")
 class Window(eqx.Module):
     """The proposal's settings, and sums over the sweeps since they last changed."""
 
@@ -53,19 +56,19 @@ class Window(eqx.Module):
     acceptance_sum: Float[Any, ""]
 
 
+@stored("surrogate probit", "trials events offset units")
 class Surrogate(Probit):
     """Takes any non-negative counts, whole or not."""
 
-    def init(self) -> Working:
-        """Expand about the baseline, with the test on until `adapt` waives it."""
-        zeros = jnp.zeros_like(self.trials)
-        return self._expand(zeros, zeros, jnp.int32(2), jnp.asarray(False))
+    def init(self, fit: Values) -> Working:
+        """Expand about the start, with the test on until `adapt` waives it."""
+        return self._expand(fit, jnp.zeros_like(fit), jnp.int32(2), jnp.asarray(False))
 
-    def update(self, stream: Stream, working: Working, fit: Values, cells: Cells) -> Working:
+    def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """There is nothing to draw."""
         return working
 
-    def correction(self, working: Working, cells: Cells) -> Correction:
+    def correction(self, working: Working, shards: Shards) -> Correction:
         """The exact log likelihood less the quadratic."""
         at = working.own.reference
 
@@ -76,7 +79,7 @@ class Surrogate(Probit):
             # In a cell with many trials the direct difference is mostly rounding error.
             a, b, c, d = at.series
             series = step * (a + step * (b + step * (c + step * d)))
-            return cells.total(jnp.where(jnp.abs(step) < NEAR, series, direct))
+            return shards.total(jnp.where(jnp.abs(step) < NEAR, series, direct))
 
         return Correction(error, working.own.n_blocks, working.own.waived)
 

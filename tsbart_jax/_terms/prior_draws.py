@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, UInt
 
-from tsbart_jax._model.draws import Draws
+from tsbart_jax._model.forests import Forests
 from tsbart_jax._model.rules import TreePrior, draw_tree
 from tsbart_jax._model.trees import Trees
 
@@ -26,7 +26,7 @@ def draw_forests(
     n_trees: int,
     max_leaves: int,
     rank: int,
-) -> Draws:
+) -> Forests:
     """One forest for each value of eta in `scale`."""
     n = len(scale) * n_trees
     seeds = rng.integers(2**32, size=(-(-n // TREES_AT_ONCE), 2), dtype=np.uint32)
@@ -35,4 +35,4 @@ def draw_forests(
     trees = jax.tree.map(lambda *parts: np.concatenate(parts)[:n].reshape(shape), *batches)
     leaves = rng.standard_normal((*shape, rank), np.float32)
     leaves *= (scale / np.sqrt(n_trees))[:, None, None, None]
-    return Draws.pack(trees, leaves, {})
+    return Forests.pack(trees, leaves)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from tsbart_jax._data.features import Feature
-from tsbart_jax._estimators.fit import Fit
+from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._posterior import diagnostics, plots
 from tsbart_jax._posterior.summary import Summary
 
-MOST_COLUMNS = 40
+MOST_COLUMNS, RUNAWAY = 40, 10
 SHOWN_SETTINGS = (
     "n_trees",
     "max_depth",
@@ -24,20 +24,29 @@ SHOWN_SETTINGS = (
 
 def limits(fit: Fit) -> dict[str, float]:
     """The share of trees at each limit."""
-    problem = fit.job.problem
-    max_depth = int(problem.tree_prior.max_depth)
-    return diagnostics.shares_at_limits(fit.candidate.draws(), max_depth, problem.max_leaves)
+    forest = fit.candidate.terms["forest"]
+    return diagnostics.shares_at_limits(
+        fit.forests(), int(forest.tree_prior.max_depth), forest.max_leaves
+    )
 
 
 def concerns(fit: Fit) -> list[str]:
     """All that is worth a warning."""
     if not fit.job.complete:
-        n_draws = 0 if fit.chosen is None else fit.candidate.n_draws
         return [
-            f"Incomplete: sampling was interrupted with {n_draws:,} of {fit.job.n_draws:,} draws "
-            "per chain. They are kept, and complete_ is False. sample_more(n_draws) continues."
+            f"Incomplete: sampling was interrupted with {fit.n_draws:,} of {fit.job.n_draws:,} "
+            "draws per chain. They are kept, and complete_ is False. sample_more(n_draws) "
+            "continues. To stop a loop of fits, press Ctrl-C again within ten seconds."
         ]
     found = diagnostics.concerns(fit.trace(), limits(fit))
+    if fit.sampler == "gaussian" and (scale := np.median(fit.trace(False)["scale"])) > (
+        RUNAWAY * max(fit.candidate.terms["forest"].tau0, 1)
+    ):
+        found.append(
+            f"The forest's scale is {scale:,.0f} times sd(y): its trees cancel on the training "
+            "rows, and can be wild elsewhere. The fit is chasing noise. Rescale sample_weight, or "
+            "raise n_trees."
+        )
     if fit.tuning is not None and fit.tuning.kappa[0] < fit.candidate.kappa == fit.tuning.kappa[-1]:
         found.append(
             f"The chosen kappa, {fit.candidate.kappa:g}, is the largest on the grid, so a larger "
@@ -46,7 +55,7 @@ def concerns(fit: Fit) -> list[str]:
     return found
 
 
-def summarise(name: str, fit: Fit) -> Summary:
+def summarise(fit: Fit) -> Summary:
     """The data as understood, the settings, the run and its convergence."""
     job, target = fit.job, fit.target
     low, high = (
@@ -66,26 +75,26 @@ def summarise(name: str, fit: Fit) -> Summary:
     }
     convergence = []
     if fit.chosen is not None:
-        candidate, trace = fit.candidate, fit.trace()
+        candidate, trace, forest = fit.candidate, fit.trace(), fit.candidate.terms["forest"]
         tuned = f", tuned over {len(fit.tuning.kappa)} values" if fit.tuning else ""
-        settings = {"kappa": f"{candidate.kappa:g}{tuned} (rank {candidate.basis.rank})"} | settings
+        settings = {"kappa": f"{candidate.kappa:g}{tuned} (rank {forest.basis.rank})"} | settings
         run["draws"] = (
-            f"{len(candidate.chains)} chains of {candidate.n_draws:,}, thinned by {job.thin}, "
+            f"{len(candidate.chains)} chains of {fit.n_draws:,}, thinned by {job.thin}, "
             f"after {job.n_warmup:,} warm-up sweeps"
         )
         run["acceptance"] = f"{trace['acceptance'].mean():.0%} of tree proposals"
         if fit.sampler == "surrogate":
             run["acceptance"] += f", {trace['block_acceptance'].mean():.0%} of blocks"
-        run["leaves per tree"] = (
-            f"{trace['n_leaves'].mean():.2f}, of at most {job.problem.max_leaves}"
-        )
+        run["leaves per tree"] = f"{trace['n_leaves'].mean():.2f}, of at most {forest.max_leaves}"
         for limit, share in limits(fit).items():
             verdict = "binds" if share > diagnostics.BINDING_SHARE else "does not bind"
             run[f"{limit} limit"] = f"{verdict} ({share:.1%} of trees reach it)"
         run["WAIC"] = f"{fit.waic[repr(candidate.kappa)]:,.1f}"
         convergence = [_convergence(trace)]
     tables = [_pairs("Data", data), columns, _pairs("Settings", settings), _pairs("Sampling", run)]
-    return Summary(name, tables + convergence, concerns(fit) or ["No sign of trouble."])
+    return Summary(
+        fit.outcome.estimator, tables + convergence, concerns(fit) or ["No sign of trouble."]
+    )
 
 
 def inference_data(trace: dict[str, np.ndarray], log_likelihood: np.ndarray | None) -> Any:
@@ -110,7 +119,8 @@ def _pairs(title: str, entries: dict[str, str]) -> list[list[str]]:
 
 
 def _describe(feature: Feature) -> list[str]:
-    size = f"{len(feature.labels):,} levels" if feature.categorical else f"{feature.n_codes} bins"
+    size = f"{len(feature.labels):,} levels" if feature.labels else f"{feature.n_codes} bins"
+    size += " in order" if feature.labels and not feature.categorical else ""
     kind = f"{feature.units.kind}, {size}" if feature.usable else "constant, unused"
     return [str(feature.name), kind, f"{feature.n_missing:,}"]
 

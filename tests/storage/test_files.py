@@ -1,5 +1,9 @@
+import io
 import json
 import os
+import pickle
+import pickletools
+import re
 import zipfile
 from pathlib import Path
 
@@ -10,7 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.tables import covariates, estimator, fitted, outcome, same_draws
-from tsbart_jax import kernels, load
+from tsbart_jax import Prior, _memory, kernels, load
+from tsbart_jax._stored import KINDS
 
 FILES = Path(__file__).parents[1] / "files"
 X = covariates()
@@ -61,7 +66,7 @@ def test_kernels_and_saving(tmp_path):
 def rewritten(folder, change):
     with (
         zipfile.ZipFile(FILES / "v1-regressor.tsbart") as old,
-        zipfile.ZipFile(folder / "bad", "w") as new,
+        zipfile.ZipFile(folder / "bad", "w", zipfile.ZIP_DEFLATED) as new,
     ):
         members = {name: old.read(name) for name in old.namelist()}
         for name, content in (members | change(members)).items():
@@ -73,7 +78,7 @@ def rewritten(folder, change):
     ("change", "message"),
     [
         (
-            lambda m: {"header.json": m["header.json"].replace(b'"version": 1', b'"version": 2')},
+            lambda m: {"header.json": m["header.json"].replace(b'"version": 1', b'"version": 3')},
             "newer",
         ),
         (
@@ -106,6 +111,60 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, where, flip):
         return
     table = pd.read_csv(FILES / "v1-rows.csv", parse_dates=["seen"])
     same_draws(model, load(FILES / "v1-regressor.tsbart"), table)
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), OSError(5, "Input/output error"), OSError("gone")]
+)
+def test_the_machines_trouble_is_not_called_damage(monkeypatch, error):
+    monkeypatch.setattr(np.lib.format, "read_array", lambda *_, **__: (_ for _ in ()).throw(error))
+    with pytest.raises(type(error)):
+        load(FILES / "v1-regressor.tsbart")
+
+
+def npy(shape, n_bytes):
+    file = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        file, {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+    return file.getvalue() + bytes(n_bytes)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda m: {"0.npy": npy((2**23,), 2**26)},
+        lambda m: {"0.npy": npy((2**17,), 2**20)},
+        lambda m: {"0.npy": npy((2**40,), len(m["0.npy"]) - 128)},
+        lambda m: {"header.json": m["header.json"] + b" " * 2**26},
+    ],
+)
+def test_sizes_are_checked_before_anything_is_inflated(tmp_path, monkeypatch, change):
+    path = rewritten(tmp_path, change)
+    monkeypatch.setattr(np.lib.format, "read_array", lambda *_, **__: pytest.fail("inflated"))
+    with pytest.raises(ValueError, match=r"claim to hold|disagree"):
+        load(path)
+
+
+def test_a_file_larger_than_memory_is_refused_as_such(monkeypatch):
+    monkeypatch.setattr(_memory, "host_memory", lambda: 1000)
+    with pytest.raises(MemoryError, match="larger machine"):
+        load(FILES / "v1-regressor.tsbart")
+
+
+def test_a_pickle_names_nothing_private(kind):
+    content = pickle.dumps(fitted(kind, prior=Prior(base=0.9)))
+    texts = [text for _, text, _ in pickletools.genops(content) if isinstance(text, str)]
+    assert [text for text in texts if text.startswith("tsbart_jax")] == ["tsbart_jax"]
+
+
+def test_the_format_page_lists_every_record():
+    page = (FILES.parents[1] / "docs/format.md").read_text()
+    for kind, members in KINDS.values():
+        if not kind.startswith("toy"):
+            row = re.search(rf'^\|[^|]*`"{kind}"`.*', page, re.M)
+            assert row, kind
+            assert set(members) <= set(re.findall(r"`(\w+)`", row[0])), kind
 
 
 def test_a_failed_save_leaves_the_old_file(regressor, tmp_path, monkeypatch):

@@ -4,8 +4,8 @@ import copy
 import numbers
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -14,11 +14,13 @@ from tsbart_jax._checks import check_between, check_choice, check_integer
 from tsbart_jax._data.columns import Units
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.table import read_vector
+from tsbart_jax._mcmc.terms.forest import MOVES
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.trees import MAX_DEPTH, MAX_LEAVES
 from tsbart_jax._posterior.tuning import AUTO_GRID
-from tsbart_jax._running.job import MOVES
-from tsbart_jax._running.placement import Placement, choose_placement, count_threads
+from tsbart_jax._running.placement import Placement, choose_placement
+from tsbart_jax._stored import KINDS, stored
+from tsbart_jax._threads import count_threads
 from tsbart_jax.kernels import Kernel, Matern32, Matern52, Periodic, SquaredExponential
 
 KERNELS = {
@@ -30,8 +32,10 @@ MANY_ROWS = 5000  # from here on, trees get 16 slots by default, not 8
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Settings:
-    """As scikit-learn asks, these are stored as given and checked by `fit`."""
+class Shared:
+    """Stored as given, and checked by `fit`. A subclass names its outcome, and adds its own."""
+
+    _outcome: ClassVar[Any]
 
     kappa: float | Sequence[float] | str = 1.0
     n_trees: int = 200
@@ -52,6 +56,51 @@ class Settings:
     progress: bool | str = "auto"
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
+class Settings(Shared):
+    """Any estimator's arguments at one moment. Those that it does not take have their defaults."""
+
+    outcome: Any
+    names: list[str]  # of the arguments that it takes
+    target: Any = None
+    monotone: str | None = None
+    rounded_to: float | None = None
+    sampler: str = "auto"
+    grid: Any = None
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """As a file holds them: without the objects that belong to one process."""
+        stored = {name: getattr(self, name) for name in self.names} | {"devices": None}
+        if isinstance(self.kernel, Kernel) and type(self.kernel) not in KINDS:
+            stored["kernel"] = UnsavedKernel(type(self.kernel).__name__)
+        if isinstance(self.random_state, np.random.Generator | np.random.RandomState):
+            stored["random_state"] = None
+        return stored
+
+
+@stored("unsaved kernel", "name")
+@dataclass(frozen=True)
+class UnsavedKernel(Kernel):
+    """Stands in for a user's kernel, whose code a file cannot hold."""
+
+    name: str
+
+    def correlation(self, distance: np.ndarray, length_scale: float) -> np.ndarray:
+        """Predictions use the stored basis, so only a new fit gets here."""
+        raise ValueError(
+            f"The kernel {self.name} was not saved. Give it again: set_params(kernel=...)."
+        )
+
+
+def settings_of(estimator: Shared) -> Settings:
+    """Unchecked. A user's subclass may take other arguments: only ours count."""
+    ours = {field.name for field in fields(Settings)} - {"outcome", "names"}
+    names = [field.name for field in fields(estimator) if field.name in ours]
+    values = {name: getattr(estimator, name) for name in names}
+    return Settings(outcome=estimator._outcome, names=names, **values)
+
+
 def check_settings(settings: Settings) -> None:
     """Every check that needs no data."""
     kappa_grid(settings)
@@ -68,6 +117,16 @@ def check_settings(settings: Settings) -> None:
     if settings.max_leaves is not None:
         check_integer("max_leaves" + why, settings.max_leaves, 2, MAX_LEAVES)
     check_choice("baseline", settings.baseline, ["smooth", "mean"])
+    check_choice("monotone", settings.monotone, [None, "increasing", "decreasing"])
+    check_choice("sampler", settings.sampler, ["auto", "latent", "surrogate"])
+    if settings.rounded_to is not None:
+        check_between("rounded_to", settings.rounded_to)
+    check_integer(
+        "n_warmup + n_draws * thin, whose draws take memory,",
+        settings.n_warmup + settings.n_draws * settings.thin,
+        1,
+        2**31 - 1,
+    )
     check_choice("moves", settings.moves, list(MOVES))
     check_choice("shard_rows", settings.shard_rows, [False, True])
     check_choice("progress", settings.progress, ["auto", True, False])

@@ -1,4 +1,4 @@
-"""What the sampler is given, what it carries, and what it reports."""
+"""A forest's arrays, and the form of a move on them."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Values
-from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
-from tsbart_jax._model.rules import TreePrior
+from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._model.trees import Trees
+from tsbart_jax._stored import stored
 
 
+@stored("forest arrays", "trees leaves gram index")
 class Forest(eqx.Module):
     """Trees and leaves, with two caches. Leaves include the factor eta."""
 
@@ -30,36 +30,6 @@ class Pass(NamedTuple):
     visit: Callable[[Values, Any], tuple[Values, Bool[Array, ""], Float[Array, "slot rank"]]]
     # (accepted, new leaves, whether each visit stands) to the new forest
     finish: Callable[[Array, Array, Array], Forest]
-
-
-class Model(eqx.Module):
-    """The data and the prior of one chain."""
-
-    cells: Cells
-    likelihood: Likelihood
-    tree_prior: TreePrior
-    tau0: Float[Any, ""]
-    n_trees: int = eqx.field(static=True)
-    max_leaves: int = eqx.field(static=True)
-    learn_scale: bool = eqx.field(static=True)
-    moves: tuple[Callable[..., Pass], ...] = eqx.field(static=True)
-
-
-class State(eqx.Module):
-    """One chain between sweeps, on the standardised scale."""
-
-    forest: Forest
-    scale: Float[Any, ""]  # abs(eta)
-    fit: Float[Any, "block cell"]  # the sum of trees in each cell that has weight
-    working: Working
-
-
-class Info(eqx.Module):
-    """What a sweep reports."""
-
-    acceptance: Float[Array, ""]  # the share of tree proposals accepted
-    block_acceptance: Float[Array, ""]  # the share that passed the likelihood's correction
-    n_leaves: Float[Array, ""]  # per tree
 
 
 def slots_in_use(trees: Trees) -> Int[Array, "*tree"]:

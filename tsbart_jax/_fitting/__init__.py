@@ -1,0 +1,1 @@
+"""From settings and data to a finished fit, as plain functions."""

@@ -1,0 +1,116 @@
+"""A model file that is rewritten as the fit goes, and that the same call resumes."""
+
+import glob
+import os
+import time
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._checks import SamplingWarning, check_between, warn
+from tsbart_jax._data.columns import Column
+from tsbart_jax._data.rows import Data
+from tsbart_jax._fitting import saving
+from tsbart_jax._fitting.fit import Fit
+from tsbart_jax._fitting.settings import Settings, UnsavedKernel, resolve_kernel
+from tsbart_jax._storage import version1
+from tsbart_jax._storage.archive import PathLike
+from tsbart_jax._storage.records import fingerprint
+
+MOST_OVERHEAD = 0.03  # checkpoints are spaced out if writing them would take more of the time
+INCIDENTAL = ("n_jobs", "devices", "progress")  # these may change between a run and its resumption
+
+
+class Checkpoint:
+    """The data are known by their raw values, so no later change to their binning matters."""
+
+    def __init__(self, path: PathLike, seconds: float, settings: Settings, data: Data) -> None:
+        check_between("checkpoint_seconds", seconds)
+        if data.peers.n_hosts > 1:
+            raise ValueError(
+                "checkpoint does not work across hosts. Use save and sample_more in turn."
+            )
+        self.path, self.seconds, self.settings, self._due = Path(path), seconds, settings, 0.0
+        table, observed = data.table, settings.outcome.observed(settings, data)
+        columns = [_digest(table.column(i)) for i in range(len(table.names))]
+        others = [*map(_digest, observed), data.weight, data.peers.n_shards]
+        self._data = [list(map(str, table.names)), columns, fingerprint(others)]
+
+    def recover(self, data: Data) -> Fit | None:
+        """The fit in the file, if there is one. A file from another fit is refused, untouched."""
+        for partial in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"):
+            os.remove(partial)  # left by a process that was killed while writing
+        if not self.path.exists():
+            return None
+        theirs, fit = saving.load(self.path)
+        # An argument that the file's release did not have must be at its default.
+        theirs = {field.name: field.default for field in fields(Settings)} | theirs
+        differing = [
+            name
+            for name, value in self.settings.arguments.items()
+            if name not in INCIDENTAL and fingerprint(value) != fingerprint(theirs[name])
+        ]
+        differing = differing if type(fit.outcome) is self.settings.outcome else ["estimator"]
+        old = fit.fingerprint.startswith(version1.DIGEST)
+        if differing or fit.fingerprint != (
+            version1.fingerprint(fit, data, self._kernel(fit)) if old else self._fingerprint(fit)
+        ):
+            cause = f"other settings ({', '.join(differing)})" if differing else "other data"
+            raise ValueError(
+                f"The checkpoint {self.path} is from a fit with {cause}, and is left as it is. Use "
+                "the same data and settings to resume it, or another path to start afresh."
+            )
+        if old:
+            warn(
+                f"The checkpoint {self.path} is from release 0.1, and finishes under that "
+                "release's model, whose baseline is fixed. For today's defaults, fit with another "
+                "path.",
+                SamplingWarning,
+            )
+        return fit
+
+    def start(self, fit: Fit) -> None:
+        """The first write, which fails before any sampling if the path is no good."""
+        fit.fingerprint = self._fingerprint(fit)
+        if not self.path.exists():
+            saving.save(self.path, self.settings.arguments, fit)
+        self._due = time.monotonic() + self.seconds
+
+    def update(self, fit: Fit, now: bool = False) -> None:
+        """Write if it is time. A failure costs a warning, and neither the run nor the last file."""
+        start = time.monotonic()
+        if not now and start < self._due:
+            return
+        try:
+            saving.save(self.path, self.settings.arguments, fit)
+        except OSError as error:
+            warn(
+                f"Could not write the checkpoint {self.path} ({error}). The last good one is kept, "
+                "and sampling goes on. Free some disk space.",
+                SamplingWarning,
+            )
+        self._due = start + max(self.seconds, (time.monotonic() - start) / MOST_OVERHEAD)
+
+    def _fingerprint(self, fit: Fit) -> str:
+        return fingerprint([self._data, self._kernel(fit)])
+
+    def _kernel(self, fit: Fit) -> list[Any]:
+        """A user's kernel is known by its values."""
+        if not isinstance(self.settings.arguments["kernel"], UnsavedKernel):
+            return []
+        kernel, width = resolve_kernel(self.settings, fit.target.units), fit.target.axis.width
+        return [np.float32(kernel.correlation(np.linspace(0, width, 9), width))]
+
+
+def _digest(column: Column | np.ndarray) -> str:
+    if isinstance(column, np.ndarray) or not column.levels:
+        values = (column.values if isinstance(column, Column) else column).astype(float)
+        return fingerprint(np.where(np.isnan(values), np.inf, values))
+    labels = np.array(column.labels)
+    labels, place = (
+        (labels, np.arange(len(labels))) if column.ranked else np.unique(labels, False, True)
+    )
+    codes = np.r_[place, -1][np.nan_to_num(column.values, nan=-1).astype(np.int64)]
+    return fingerprint([labels.tolist(), codes])

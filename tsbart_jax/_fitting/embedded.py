@@ -1,0 +1,68 @@
+"""A planned fit for callers who run the sweeps themselves, inside their own JAX code."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from tsbart_jax._data.table import Table
+from tsbart_jax._fitting.fit import Fit
+from tsbart_jax._fitting.results import surface_of
+from tsbart_jax._mcmc import sweep
+from tsbart_jax._mcmc.terms.base import Sampler
+from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._running.job import Shard, Site
+from tsbart_jax._threads import count_threads
+
+
+class AtRows(eqx.Module):
+    """The terms' samplers once more, on cells that are a table's rows in order."""
+
+    terms: dict[str, Sampler]
+    offset: Float[Any, "#block #row"]  # the fixed terms, in the user's units
+    spread: Float[Any, ""]
+    by_period: bool = eqx.field(static=True)
+
+    def __call__(self, state: sweep.State) -> Float[Array, "row *period"]:
+        """Each row's latent value."""
+        total = self.offset
+        for name, term in self.terms.items():
+            total = total + self.spread * term.value(term.restore(state.terms[name]))
+        return total.T if self.by_period else total[0]
+
+
+def model(fit: Fit) -> sweep.Model:
+    """The sampler's input, for the default device."""
+    matmul = jax.default_backend() != "cpu"
+    return fit.job.problems[0].model(fit.job.candidates[0].terms, matmul=matmul)
+
+
+def at_rows(fit: Fit, table: Table) -> AtRows:
+    """At each row's exact target, or in every period."""
+    terms, outcome, design = fit.job.candidates[0].terms, fit.outcome, fit.schema.design(table)
+    t = (
+        fit.target.grid
+        if outcome.by_period
+        else table.column(fit.schema.target).as_ordered().values
+    )
+    knots = fit.target.position(t)
+    knot = np.arange(len(t)).reshape((-1, 1) if outcome.by_period else (1, -1))
+    marks = {name: own[None].astype(np.int32) for name, own in design.marks.items()}
+    site = Site(Shard(design.codes[:, None], knot, 1, None, knot[0], marks), knots)
+    samplers = {name: term.sampler(site) for name, term in terms.items()}
+    fixed = surface_of({name: terms[name] for name, own in samplers.items() if own is None}, [], 0)
+    offset = outcome.latent(fixed.alpha(knots)[knot, 0]).astype(np.float32)
+    sampled = {name: own for name, own in samplers.items() if own is not None}
+    return AtRows(sampled, offset, np.float32(outcome.spread), outcome.by_period)
+
+
+def posterior(fit: Fit, records: dict[str, Any], n_chains: int, n_jobs: int | None) -> Posterior:
+    """From the samplers' records of all the chains, one after another."""
+    terms, records = fit.job.candidates[0].terms, jax.tree.map(np.asarray, records)
+    kept = {name: terms[name].keep(own, 0, [fit.job.seed]) for name, own in records.items()}
+    surface = surface_of(terms, [kept], len(jax.tree.leaves(records)[0]))
+    surface = replace(surface, n_threads=count_threads(n_jobs))
+    return Posterior(fit.schema, fit.target, fit.outcome, surface, {}, n_chains)

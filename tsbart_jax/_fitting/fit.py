@@ -1,0 +1,134 @@
+"""A fit, from its plan to its conclusion. It is all host data, so it can be saved."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._data.peers import Peers
+from tsbart_jax._data.schema import Schema, Target
+from tsbart_jax._fitting.outcomes.base import Outcome
+from tsbart_jax._mcmc.waic import pooled_waic
+from tsbart_jax._model.draws import Draws
+from tsbart_jax._model.forests import Forests
+from tsbart_jax._posterior.tuning import Tuning, chosen_position, tune
+from tsbart_jax._running.job import Candidate, Job
+from tsbart_jax._stored import stored
+from tsbart_jax._terms.forest import forests_in
+
+
+@stored(
+    "fit",
+    "columns target outcome job sampler settings facts n_hosts tuned n_densities fingerprint waic "
+    "tuning chosen",
+)
+@dataclass
+class Fit:
+    """`settings` are those it was made with, whatever happens to the estimator's afterwards."""
+
+    schema: Schema
+    target: Target
+    outcome: Outcome
+    job: Job
+    sampler: str
+    settings: dict[str, Any]
+    facts: dict[str, str]
+    n_hosts: int
+    tuned: bool
+    n_densities: float
+    fingerprint: str = ""
+    waic: dict[str, float] = field(default_factory=dict)  # by kappa's repr
+    tuning: Tuning | None = None
+    chosen: int | None = None  # a candidate's number, once any has draws
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        """The chains that predictions come from, for each of the job's problems."""
+        if self.chosen is None:
+            raise RuntimeError(
+                "The fit was interrupted before every chain had a draw. Continue it with "
+                "sample_more(n_draws), or run fit again with the same checkpoint."
+            )
+        return [own for own in self.job.candidates if own.number == self.chosen]
+
+    @property
+    def candidate(self) -> Candidate:
+        """Those of the first problem."""
+        return self.candidates[0]
+
+    @property
+    def n_draws(self) -> int:
+        """How many every such chain has."""
+        return 0 if self.chosen is None else min(own.n_draws for own in self.candidates)
+
+    def draws(self) -> list[list[Draws]]:
+        """That many, by problem and chain."""
+        return [own.draws(self.n_draws) for own in self.candidates]
+
+    def forests(self) -> list[Forests]:
+        """The main forest of each of them."""
+        return [forests_in(chain.terms["forest"]) for part in self.draws() for chain in part]
+
+    def extended(self, n_draws: int) -> "Fit":
+        """A copy with a new goal, so that a run that fails leaves this fit as it is."""
+        candidates = [replace(c, chains=list(c.chains)) for c in self.job.candidates]
+        job = replace(self.job, candidates=candidates, n_draws=n_draws)
+        return replace(self, job=job, waic=dict(self.waic), facts=dict(self.facts))
+
+    def conclude(self, peers: Peers) -> None:
+        """Score the kappas that have draws and choose one. A finished job drops the others."""
+        job = self.job
+        unready = {own.number for own in job.candidates if not own.n_draws}
+        scored = {own.kappa: own.number for own in job.candidates if own.number not in unready}
+        if not scored:
+            return
+        for kappa in scored:  # independent problems' WAICs add up
+            total = sum(
+                pooled_waic(
+                    [chain.states[i].waic for chain in own.chains], shard.likelihood.unit_weight
+                )
+                for own in job.candidates
+                if own.kappa == kappa
+                for i, shard in enumerate(job.problems[own.part].shards)
+            )
+            self.waic[repr(kappa)] = float(peers.sum(total)) + 2 * self.log_jacobian
+        best = 0
+        if (self.tuning is None and self.tuned) or len(job.candidates) > len(job.problems):
+            self.tuning = tune(
+                np.array(list(scored)), np.array([self.waic[repr(k)] for k in scored])
+            )
+            best = chosen_position(self.tuning)
+        self.chosen = list(scored.values())[best]
+        for own in self.candidates:
+            own.chains = [
+                replace(c, draws=[part.in_memory() for part in c.draws]) for c in own.chains
+            ]
+        if job.complete:
+            job.candidates = self.candidates
+
+    @property
+    def log_jacobian(self) -> float:
+        """What standardising the response added to the log likelihood."""
+        return self.n_densities * math.log(self.outcome.spread)
+
+    def trace(self, in_units: bool = True) -> dict[str, np.ndarray]:
+        """Everything traced, as (chain, draw) arrays. The main forest's names have no prefix.
+
+        Over several problems the log likelihood is summed, and all else is the first one's.
+        """
+        parts = [
+            {
+                name.removeprefix("forest_"): np.array([own.trace[name] for own in chains], float)
+                for name in chains[0].trace
+            }
+            for chains in self.draws()
+        ]
+        trace = parts[0] | {"probes": np.concatenate([part["probes"] for part in parts], axis=-1)}
+        trace["log_likelihood"] = (
+            np.sum([part["log_likelihood"] for part in parts], 0) - self.log_jacobian
+        )
+        spread = self.outcome.spread if in_units else 1
+        return {
+            k: own * spread if k.endswith(("scale", "sigma")) else own for k, own in trace.items()
+        }

@@ -1,0 +1,109 @@
+"""From settings and data to the lanes that will be run."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tsbart_jax._data.rows import Data
+from tsbart_jax._data.schema import Points, Schema, Target
+from tsbart_jax._fitting.fit import Fit
+from tsbart_jax._fitting.outcomes.base import Outcome
+from tsbart_jax._fitting.settings import (
+    Settings,
+    kappa_grid,
+    leaf_limit,
+    resolve_kernel,
+    resolve_seed,
+)
+from tsbart_jax._memory import require_memory
+from tsbart_jax._model.basis import make_basis
+from tsbart_jax._model.prior import Prior
+from tsbart_jax._running.job import Candidate, Chain, Job, Problem
+from tsbart_jax._terms.base import Term
+from tsbart_jax._terms.forest import ForestTerm, padded_ranks
+
+
+def plan_fit(settings: Settings, data: Data) -> Fit:
+    """Read the data, build the terms, check the memory and lay out the lanes."""
+    reading = settings.outcome.read(settings, data)
+    rows, peers = reading.rows, data.peers
+    total = peers.sum(rows.weight.sum())
+    by_kappa = terms_by_kappa(
+        settings, rows.schema, rows.target, reading.outcome, rows.knots, total
+    )
+    problems = [Problem(part.shards, rows.knots) for part in reading.parts]
+    candidates = [
+        Candidate(number, kappa, terms | part.terms, [Chain()] * settings.n_chains, i)
+        for number, (kappa, terms) in enumerate(by_kappa.items())
+        for i, part in enumerate(reading.parts)
+    ]
+    seed = peers.gather(resolve_seed(settings.random_state))[0]
+    job = Job(
+        problems,
+        candidates,
+        seed,
+        int(settings.n_warmup),
+        int(settings.n_draws),
+        int(settings.thin),
+    )
+    check_memory(job)
+    facts = {"rows": f"{int(peers.sum(len(rows.weight))):,}"}
+    if peers.max((rows.weight != 1).any()):
+        facts["total weight"] = f"{total:,.10g}"
+    return Fit(
+        schema=rows.schema,
+        target=rows.target,
+        outcome=reading.outcome,
+        job=job,
+        sampler=reading.sampler,
+        settings=settings.arguments,
+        facts=facts | reading.facts,
+        n_hosts=peers.n_hosts,
+        tuned=bool(np.iterable(settings.kappa)),
+        n_densities=reading.n_densities,
+    )
+
+
+def terms_by_kappa(
+    settings: Settings,
+    schema: Schema,
+    target: Target,
+    outcome: Outcome,
+    knots: Points,
+    n_rows: float,
+) -> dict[float, dict[str, Term]]:
+    """The terms whose curves follow kappa."""
+    prior, kappas = settings.prior or Prior(), kappa_grid(settings)
+    kernel = resolve_kernel(settings, target.units)
+    bases = [make_basis(kernel, kappa, target.axis, knots) for kappa in kappas]
+    if outcome.by_period:  # hazards are only ever wanted at the knots
+        bases = [replace(b, projection=b.projection[:, : b.n_sampled]) for b in bases]
+    widths = padded_ranks([basis.n_sampled for basis in bases])
+    return {
+        kappa: {
+            "forest": ForestTerm(
+                basis=basis,
+                width=width,
+                tree_prior=schema.tree_prior(prior, settings.max_depth),
+                tau0=prior.tau0 / outcome.spread if prior.tau0 else 1.0,
+                n_trees=int(settings.n_trees),
+                max_leaves=leaf_limit(settings, n_rows),
+                learn_scale=bool(prior.learn_eta),
+                moves=settings.moves,
+            )
+        }
+        for kappa, basis, width in zip(kappas, bases, widths, strict=True)
+    }
+
+
+def check_memory(job: Job) -> None:
+    """For the chains of the largest kappa, and their draws."""
+    last = job.candidates[-1]
+    problem, n_chains = job.problems[last.part], len(last.chains) * len(job.problems)
+    n_live = n_chains * len(problem.shards)
+    lanes = [
+        {k: n_live * size for k, size in own.items()} for own in problem.lane_needs(last.terms)
+    ]
+    require_memory(
+        *lanes, *(term.draw_needs(n_chains * job.n_draws) for term in last.terms.values())
+    )

@@ -1,0 +1,62 @@
+"""Counts of events into the sampler's arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._data.collapse import Tally, limit_trials
+from tsbart_jax._data.layout import Layout, Numbers
+from tsbart_jax._data.rows import Rows
+from tsbart_jax._fitting.baseline import probit_baseline
+from tsbart_jax._fitting.outcomes.base import Arranged
+from tsbart_jax._fitting.settings import Settings
+from tsbart_jax._fitting.shards import pack
+from tsbart_jax._mcmc.likelihoods.base import Likelihood
+from tsbart_jax._mcmc.likelihoods.latent import Latent
+from tsbart_jax._mcmc.likelihoods.probit import Histories, Trials
+from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
+from tsbart_jax._model.prior import Prior
+
+RARE, CROWDED = 0.01, 8  # the surrogate wins below this event rate, or above these trials a cell
+
+
+def choose_sampler(settings: Settings, rows: Rows, parts: list[list[Tally]]) -> str:
+    """One for all the parts."""
+    prior = settings.prior or Prior()
+    if (prior.nu, prior.q, prior.sigma) != (Prior.nu, Prior.q, None):
+        raise ValueError("A probit model has no noise to set. Remove nu, q and sigma from Prior.")
+    fractional = bool(rows.peers.max((rows.weight % 1 > 0).any()))
+    if settings.sampler == "latent" and fractional:
+        raise ValueError("sampler='latent' needs whole sample_weight values. Use sampler='auto'.")
+    if settings.sampler != "auto":
+        return settings.sampler
+    n_cells, trials, events = np.transpose([_totals(rows, tallies) for tallies in parts])
+    rare = (np.minimum(events, trials - events) < RARE * trials).any()
+    return "surrogate" if fractional or rare or (trials > CROWDED * n_cells).any() else "latent"
+
+
+def arrange_probit(settings: Settings, rows: Rows, tallies: list[Tally], sampler: str) -> Arranged:
+    """Start the baseline, and pack the counts."""
+    n_knots, panel = len(rows.knots), "profile" in tallies[0].units
+    totals = [[np.bincount(t.cells.knot, a, n_knots) for a in (t.weight, t.total)] for t in tallies]
+    terms, offsets = probit_baseline(settings, rows, *rows.peers.sum(np.sum(totals, axis=0)))
+    if sampler == "latent":
+        n_cells, trials, _ = _totals(rows, tallies)
+        tallies = [limit_trials(tally, max(int(2 * trials / n_cells), 1)) for tally in tallies]
+
+    def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
+        arrays = tally.weight, tally.total, offsets[tally.cells.knot]
+        trials, events, offset = (layout.fill(position, array) for array in arrays)
+        each = (
+            Histories(**units) if panel else Trials(units["cell"], units["y"] > 0, units["weight"])
+        )
+        return (Latent if sampler == "latent" else Surrogate)(trials, events, offset, each)
+
+    return Arranged(pack(rows, tallies, build, "panel" if panel else None), terms)
+
+
+def _totals(rows: Rows, tallies: list[Tally]) -> np.ndarray:
+    """The cells, the trials and the events of all hosts."""
+    return rows.peers.sum(
+        np.sum([[len(t.weight), t.weight.sum(), t.total.sum()] for t in tallies], 0)
+    )

@@ -1,0 +1,114 @@
+"""What a finished fit shows: its posterior, its attributes, and draws from its prior."""
+
+import threading
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from tsbart_jax._checks import SamplingWarning, check_integer, warn
+from tsbart_jax._data.table import Table
+from tsbart_jax._fitting.fit import Fit
+from tsbart_jax._fitting.plan import terms_by_kappa
+from tsbart_jax._fitting.settings import (
+    Settings,
+    check_settings,
+    kappa_grid,
+    resolve_devices,
+    resolve_seed,
+)
+from tsbart_jax._memory import require_memory
+from tsbart_jax._model.draws import Arrays
+from tsbart_jax._posterior.monotone import MonotoneSurface
+from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._posterior.surface import Surface
+from tsbart_jax._terms.base import Term
+from tsbart_jax._threads import count_threads
+
+TRACED = ("scale", "log_likelihood", "n_leaves", "acceptance")
+BY_SAMPLER = {"gaussian": ("sigma",), "surrogate": ("block_acceptance",)}
+
+
+class Result:
+    """A fit, and its posterior, which the first prediction builds while any others wait."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        self._lock = threading.Lock()
+        self._posterior: Posterior | None = None
+
+    def posterior(self, n_jobs: int | None) -> Posterior:
+        """With a warning, each time, if the fit is not complete."""
+        fit = self.fit
+        with self._lock:
+            if self._posterior is None:
+                self._posterior = _posterior(fit)
+        if not fit.job.complete:
+            warn(
+                f"Incomplete: this comes from an interrupted fit, with {fit.n_draws:,} of "
+                f"{fit.job.n_draws:,} draws per chain. sample_more(n_draws) continues it.",
+                SamplingWarning,
+            )
+        surface = replace(self._posterior.surface, n_threads=count_threads(n_jobs))
+        return replace(self._posterior, surface=surface)
+
+
+def surface_of(terms: dict[str, Term], chains: list[dict[str, Arrays]], n_draws: int) -> Surface:
+    """The sum of the terms, from what each chain kept of its `n_draws`."""
+    parts = [
+        term.part([own.get(name, {}) for own in chains], n_draws) for name, term in terms.items()
+    ]
+    return Surface.of(parts, len(chains) * n_draws)
+
+
+def attributes(fit: Fit) -> dict[str, Any]:
+    """A fitted estimator's public ones."""
+    names = fit.schema.names
+    found = {"complete_": fit.job.complete, "sampler_": fit.sampler, "n_features_in_": len(names)}
+    found |= fit.outcome.attributes(fit.target)
+    if fit.schema.named and all(isinstance(name, str) for name in names):
+        found["feature_names_in_"] = np.array(names, object)
+    if fit.chosen is None:
+        return found
+    if fit.tuning is not None:
+        found["tuning_"] = fit.tuning
+    trace, positions = fit.trace(), np.array([*fit.schema.usable, len(names)])
+    splits = np.concatenate([forests.split_columns for forests in fit.forests()])
+    counts = np.bincount(positions[splits], minlength=len(names))[: len(names)]
+    shown = *TRACED, *BY_SAMPLER.get(fit.sampler, ())
+    return found | {
+        "kappa_": fit.candidate.kappa,
+        "waic_": fit.waic[repr(fit.candidate.kappa)],
+        "trace_": {name: trace[name] for name in shown if name in trace},
+        "feature_importances_": counts / np.maximum(counts.sum(), 1),
+    }
+
+
+def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np.ndarray:
+    """Of the mean, under the fit's model or, without one, under what X and the settings give."""
+    check_settings(settings)
+    check_integer("n_draws", n_draws, 1)
+    if fit is not None:
+        schema, target, outcome, terms = fit.schema, fit.target, fit.outcome, fit.candidate.terms
+    elif len(kappa_grid(settings)) > 1:
+        raise ValueError("sample_prior needs one kappa before fit. Set kappa to a number.")
+    else:
+        table = Table(X)
+        schema, target, outcome = settings.outcome.blank(settings, table)
+        knots = target.axis.position(target.grid)
+        (terms,) = terms_by_kappa(settings, schema, target, outcome, knots, table.n_rows).values()
+    require_memory(*(term.draw_needs(3 * n_draws) for term in terms.values()))
+    rng = np.random.default_rng(resolve_seed(settings.random_state))
+    with jax.default_device(resolve_devices(settings)[0].local_device):
+        draws = {name: term.from_prior(rng, n_draws) for name, term in terms.items()}
+    surface = replace(surface_of(terms, [draws], n_draws), n_threads=count_threads(settings.n_jobs))
+    return Posterior(schema, target, outcome, surface, {}).draws(X)[0]
+
+
+def _posterior(fit: Fit) -> Posterior:
+    chains = fit.draws()[0]
+    surface = surface_of(fit.candidate.terms, [chain.terms for chain in chains], fit.n_draws)
+    if monotone := fit.settings.get("monotone"):
+        surface = MonotoneSurface(**vars(surface), increasing=monotone == "increasing")
+    return Posterior(fit.schema, fit.target, fit.outcome, surface, fit.trace(False), len(chains))

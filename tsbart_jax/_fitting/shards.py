@@ -1,0 +1,126 @@
+"""Training rows into the sampler's arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tsbart_jax._checks import refuse_rows
+from tsbart_jax._data.collapse import Tally
+from tsbart_jax._data.layout import Layout, Numbers, Occupied, choose_layout, round_up
+from tsbart_jax._data.rows import Rows
+from tsbart_jax._data.schema import Points
+from tsbart_jax._mcmc.likelihoods.base import Likelihood
+from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
+from tsbart_jax._mcmc.likelihoods.given import Given
+from tsbart_jax._mcmc.likelihoods.rounded import Rounded
+from tsbart_jax._memory import require_memory
+from tsbart_jax._model.prior import Prior
+from tsbart_jax._running.job import Shard
+
+N_PROBES = 100
+HEAVY = 8  # warm-up starts hot if the cells' mean weight is above this
+
+
+def noise_prior(
+    prior: Prior, sigma: float, rows: Rows, tallies: list[Tally], squares: float = 0.0
+) -> Noise:
+    """Puts probability q below `sigma`. `squares` is this host's spread within cells."""
+    n_rows, n_cells, squares = rows.peers.sum(
+        [rows.weight.sum(), sum(len(t.weight) for t in tallies), squares]
+    )
+    heat = np.sqrt(n_rows / n_cells) if n_rows > HEAVY * n_cells else 0
+    nu_lambda = sigma**2 * special.chdtri(prior.nu, prior.q)
+    return Noise(*np.array([prior.nu + n_rows, nu_lambda + squares, sigma, heat], np.float32))
+
+
+def gaussian_shards(rows: Rows, y: Points, prior: Prior, sigma: float) -> list[Shard]:
+    """For a standardised response less any fixed curve."""
+    tallies = rows.tallies(y)
+    within = sum(
+        t.units["weight"] @ (t.units["y"] - (t.total / t.weight)[t.units["cell"]]) ** 2
+        for t in tallies
+    )
+    noise = noise_prior(prior, sigma, rows, tallies, within)
+
+    def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
+        weight, mean = (
+            layout.fill(position, a) for a in (tally.weight, tally.total / tally.weight)
+        )
+        return Gaussian(noise, weight, mean, units["cell"], units["y"], units["weight"])
+
+    return pack(rows, tallies, build)
+
+
+def rounded_shards(rows: Rows, y: Points, width: Points, prior: Prior, sigma: float) -> list[Shard]:
+    """Every rounded row needs an exact value of its own, so rows are repeated and not collapsed."""
+    remedy = "With rounded_to each copy of a row is sampled: use whole weights."
+    refuse_rows((rows.weight % 1 > 0) & (width > 0), "sample_weight is fractional", remedy)
+    require_memory({"sample_weight": 200.0 * rows.weight.sum()})
+    copies, tallies = np.where(width > 0, rows.weight, 1).astype(np.int64), []
+    for part in rows.parts():
+        row = np.repeat(np.arange(len(y))[part], copies[part])
+        cells = Occupied(rows.keys[:, row], np.arange(len(row)), rows.knot[row])
+        tallies.append(Tally(cells, (rows.weight / copies)[row], y[row], {"width": width[row]}))
+    noise = noise_prior(prior, sigma, rows, tallies)
+
+    def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
+        arrays = tally.weight, tally.total, tally.units["width"]
+        weight, recorded, width = (layout.fill(position, array) for array in arrays)
+        return Rounded(noise, weight, recorded, width)
+
+    return pack(rows, tallies, build)
+
+
+def given_shards(rows: Rows) -> list[Shard]:
+    """One shard, with a cell for each row."""
+    each = np.arange(len(rows.weight))
+    tally = Tally(Occupied(rows.keys, each, rows.knot), rows.weight, rows.weight, {"cell": each})
+
+    def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
+        return Given(layout.fill(position, tally.weight), position.astype(np.int32))
+
+    return pack(rows, [tally], build)
+
+
+def pack(
+    rows: Rows,
+    tallies: list[Tally],
+    build: Callable[[Tally, Layout, Numbers, dict[str, Any]], Likelihood],
+    kind: str | None = None,
+) -> list[Shard]:
+    """Give every shard of every host the same shapes."""
+    sizes = [
+        (
+            len(tally.weight),
+            tally.cells.codes.shape[1],
+            max(map(len, tally.units.values())),
+            np.bincount(tally.cells.knot).max(initial=0),
+        )
+        for tally in tallies
+    ]
+    n_cells, n_profiles, n_units, fullest = map(int, rows.peers.max(np.max(sizes, axis=0)))
+    layout, shards = choose_layout(n_cells, n_profiles, len(rows.knots), kind, fullest), []
+    for tally in tallies:
+        position, bins, knot = layout.place(tally.cells)
+        units = {}
+        for name, values in tally.units.items():
+            values = position[values] if name == "cell" else values
+            dtype = {"f": np.float32, "i": np.int32, "b": bool}[values.dtype.kind]
+            units[name] = np.pad(values.astype(dtype), (0, round_up(n_units) - len(values)))
+        probes = np.random.default_rng(0).choice(
+            position, N_PROBES, p=tally.weight / tally.weight.sum()
+        )
+        codes, names = rows.design
+        marks = {
+            name: own.astype(np.int32) for name, own in zip(names, bins[len(codes) :], strict=True)
+        }
+        likelihood, bins = (
+            build(tally, layout, position, units),
+            bins[: len(codes)].astype(codes.dtype),
+        )
+        shards.append(
+            Shard(bins, knot, layout.shape[1], likelihood, probes.astype(np.int32), marks)
+        )
+    return shards

@@ -1,0 +1,53 @@
+"""Rows whose target is a column of X."""
+
+import math
+
+from tsbart_jax._data.outcomes import check_weights
+from tsbart_jax._data.rows import Data, Rows
+from tsbart_jax._data.schema import Points, Schema, Target, learn_knots, learn_schema, learn_target
+from tsbart_jax._data.table import locate
+from tsbart_jax._fitting.settings import Settings, kappa_grid, period_of, resolve_kernel
+
+FEWEST_KNOTS, MOST_KNOTS, KNOTS_PER_CROSSING = 256, 512, 64
+
+
+def learn_columns(settings: Settings, data: Data) -> tuple[Schema, Target, Points]:
+    """Also gives the target's values in the rows that have weight."""
+    table, kept = data.table, data.kept
+    if settings.target is None:
+        raise ValueError(
+            "target is required: the name or position of the column of X to be smooth in."
+        )
+    if not table.names:
+        raise ValueError(
+            f"X has 0 feature(s) (shape=({table.n_rows}, 0)) while a minimum of 1 is required: "
+            "the target."
+        )
+    position = locate(table.names, settings.target, "target")
+    column = table.column(position).as_ordered()
+    column.complete("The target")
+    period = period_of(resolve_kernel(settings, column.units))
+    if settings.monotone and period:
+        raise ValueError(
+            "A periodic curve cannot be monotone. Drop monotone, or change the kernel."
+        )
+    target = learn_target(column.take(kept), data.weight[kept], period, data.peers)
+    schema = learn_schema(table, position, kept, data.weight[kept], data.peers)
+    return schema, target, column.values[kept]
+
+
+def read_rows(settings: Settings, data: Data) -> Rows:
+    """The rows that have weight."""
+    schema, target, t = learn_columns(settings, data)
+    check_weights(data.weight, data.peers)
+    position, weight = target.axis.position(t), data.weight[data.kept]
+    wanted = math.ceil(KNOTS_PER_CROSSING * target.axis.crossings(kappa_grid(settings)[-1]))
+    knots, knot = learn_knots(
+        position, weight, min(max(wanted, FEWEST_KNOTS), MOST_KNOTS), data.peers
+    )
+    if len(knots) < 2:
+        raise ValueError(
+            f"The target {target.name!r} is constant within the period. Check the period."
+        )
+    design = schema.design(data.table, data.kept)
+    return Rows(schema, target, design, weight, knots, data.peers, knot, position)

@@ -1,0 +1,1 @@
+"""The sampler's side of each kind of term."""

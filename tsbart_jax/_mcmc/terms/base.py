@@ -1,0 +1,79 @@
+"""What the sweep asks of a term."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tsbart_jax._mcmc.cells import Values
+from tsbart_jax._mcmc.likelihoods.base import Correction
+from tsbart_jax._mcmc.random import Stream
+
+Streams = Iterator[Stream]
+Report = dict[str, Float[Array, ""]]
+
+
+class Task(NamedTuple):
+    """The Gaussian problem as it stands. Under a correction, every update is only a proposal."""
+
+    weight: Values
+    residual: Values  # the weight times the response less all the terms
+    sigma: Float[Array, ""]
+    correction: Correction | None
+
+    def allows(self, change: Values, uniform: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether a change to the fit stands, if it is reversible under the Gaussian problem."""
+        if self.correction is None:
+            return jnp.asarray(True)
+        both = jnp.stack([self.residual, self.residual - self.weight * change])
+        before, after = jax.vmap(self.correction.error)(both)
+        return self.correction.accepts(after - before, uniform)
+
+
+class Sampler(eqx.Module):
+    """One term's data and prior. `own` is its state, a pytree of arrays or of stored classes."""
+
+    @abc.abstractmethod
+    def init(self) -> Any:
+        """The state before the first sweep. `reweigh` follows."""
+
+    @abc.abstractmethod
+    def value(self, own: Any) -> Float[Array, "#block #cell"]:
+        """The term in every cell, computed afresh."""
+
+    @abc.abstractmethod
+    def update(self, streams: Streams, own: Any, task: Task) -> tuple[Any, Values, Report]:
+        """Draw a new state. Gives it, the residual that it leaves, and what to trace."""
+
+    @abc.abstractmethod
+    def record(self, own: Any) -> Any:
+        """What to keep of a draw."""
+
+    def refine(self, streams: Streams, own: Any, task: Task, value: Values) -> tuple[Any, Values]:
+        """Further moves, once every term is updated. Gives the state and its value."""
+        return own, value
+
+    def report(self, own: Any) -> Report:
+        """What to trace of a sweep's last state."""
+        return {}
+
+    def reweigh(self, own: Any, weight: Values) -> Any:
+        """Recompute whatever is cached of the weights."""
+        return own
+
+    def shed(self, own: Any) -> Any:
+        """The state without the caches that are too large to store."""
+        return own
+
+    def restore(self, own: Any) -> Any:
+        """The inverse of `shed`."""
+        return own
+
+    @property
+    def carried(self) -> bool:
+        """Whether the sweep carries the value from the residual, and spares recomputing it."""
+        return False

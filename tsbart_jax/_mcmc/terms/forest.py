@@ -1,0 +1,131 @@
+"""A sum of trees whose leaves are curves."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from tsbart_jax._mcmc import scale
+from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.change_swap import change_or_swap
+from tsbart_jax._mcmc.forest import Forest
+from tsbart_jax._mcmc.grow_prune import grow_or_prune
+from tsbart_jax._mcmc.leaves import Precisions
+from tsbart_jax._mcmc.scan import run_pass
+from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
+from tsbart_jax._model.rules import TreePrior
+from tsbart_jax._model.trees import Trees
+from tsbart_jax._stored import stored
+
+MOVES = {"grow_prune": (grow_or_prune,), "all": (grow_or_prune, change_or_swap)}
+# Each update of eta multiplies the fit, and its rounding error with it. The log of the product is a
+# random walk, whose steps are large only in a small forest: that has its fit recomputed each sweep.
+FEW_TREES = 50
+
+
+@stored("forest state", "forest scale")
+class ForestState(eqx.Module):
+    """On the standardised scale."""
+
+    forest: Forest
+    scale: Float[Any, ""]  # abs(eta)
+
+
+class ForestSampler(Sampler):
+    """Visits every tree once per move, and then draws eta."""
+
+    cells: Cells
+    tree_prior: TreePrior
+    tau0: Float[Any, ""]
+    n_trees: int = eqx.field(static=True)
+    max_leaves: int = eqx.field(static=True)
+    learn_scale: bool = eqx.field(static=True)
+    moves: str = eqx.field(static=True)
+
+    @property
+    def carried(self) -> bool:
+        """Unless the trees are few."""
+        return self.n_trees >= FEW_TREES
+
+    def init(self) -> ForestState:
+        """Every tree is a lone root whose curve is zero."""
+        shape, rank = (self.n_trees, self.max_leaves), self.cells.basis.shape[1]
+        leaves, gram = (jnp.zeros((*shape, *[rank] * n), jnp.float32) for n in (1, 2))
+        index = jnp.zeros((self.n_trees, *self.cells.bins.shape[1:]), jnp.uint8)
+        return ForestState(Forest(Trees.roots(shape), leaves, gram, index), jnp.asarray(self.tau0))
+
+    def value(self, own: ForestState) -> Values:
+        """The sum of the trees."""
+
+        def add_tree(fit: Values, tree: tuple[Array, Array]) -> tuple[Values, None]:
+            return fit + self.cells.gather(*tree), None
+
+        zeros = jnp.zeros(self.cells.shape, jnp.float32)
+        return lax.scan(add_tree, zeros, (own.forest.leaves, own.forest.index))[0]
+
+    def update(
+        self, streams: Streams, own: ForestState, task: Task
+    ) -> tuple[ForestState, Values, Report]:
+        """Reports the shares of the trees that changed, and that passed any correction."""
+        forest, residual, changed, stood = own.forest, task.residual, [], []
+        precisions = Precisions(self.n_trees / own.scale**2, 1 / task.sigma**2)
+        for prepare in MOVES[self.moves]:
+            move = prepare(
+                next(streams), forest, self.cells, self.tree_prior, task.weight, precisions
+            )
+            before = forest.trees
+            forest, residual, share = run_pass(next(streams), move, residual, task.correction)
+            changed.append(_share_changed(before, forest.trees))
+            stood.append(share)
+        report = {
+            "acceptance": jnp.stack(changed).mean(),
+            "block_acceptance": jnp.stack(stood).mean(),
+        }
+        return replace(own, forest=forest), residual, report
+
+    def refine(
+        self, streams: Streams, own: ForestState, task: Task, value: Values
+    ) -> tuple[ForestState, Values]:
+        """Draw eta, and rescale the leaves and the fit with it."""
+        if not self.learn_scale:
+            return own, value
+        uniforms = next(streams).uniform((5,))
+        ratio = scale.stretch(uniforms[:3], own.scale, self.tau0, value, task, self.cells)
+        forest = replace(own.forest, leaves=ratio * own.forest.leaves)
+        n = forest.trees.used.sum(dtype=jnp.float32) * forest.leaves.shape[-1]
+        squares = self.n_trees * (forest.leaves**2).sum()
+        eta = scale.given_squares(uniforms[3:], jnp.abs(ratio) * own.scale, self.tau0, n, squares)
+        return ForestState(forest, eta), ratio * value
+
+    def record(self, own: ForestState) -> Any:
+        """The trees, their leaves, and eta."""
+        return own.forest.trees, own.forest.leaves, own.scale
+
+    def report(self, own: ForestState) -> Report:
+        """eta, and the leaves per tree."""
+        n_leaves = own.forest.trees.used.sum(dtype=jnp.float32) / self.n_trees
+        return {"scale": own.scale, "n_leaves": n_leaves}
+
+    def reweigh(self, own: ForestState, weight: Values) -> ForestState:
+        """The Gram matrices."""
+        forest, grams = own.forest, self.cells.grams(weight)
+        gram = lax.map(lambda index: grams(index, forest.trees.slots), forest.index)
+        return replace(own, forest=replace(forest, gram=self.cells.across_shards(gram)))
+
+    def shed(self, own: ForestState) -> ForestState:
+        """Without the cells' slots."""
+        return eqx.tree_at(lambda own: own.forest.index, own, None)
+
+    def restore(self, own: ForestState) -> ForestState:
+        """Route the cells through the trees."""
+        index = lax.map(lambda tree: tree.route(self.cells.bins), own.forest.trees)
+        return replace(own, forest=replace(own.forest, index=index))
+
+
+def _share_changed(before: Trees, after: Trees) -> Array:
+    differs = [a != b for a, b in zip(*map(jax.tree.leaves, (before, after)), strict=True)]
+    return jnp.stack(differs).any((0, 2)).mean(dtype=jnp.float32)

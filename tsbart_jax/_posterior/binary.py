@@ -1,0 +1,23 @@
+"""Predictions of a binary outcome."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from tsbart_jax._data.outcomes import is_second_class, read_outcome
+from tsbart_jax._data.table import Table
+from tsbart_jax._posterior.posterior import Posterior
+
+
+def probabilities(posterior: Posterior, X: Any) -> np.ndarray:
+    """Of each class, for each row."""
+    second = posterior.per_row(Table(X), lambda draws, _: special.ndtr(draws).mean(-1), ())
+    return np.stack([1 - second, second], axis=1)
+
+
+def log_likelihood(posterior: Posterior, X: Any, y: Any) -> np.ndarray:
+    """The log probability of each row's class."""
+    table = Table(X)
+    sign = np.where(is_second_class(read_outcome(table, y), posterior.outcome.classes), 1, -1)
+    return posterior.by_draw(table, lambda own, rows: special.log_ndtr(sign[rows, None] * own))

@@ -1,0 +1,1 @@
+"""The file format and its migrations. docs/format.md specifies it."""

@@ -1,0 +1,48 @@
+"""What a fit asks of a term."""
+
+import abc
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._mcmc.terms.base import Sampler
+from tsbart_jax._model.draws import Arrays
+from tsbart_jax._posterior.surface import Common, Varying
+from tsbart_jax._running.job import Shard, Site
+
+
+class Term(abc.ABC):
+    """A frozen, `stored` dataclass of host data. By default it keeps one array item per draw."""
+
+    @abc.abstractmethod
+    def sampler(self, site: Site) -> Sampler | None:
+        """Its part of the sweep, on one shard; None if the likelihood's offset holds it."""
+
+    @abc.abstractmethod
+    def part(self, chains: list[Arrays], n_draws: int) -> Common | Varying:
+        """Its part of every prediction, from what each chain kept of its `n_draws`."""
+
+    def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
+        """Independent draws, in the form that `keep` gives."""
+        return {}
+
+    def keep(self, records: Any, first: int, seed: list[int]) -> Arrays:
+        """What to store of the sampler's records, which are for the draws from `first` on."""
+        return records
+
+    def first(self, arrays: Arrays, n_draws: int) -> Arrays:
+        """What is stored of the first draws."""
+        return {name: array[:n_draws] for name, array in arrays.items()}
+
+    def lane_needs(self, shard: Shard) -> dict[str, float]:
+        """The bytes of one running lane, keyed by what would lower them."""
+        return {}
+
+    def draw_needs(self, n_draws: int) -> dict[str, float]:
+        """The bytes of this many kept draws."""
+        return {}
+
+
+def joined(chains: list[Arrays], name: str) -> np.ndarray:
+    """One array of all the chains, in float64 and with the draws last."""
+    return np.moveaxis(np.concatenate([chain[name] for chain in chains], dtype=float), 0, -1)

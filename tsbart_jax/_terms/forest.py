@@ -1,0 +1,113 @@
+"""The sum of trees."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._mcmc.terms.forest import ForestSampler
+from tsbart_jax._model.basis import Basis
+from tsbart_jax._model.draws import Arrays
+from tsbart_jax._model.forests import Forests
+from tsbart_jax._model.rules import TreePrior
+from tsbart_jax._posterior.regions import RegionSum
+from tsbart_jax._posterior.surface import Varying
+from tsbart_jax._running.chunk import CAPACITY
+from tsbart_jax._running.job import Shard, Site
+from tsbart_jax._stored import stored
+from tsbart_jax._terms.base import Term
+from tsbart_jax._terms.prior_draws import draw_forests
+
+LEAVES_PER_TREE = 3
+MEMBERS = "n_leaves", "leaf", "rule", "coefficients"  # the file's names for the fields of Forests
+
+
+@stored("forest term", "basis width tree_prior tau0 n_trees max_leaves learn_scale moves")
+@dataclass(frozen=True)
+class ForestTerm(Term):
+    """The sampler's basis is padded to `width`, to share a program with neighbouring kappas."""
+
+    basis: Basis
+    width: int
+    tree_prior: TreePrior
+    tau0: float
+    n_trees: int
+    max_leaves: int
+    learn_scale: bool
+    moves: str
+
+    def sampler(self, site: Site) -> ForestSampler:
+        """With the coefficients that some knot sees."""
+        phi = self.basis(site.knots)[:, : self.basis.n_sampled]
+        return ForestSampler(
+            cells=site.cells(np.pad(phi, ((0, 0), (0, self.width - phi.shape[1])))),
+            tree_prior=self.tree_prior,
+            tau0=np.float32(self.tau0),
+            n_trees=self.n_trees,
+            max_leaves=self.max_leaves,
+            learn_scale=self.learn_scale,
+            moves=self.moves,
+        )
+
+    def keep(self, records: Any, first: int, seed: list[int]) -> Arrays:
+        """Drop the padding, and draw from the prior the coefficients that no knot sees."""
+        trees, leaves, scale = records
+        forests = Forests.pack(trees, leaves[..., : self.basis.n_sampled])
+        if n_unseen := self.basis.rank - self.basis.n_sampled:
+            unseen = [
+                np.random.default_rng([*seed, first + i + 1]).standard_normal(
+                    (n, n_unseen), np.float32
+                )
+                * (scale[i] / math.sqrt(self.n_trees))
+                for i, n in enumerate(forests.n_leaves.sum(1))
+            ]
+            forests = forests._replace(
+                coefficients=np.c_[forests.coefficients, np.concatenate(unseen)]
+            )
+        return _named(forests)
+
+    def first(self, arrays: Arrays, n_draws: int) -> Arrays:
+        """Draws differ in their numbers of leaves."""
+        return _named(forests_in(arrays).between(0, n_draws))
+
+    def part(self, chains: list[Arrays], n_draws: int) -> Varying:
+        """As sums over regions."""
+        return RegionSum.of(self.basis, list(map(forests_in, chains)))
+
+    def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
+        """Each with an eta of its own."""
+        ratio = np.abs(rng.standard_cauchy(n_draws)) if self.learn_scale else np.ones(n_draws)
+        sizes = self.n_trees, self.max_leaves, self.basis.rank
+        return _named(draw_forests(rng, self.tree_prior, self.tau0 * ratio, *sizes))
+
+    def lane_needs(self, shard: Shard) -> dict[str, float]:
+        """Cells that share a profile in a panel share their slot."""
+        per_slot = 24.0 * self.width**2 + CAPACITY * (8 * self.width + 32)
+        return {
+            "n_trees, or the number of distinct rows": 2.0 * self.n_trees * shard.bins[0].size,
+            "kappa, n_trees or max_leaves": self.n_trees * (self.max_leaves + 1) * per_slot,
+        }
+
+    def draw_needs(self, n_draws: int) -> dict[str, float]:
+        """Twice over, while they are joined."""
+        per_tree = 2.0 * LEAVES_PER_TREE * (4 * self.basis.rank + 16)
+        return {"n_draws, n_chains, n_trees or kappa": n_draws * (self.n_trees * per_tree + 1000)}
+
+
+def forests_in(arrays: Arrays) -> Forests:
+    """From what a forest keeps."""
+    return Forests(*(arrays[name] for name in MEMBERS))
+
+
+def padded_ranks(ranks: list[int]) -> list[int]:
+    """Group ranks so that few programs are compiled and no lane pays for much more than its own."""
+    tops: list[int] = []
+    for rank in sorted(ranks, reverse=True):
+        if not tops or tops[-1] > max(1.6 * rank, rank + 2):
+            tops.append(rank)
+    return [min(top for top in tops if top >= rank) for rank in ranks]
+
+
+def _named(forests: Forests) -> Arrays:
+    return dict(zip(MEMBERS, forests, strict=True))
