@@ -1,6 +1,7 @@
 """Clocks, cores, memory and tables for the benchmarks."""
 
 import contextlib
+import json
 import multiprocessing
 import os
 import platform
@@ -73,6 +74,34 @@ def isolated(function, *arguments, n_cores=1):
     context = multiprocessing.get_context("spawn")
     with on_cores(n_cores), ProcessPoolExecutor(1, context, hush) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def logged(name, function, *arguments):
+    """`function(*arguments)`, unless the log `name` already has its result. So a study resumes."""
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    log, key = OUTPUT / f"{name}.jsonl", json.dumps(arguments)
+    log.touch()
+    for line in log.read_text().splitlines():
+        with contextlib.suppress(ValueError):  # a line that a kill cut short
+            if (entry := json.loads(line))[0] == key:
+                return entry[1]
+    result = function(*arguments)
+    with log.open("a") as file:
+        file.write("\n" + json.dumps([key, result], default=float))
+    return result
+
+
+def with_error(values, digits=3):
+    """The mean, and its Monte Carlo standard error in brackets."""
+    return f"{np.mean(values):.{digits}f} ({pd.Series(values).sem():.{digits}f})"
+
+
+def rmse(first, second):
+    return float(np.sqrt(np.mean((np.asarray(first) - np.asarray(second)) ** 2)))
+
+
+def covered(lower, upper, truth):
+    return float(np.mean((lower <= truth) & (truth <= upper)))
 
 
 def show(title, rows):

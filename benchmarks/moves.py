@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import announce, hush, job_of, show
-from benchmarks.real_data import load_regression
+from benchmarks.league import load_regression
 from tsbart_jax import TSBARTRegressor, datasets
 from tsbart_jax._posterior.diagnostics import mixing
 

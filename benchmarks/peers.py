@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 
-from tsbart_jax._model.basis import Axis, make_basis
+from tsbart_jax._model.axis import Axis
+from tsbart_jax._model.basis import make_basis
 from tsbart_jax.kernels import SquaredExponential
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from benchmarks import peers, study
+from benchmarks.common import with_error
 from tsbart_jax import TSBARTRegressor, datasets
 from tsbart_jax._posterior.tuning import AUTO_GRID
 
@@ -50,12 +51,12 @@ def table_row(p, n, cell):
     return {
         "p": p,
         "n": n,
-        "tsBART": study.with_error(ours["paper's score"]),
-        "BART": study.with_error(bart["paper's score"]),
-        "gain": study.with_error((ours - bart)["paper's score"]),
+        "tsBART": with_error(ours["paper's score"]),
+        "BART": with_error(bart["paper's score"]),
+        "gain": with_error((ours - bart)["paper's score"]),
         "paper: tsBART, BART": "{:.2f}, {:.2f}".format(*PAPER[p][SIZES.index(n)]),
-        "predictive gain": study.with_error((ours - bart)["predictive score"]),
-        "RMSE over BART's": study.with_error(ours.RMSE / bart.RMSE, 2),
+        "predictive gain": with_error((ours - bart)["predictive score"]),
+        "RMSE over BART's": with_error(ours.RMSE / bart.RMSE, 2),
     }
 
 

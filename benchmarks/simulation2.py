@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks import study
+from benchmarks.common import with_error
 from tsbart_jax import datasets
 
 N_TRAIN = 800
@@ -43,8 +44,8 @@ if __name__ == "__main__":
         methods = part.groupby("method", sort=False)
         for (method, cell), (coverage, error) in zip(methods, PAPER[scenario], strict=True):
             figures = {
-                "coverage": study.with_error(cell.coverage),
-                "MSE": study.with_error(cell.MSE, 5),
+                "coverage": with_error(cell.coverage),
+                "MSE": with_error(cell.MSE, 5),
             }
             rows.append(
                 {

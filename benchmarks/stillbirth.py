@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.ensemble import RandomForestClassifier
 
 from benchmarks import study
+from benchmarks.common import with_error
 from tsbart_jax import datasets
 
 N_TRAIN = 800
@@ -69,11 +70,11 @@ if __name__ == "__main__":
     rows = [
         {
             "method": name,
-            "overall": study.with_error(cell.overall),
-            "less tuned tsBART's": study.with_error(cell.overall - tuned),
+            "overall": with_error(cell.overall),
+            "less tuned tsBART's": with_error(cell.overall - tuned),
             "paper": f"{PAPER.get(name, '')}",
         }
-        | {week: study.with_error(cell[week]) for week in weekly}
+        | {week: with_error(cell[week]) for week in weekly}
         for name, cell in methods
     ]
     figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")

@@ -1,14 +1,13 @@
 """What the paper's three studies share: resumable replicates, standard errors and comparators."""
 
 import argparse
-import json
 import warnings
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import peers
-from benchmarks.common import OUTPUT, announce, hush, show
+from benchmarks.common import OUTPUT, announce, hush, logged, show
 from tsbart_jax import TSBARTSurvival
 
 
@@ -24,31 +23,19 @@ def parse(description, replicates, kappa):
 
 def replicate(name, options, cells, function):
     """Run `function(cell, number, options)` where the log lacks it, and return all the rows."""
-    OUTPUT.mkdir(parents=True, exist_ok=True)
-    log = OUTPUT / f"{name}-{options.sweeps}-{'-'.join(f'{k:g}' for k in options.kappa)}.jsonl"
-    log.touch()
-    lines = [line for line in log.read_text().splitlines(True) if line.endswith("\n")]
-    log.write_text("".join(lines))  # without any line that a kill cut short
-    done, rows = dict(map(json.loads, lines)), []
-    for cell in cells:
-        for number in range(options.replicates):
-            key = json.dumps([cell, number])
-            if key not in done:
-                done[key] = function(cell, number, options)
-                with log.open("a") as file:
-                    file.write(json.dumps([key, done[key]]) + "\n")
-            rows += [cell | row for row in done[key]]
+    log = f"{name}-{options.sweeps}-{'-'.join(f'{k:g}' for k in options.kappa)}"
+    rows = [
+        cell | row
+        for cell in cells
+        for number in range(options.replicates)
+        for row in logged(log, lambda *key: function(*key, options), cell, number)
+    ]
     return pd.DataFrame(rows)
 
 
 def bart_sweeps(options):
     """Warm-up and draws. Ordinary BART mixes more slowly, so it gets twice our warm-up."""
     return options.sweeps, options.sweeps // 2
-
-
-def with_error(values, digits=3):
-    """The mean, and its Monte Carlo standard error in brackets."""
-    return f"{np.mean(values):.{digits}f} ({pd.Series(values).sem():.{digits}f})"
 
 
 def publish(name, options, rows, figure):

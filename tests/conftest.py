@@ -14,10 +14,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # Workers and child processes share what they compile, for the length of one run.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+if "TSBART_JAX_CACHE" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory()
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
-jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    os.environ["TSBART_JAX_CACHE"] = _CACHE.name
 
 
 def pytest_configure(config):

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 from tsbart_jax._mcmc.leaves import Precisions, factor, factor_needed
-from tsbart_jax._model.basis import DROPPED_TRACE, Axis, make_basis
+from tsbart_jax._model.axis import Axis
+from tsbart_jax._model.basis import DROPPED_TRACE, make_basis
 from tsbart_jax.kernels import SquaredExponential
 
 

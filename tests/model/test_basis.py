@@ -3,8 +3,9 @@ import pytest
 from scipy import special, stats
 
 from tsbart_jax import kernels
+from tsbart_jax._model.axis import Axis
 from tsbart_jax._model.baseline import CONSTANT_VARIANCE, gaussian_baseline, probit_baseline
-from tsbart_jax._model.basis import DROPPED_TRACE, Axis, make_basis
+from tsbart_jax._model.basis import DROPPED_TRACE, make_basis
 
 T = np.linspace(0, 1, 257)
 

@@ -19,8 +19,8 @@ UNCACHED = 2**18  # this many cells come from main memory, which is quicker to r
 
 
 def round_up(n: int) -> int:
-    """The next number with at most six significant bits: at most 3% more."""
-    step = 1 << max(int(n).bit_length() - 6, 3)
+    """The next number with at most four significant bits: 4% more on average."""
+    step = 1 << max(int(n).bit_length() - 4, 3)
     return -(-max(int(n), 1) // step) * step
 
 

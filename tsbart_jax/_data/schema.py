@@ -11,7 +11,7 @@ from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.features import Feature, Weights, distribution, learn_feature
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.table import Table
-from tsbart_jax._model.basis import Axis
+from tsbart_jax._model.axis import Axis
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._stored import stored
@@ -149,15 +149,14 @@ class Target:
             low, high = self.units.present(np.array([self.axis.low, self.axis.high]))
             warn(
                 f"{outside.sum():,} values of the target {self.name!r} are outside the training "
-                f"range, {low} to {high}. Curves there fall back to the baseline, and their "
-                "intervals are too narrow. Stay in the range, or fit to data that cover them."
+                f"range, {low} to {high}. Curves there are guesses, and their "
+                "intervals may be too narrow. Stay in the range, or fit to data that cover them."
             )
         return position
 
 
-def learn_target(column: Column, weight: Weights, period: float | None, peers: Peers) -> Target:
-    """The range and the default grid of a target column."""
-    values = distribution(column.numbers("The target"), weight, peers)[0]
+def learn_target(column: Column, values: Points, period: float | None) -> Target:
+    """The range and the default grid of a target column, from its distinct values."""
     if len(values) < 2:
         raise ValueError(
             f"The target {column.name!r} is constant ({column.units.restore(values)[0]}), as with "

@@ -62,6 +62,10 @@ class TSBARTClassifier(ClassifierMixin, Estimator):
         posterior = self._posterior()
         return posterior.curves(X, posterior.grid(grid), level)
 
+    def plot_fit(self, X: Any, y: Any, ax: Any = None) -> Any:
+        """Draw the second class's share against the model's band, and return the axis."""
+        return binary.plot_fit(self._posterior(), X, y, ax)
+
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
         """The log probability of each row's class: (chain, draw, row)."""
         return binary.log_likelihood(self._posterior(), X, y)

@@ -55,6 +55,10 @@ class TSBARTRegressor(RegressorMixin, Estimator):
         posterior = self._posterior()
         return posterior.curves(X, posterior.grid(grid), level)
 
+    def plot_fit(self, X: Any, y: Any, ax: Any = None) -> Any:
+        """Draw quantiles of `y` against the model's bands, and return the axis."""
+        return continuous.plot_fit(self._posterior(), X, y, ax)
+
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
         """Log densities, or log probabilities of rounded responses: (chain, draw, row)."""
         return continuous.log_likelihood(self._posterior(), X, y)

@@ -1,29 +1,59 @@
-"""The baseline's terms."""
+"""The baseline's terms: the paper's fixed means, or a sampled curve and where it starts."""
 
 import numpy as np
+from scipy import special
 
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.schema import Points
+from tsbart_jax._fitting.evidence import Smooth, Totals, fit_probit, fit_smooth, normal_totals
 from tsbart_jax._fitting.settings import Settings
-from tsbart_jax._model import baseline
+from tsbart_jax._fitting.shards import HEAVY
+from tsbart_jax._model.baseline import Baseline
 from tsbart_jax._terms.base import Term
+from tsbart_jax._terms.curve import CurveTerm
 from tsbart_jax._terms.fixed import FixedTerm
 
 
 def normal_baseline(settings: Settings, rows: Rows, y: Points) -> tuple[dict[str, Term], Points]:
     """From all hosts' totals at each knot. Also gives the fixed part, for each row."""
-    sums = [np.bincount(rows.knot, rows.weight * y**k, len(rows.knots)) for k in (0, 1)]
-    weight, total = rows.peers.sum(sums)
-    squares = float(rows.peers.sum(rows.weight @ (y - (total / weight)[rows.knot]) ** 2))
-    form = settings.baseline == "smooth", bool(rows.target.axis.period)
-    curve = baseline.gaussian_baseline(rows.knots, weight, total / weight, squares, *form)
-    return {"offset": FixedTerm(curve)}, curve(rows.position)
+    totals = normal_totals(rows.knots, rows.knot, rows.weight, y, rows.peers)
+    periodic = bool(rows.target.axis.period)
+    if settings.baseline == "mean":
+        curve = Baseline(rows.knots, totals.mean, periodic=periodic)
+        return {"offset": FixedTerm(curve)}, curve(rows.position)
+    # Weights that ask for the noise to be fitted must not do so before the trees have begun.
+    share = min(rows.peers.sum(np.minimum(rows.weight, HEAVY).sum()) / totals.weight.sum(), 1)
+    light = Totals(
+        rows.knots,
+        share * totals.weight,
+        totals.mean,
+        share * totals.squares,
+        share * totals.weight.sum(),
+    )
+    smooth = fit_smooth(light, periodic)
+    return {"baseline": _term(smooth, totals.weight * np.exp(-2 * smooth.free[2]))}, np.zeros(
+        len(y)
+    )
 
 
 def probit_baseline(
-    settings: Settings, rows: Rows, trials: Points, events: Points
+    settings: Settings, rows: Rows, trials: Points, events: Points, offset: Points | None = None
 ) -> tuple[dict[str, Term], Points]:
-    """From the counts at each knot. Also gives the fixed part there."""
-    form = settings.baseline == "smooth", bool(rows.target.axis.period)
-    curve = baseline.probit_baseline(rows.knots, trials, events, *form)
-    return {"offset": FixedTerm(curve)}, curve(rows.knots)
+    """From the counts at each knot. Also gives the fixed part, by default the overall rate."""
+    periodic = bool(rows.target.axis.period)
+    if offset is None:
+        offset = np.full(len(trials), special.ndtri((events.sum() + 0.5) / (trials.sum() + 1)))
+    if settings.baseline == "mean":
+        own = np.where(trials > 0, special.ndtri((events + 0.5) / (trials + 1)), offset)
+        curve = Baseline(rows.knots, own, periodic=periodic)
+        return {"offset": FixedTerm(curve)}, curve(rows.knots)
+    fixed = FixedTerm(curve := Baseline(rows.knots, offset, periodic=periodic))
+    offset = curve(rows.knots)
+    return {
+        "baseline": _term(*fit_probit(rows.knots, trials, events, offset, periodic)),
+        "offset": fixed,
+    }, offset
+
+
+def _term(smooth: Smooth, precision: Points) -> CurveTerm:
+    return CurveTerm(smooth.waves, smooth.free[:2], smooth.coefficients, precision)

@@ -21,7 +21,7 @@ from tsbart_jax._terms.forest import forests_in
 @stored(
     "fit",
     "columns target outcome job sampler settings facts n_hosts tuned n_densities fingerprint waic "
-    "tuning chosen",
+    "tuning chosen doubts",
 )
 @dataclass
 class Fit:
@@ -41,6 +41,7 @@ class Fit:
     waic: dict[str, float] = field(default_factory=dict)  # by kappa's repr
     tuning: Tuning | None = None
     chosen: int | None = None  # a candidate's number, once any has draws
+    doubts: list[str] = field(default_factory=list)  # about the model, as opposed to the chains
 
     @property
     def candidates(self) -> list[Candidate]:

@@ -1,7 +1,5 @@
 """From settings and data to the lanes that will be run."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tsbart_jax._data.rows import Data
@@ -21,11 +19,13 @@ from tsbart_jax._model.prior import Prior
 from tsbart_jax._running.job import Candidate, Chain, Job, Problem
 from tsbart_jax._terms.base import Term
 from tsbart_jax._terms.forest import ForestTerm, padded_ranks
+from tsbart_jax._threads import serial_blas
 
 
 def plan_fit(settings: Settings, data: Data) -> Fit:
     """Read the data, build the terms, check the memory and lay out the lanes."""
-    reading = settings.outcome.read(settings, data)
+    with serial_blas():  # the matrices are small
+        reading = settings.outcome.read(settings, data)
     rows, peers = reading.rows, data.peers
     total = peers.sum(rows.weight.sum())
     by_kappa = terms_by_kappa(
@@ -75,9 +75,12 @@ def terms_by_kappa(
     """The terms whose curves follow kappa."""
     prior, kappas = settings.prior or Prior(), kappa_grid(settings)
     kernel = resolve_kernel(settings, target.units)
-    bases = [make_basis(kernel, kappa, target.axis, knots) for kappa in kappas]
+    bases = [
+        make_basis(kernel, kappa, target.axis, knots, prior.learn_level and prior.learn_eta)
+        for kappa in kappas
+    ]
     if outcome.by_period:  # hazards are only ever wanted at the knots
-        bases = [replace(b, projection=b.projection[:, : b.n_sampled]) for b in bases]
+        bases = [basis.seen for basis in bases]
     widths = padded_ranks([basis.n_sampled for basis in bases])
     return {
         kappa: {

@@ -62,6 +62,11 @@ def summarise(fit: Fit) -> Summary:
         _text(end) for end in target.units.present(np.array([target.axis.low, target.axis.high]))
     )
     data = fit.facts | {"target": f"{target.name}, from {low} to {high}"}
+    chosen = " (chosen from the data)" * (fit.settings.get("warp") == "auto")
+    drawn_in = ", with far values drawn in" * (
+        target.axis.warp == "none" and len(target.axis.nodes) > 0
+    )
+    data["warp"] = f"{target.axis.warp}{chosen}{drawn_in}"
     device = data.pop("device", "none yet")
     features = [feature for feature in fit.schema.features if feature is not None]
     columns = [["Columns", "kind", "missing"], *map(_describe, features[:MOST_COLUMNS])]
@@ -93,7 +98,9 @@ def summarise(fit: Fit) -> Summary:
         convergence = [_convergence(trace)]
     tables = [_pairs("Data", data), columns, _pairs("Settings", settings), _pairs("Sampling", run)]
     return Summary(
-        fit.outcome.estimator, tables + convergence, concerns(fit) or ["No sign of trouble."]
+        fit.outcome.estimator,
+        tables + convergence,
+        concerns(fit) + fit.doubts or ["No sign of trouble."],
     )
 
 

@@ -66,7 +66,7 @@ def attributes(fit: Fit) -> dict[str, Any]:
     """A fitted estimator's public ones."""
     names = fit.schema.names
     found = {"complete_": fit.job.complete, "sampler_": fit.sampler, "n_features_in_": len(names)}
-    found |= fit.outcome.attributes(fit.target)
+    found |= {"warp_": fit.target.axis.warp} | fit.outcome.attributes(fit.target)
     if fit.schema.named and all(isinstance(name, str) for name in names):
         found["feature_names_in_"] = np.array(names, object)
     if fit.chosen is None:

@@ -15,6 +15,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._fitting import report
 from tsbart_jax._fitting.checkpoint import Checkpoint
 from tsbart_jax._fitting.fit import Fit
+from tsbart_jax._fitting.misfit import misfits
 from tsbart_jax._fitting.plan import check_memory, plan_fit
 from tsbart_jax._fitting.settings import Settings, check_settings, kappa_grid, resolve_devices
 from tsbart_jax._running import scheduler
@@ -106,6 +107,7 @@ def _run(
             raise  # the other hosts cannot conclude without this one
         stopped = _stops_the_caller()
     fit.conclude(peers)
+    fit.doubts = misfits(fit) if fit.job.complete else []
     adopt(fit)
     if checkpoint:
         checkpoint.update(fit, now=True)
@@ -113,6 +115,8 @@ def _run(
         raise KeyboardInterrupt
     for concern in report.concerns(fit):
         warn(concern, SamplingWarning)
+    for doubt in fit.doubts:
+        warn(doubt)
 
 
 def _stops_the_caller() -> bool:

@@ -46,6 +46,7 @@ class Shared:
     n_draws: int = 500
     thin: int = 1
     baseline: str = "smooth"
+    warp: str = "auto"
     kernel: str | Kernel = "squared_exponential"
     prior: Prior | None = None
     moves: str = "grow_prune"
@@ -127,6 +128,7 @@ def check_settings(settings: Settings) -> None:
         1,
         2**31 - 1,
     )
+    check_choice("warp", settings.warp, ["auto", "none", "log", "rank"])
     check_choice("moves", settings.moves, list(MOVES))
     check_choice("shard_rows", settings.shard_rows, [False, True])
     check_choice("progress", settings.progress, ["auto", True, False])

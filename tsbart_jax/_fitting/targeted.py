@@ -2,17 +2,20 @@
 
 import math
 
+from tsbart_jax._data.features import distribution
 from tsbart_jax._data.outcomes import check_weights
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Points, Schema, Target, learn_knots, learn_schema, learn_target
-from tsbart_jax._data.table import locate
+from tsbart_jax._data.table import Table, locate
+from tsbart_jax._data.warps import Distribution
+from tsbart_jax._fitting import warp
 from tsbart_jax._fitting.settings import Settings, kappa_grid, period_of, resolve_kernel
 
 FEWEST_KNOTS, MOST_KNOTS, KNOTS_PER_CROSSING = 256, 512, 64
 
 
-def learn_columns(settings: Settings, data: Data) -> tuple[Schema, Target, Points]:
-    """Also gives the target's values in the rows that have weight."""
+def learn_columns(settings: Settings, data: Data) -> tuple[Schema, Target, Points, Distribution]:
+    """Also gives the target's values in the rows that have weight, and their distribution."""
     table, kept = data.table, data.kept
     if settings.target is None:
         raise ValueError(
@@ -31,16 +34,28 @@ def learn_columns(settings: Settings, data: Data) -> tuple[Schema, Target, Point
         raise ValueError(
             "A periodic curve cannot be monotone. Drop monotone, or change the kernel."
         )
-    target = learn_target(column.take(kept), data.weight[kept], period, data.peers)
+    values, mass = distribution(column.values[kept], data.weight[kept], data.peers)
+    target = learn_target(column, values, period)
+    seen = Distribution(values, mass, values[0] >= 0 and column.units.kind != "date")
     schema = learn_schema(table, position, kept, data.weight[kept], data.peers)
-    return schema, target, column.values[kept]
+    return schema, target, column.values[kept], seen
 
 
-def read_rows(settings: Settings, data: Data) -> Rows:
-    """The rows that have weight."""
-    schema, target, t = learn_columns(settings, data)
+def blank_columns(settings: Settings, table: Table) -> tuple[Schema, Target]:
+    """From X alone, which gives no evidence for a warp."""
+    schema, target, _, seen = learn_columns(settings, Data.of(table))
+    return schema, warp.warped(settings, target, seen, lambda axes: [0.0] * len(axes))
+
+
+def read_rows(settings: Settings, data: Data, y: Points) -> Rows:
+    """The rows that have weight, on an axis that suits their outcomes `y`."""
+    schema, target, t, seen = learn_columns(settings, data)
     check_weights(data.weight, data.peers)
-    position, weight = target.axis.position(t), data.weight[data.kept]
+    design, weight = schema.design(data.table, data.kept), data.weight[data.kept]
+    evidence = warp.row_evidence(t, design.codes, y, weight, data.peers)
+    target = warp.with_grid(warp.warped(settings, target, seen, evidence), seen)
+    warp.check_far(target, seen)
+    position = target.axis.position(t)
     wanted = math.ceil(KNOTS_PER_CROSSING * target.axis.crossings(kappa_grid(settings)[-1]))
     knots, knot = learn_knots(
         position, weight, min(max(wanted, FEWEST_KNOTS), MOST_KNOTS), data.peers
@@ -49,5 +64,4 @@ def read_rows(settings: Settings, data: Data) -> Rows:
         raise ValueError(
             f"The target {target.name!r} is constant within the period. Check the period."
         )
-    design = schema.design(data.table, data.kept)
     return Rows(schema, target, design, weight, knots, data.peers, knot, position)

@@ -57,6 +57,23 @@ class Shards(eqx.Module):
         return stream if self.axis_name is None else stream.branch(lax.axis_index(self.axis_name))
 
 
+class Strips(Shards):
+    """The cells, for what depends on t alone. Blocks or strips are listed on one axis."""
+
+    shape: tuple[int, int] = eqx.field(static=True)
+    n_strips: int = eqx.field(static=True)  # in a block; 1 if the block has one t
+
+    def sum(self, values: Values) -> Float[Array, " strip"]:
+        """Over the cells of each, in this shard."""
+        return values.sum(1) if self.n_strips == 1 else values.reshape(-1, self.n_strips).sum(0)
+
+    def spread(self, values: Float[Array, " strip"]) -> Values:
+        """The value of each, in all its cells."""
+        if self.n_strips == 1:
+            return jnp.broadcast_to(values[:, None], self.shape)
+        return jnp.tile(values, self.shape[0] * self.shape[1] // self.n_strips).reshape(self.shape)
+
+
 class Cells(Shards):
     """Binned covariates (column, block or 1, cell) and the basis (block, rank, strip or 1)."""
 
@@ -150,13 +167,26 @@ class Cells(Shards):
             options = [contract("r,rv->v", leaf, self.basis[0])[None] for leaf in leaves]
         else:
             options = list(contract("lr,brv->lbv", leaves, self.basis))
-        bit = 1
-        while len(options) > 1:  # a knock-out on the bits of the slot number
-            odd = index & bit > 0
-            pairs = zip(options[::2], options[1::2], strict=False)
-            bye = options[-1:] if len(options) % 2 else []
-            options, bit = [jnp.where(odd, b, a) for a, b in pairs] + bye, 2 * bit
-        return options[0]
+        return _knock_out(options, index)
+
+    def add_parts(
+        self,
+        level: Float[Array, "#block cell"],
+        shape: Values,
+        leaves: Float[Array, "slot rank"],
+        index: Index,
+        n_used: Int[Array, ""],
+    ) -> tuple[Float[Array, "#block cell"], Values]:
+        """Add one tree's first coefficient, whose basis is a constant, and its others apart."""
+        levels, shapes = leaves[:, 0] * self.basis[0, 0, 0], leaves.at[:, 0].set(0)
+        return self._on_first_slots(
+            lambda n: (
+                level + _knock_out(list(levels[:n]), index),
+                shape + self.gather(shapes[:n], index),
+            ),
+            len(leaves),
+            n_used,
+        )
 
     def _on_first_slots(
         self, function: Callable[[int], Any], n_slots: int, n_used: Int[Array, ""]
@@ -203,3 +233,14 @@ class Cells(Shards):
             return jnp.stack([contract("fv,v->f", features[0], own) for own in runs])
         by_block = contract(f"{axes},v->{axes[:2]}", partial, jnp.ones(n_strips, jnp.float32))
         return contract(f"{axes[:2]},bf->lf", by_block, features[..., 0])
+
+
+def _knock_out(options: list[Array], index: Index) -> Array:
+    """Each cell's option, by rounds on the bits of its slot number."""
+    bit = 1
+    while len(options) > 1:
+        odd = index & bit > 0
+        pairs = zip(options[::2], options[1::2], strict=False)
+        bye = options[-1:] if len(options) % 2 else []
+        options, bit = [jnp.where(odd, b, a) for a, b in pairs] + bye, 2 * bit
+    return options[0]

@@ -129,7 +129,7 @@ def grow_or_prune(
     known = (
         move.log_odds
         + (shift * drag).sum((1, 2)) / 2
-        - precisions.prior * (outside**2 + inside**2 - centre**2).sum(1) / 2
+        - (precisions.prior * (outside**2 + inside**2 - centre**2)).sum(1) / 2
         - jnp.where(pair, factors.half_log_det[:, 1:], 0).sum(1)
         + factors.half_log_det[:, 0]
     )

@@ -1,10 +1,10 @@
 """The Gaussian posterior of a leaf's coefficients.
 
-With prior N(0, I / p) and data precision G, a leaf has precision A = p I + G = L L'. Take any point
-b, and let g be the gradient of the log posterior there. Then, with z = inverse(L) g,
+With a diagonal prior precision p and data precision G, a leaf has precision A = p + G = L L'. Take
+any point b, and let g be the gradient of the log posterior there. Then, with z = inverse(L) g,
 
     a draw is                    b + inverse(L)' (z + noise),
-    the log evidence is          loglik(b) - p |b|^2 / 2 + |z|^2 / 2 - log det(A / p) / 2.
+    the log evidence is          loglik(b) - b'p b / 2 + |z|^2 / 2 - log det(A / p) / 2.
 
 Taking b to be the current leaf keeps every term small, which float32 needs at a million rows.
 """
@@ -23,7 +23,7 @@ BATCH_ENTRIES = 2**16  # of the matrices factored together on a CPU
 class Precisions(NamedTuple):
     """What turns Gram matrices and residual sums into posteriors."""
 
-    prior: Float[Array, ""]  # n_trees / eta^2
+    prior: Float[Array, "*#rank"]  # n_trees / eta^2, for all coefficients or for each
     noise: Float[Array, ""]  # 1 / sigma^2
 
 
@@ -43,7 +43,8 @@ def factor(
         return lax.slice_in_dim(matrix.reshape(rank**2, -1), 0, rank**2, rank + 1)
 
     matrix = gram.reshape(-1, rank**2).T.reshape(rank, rank, -1)
-    matrix *= precisions.noise / precisions.prior
+    root = jnp.broadcast_to(lax.rsqrt(precisions.prior), (rank,))[:, None, None]
+    matrix *= precisions.noise * root * root.swapaxes(0, 1)
     # A leaf can be vastly more certain in some directions than in others. The rounding error of G
     # then swamps the prior in the weak ones, and wherever it lowers the precision, steps overshoot
     # and grow from sweep to sweep. So the prior's part of the diagonal never falls below that
@@ -64,7 +65,7 @@ def factor(
     matrix = lax.fori_loop(jnp.int32(0), jnp.int32(rank - 1), eliminate, start)[0]
     pivots = jnp.maximum(diagonal(matrix), floor)
     unit = jnp.where(row > column, matrix, (row == column).astype(jnp.float32))
-    whiten = unit * lax.rsqrt(pivots * precisions.prior)[:, None]
+    whiten = unit * lax.rsqrt(pivots)[:, None] * root.swapaxes(0, 1)
     half_log_det = jnp.log(pivots).sum(0) / 2
     return whiten.reshape(rank**2, -1).T.reshape(gram.shape), half_log_det.reshape(gram.shape[:-2])
 

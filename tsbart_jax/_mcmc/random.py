@@ -46,9 +46,9 @@ class Stream(NamedTuple):
 
     @staticmethod
     def of(key: Array) -> "Stream":
-        """From a JAX key of any kind."""
-        words = jax.random.bits(key, (2,), jnp.uint32)
-        return Stream((words[0], words[1]), jnp.int32(0))
+        """From a JAX key of any kind. Moves that only some sweeps make come at random."""
+        words = jax.random.bits(key, (3,), jnp.uint32)
+        return Stream((words[0], words[1]), (words[2] >> 1).astype(jnp.int32))
 
     def branch(self, number: Int[Array, ""] | int) -> "Stream":
         """An independent stream for each number."""

@@ -46,3 +46,44 @@ def given_squares(
     proposed = width * jax.scipy.special.logit(uniforms[0])
     accepted = jnp.log(uniforms[1]) < log_weight(proposed) - log_weight(jnp.log(scale / mode))
     return jnp.where(accepted, mode * jnp.exp(proposed), scale)
+
+
+def by_coefficient(scales: Float[Array, "*part"], rank: int) -> Float[Array, "*#rank"]:
+    """One scale for all, or the level's and then the shape's."""
+    return jnp.where(jnp.arange(rank) == 0, scales[0], scales[1]) if scales.ndim else scales
+
+
+def stretch_each(
+    uniforms: Float[Array, "2 3"],
+    scales: Float[Array, "2"],
+    median: Scalar,
+    parts: list[Values],
+    task: Task,
+    shards: Shards,
+) -> Float[Array, "2"]:
+    """`stretch` for the level, and then for the shape."""
+    first = stretch(uniforms[0], scales[0], median, parts[0], task, shards)
+    task = task._replace(residual=task.residual - task.weight * (first - 1) * parts[0])
+    return jnp.stack([first, stretch(uniforms[1], scales[1], median, parts[1], task, shards)])
+
+
+def each_given(
+    uniforms: Float[Array, "2 2"],
+    scales: Float[Array, "2"],
+    median: Scalar,
+    n: Scalar,
+    squares: Float[Array, " rank"],
+) -> Float[Array, "2"]:
+    """`given_squares` for the level and the shape, from `n` curves' squared coefficients."""
+    counts, totals = (
+        jnp.stack([n, n * (len(squares) - 1)]),
+        jnp.stack([squares[0], squares[1:].sum()]),
+    )
+    return jax.vmap(given_squares, (0, 0, None, 0, 0))(uniforms, scales, median, counts, totals)
+
+
+def overall(scales: Float[Array, "*part"], level_share: Scalar | None) -> Scalar:
+    """The standard deviation of a curve, averaged over the range."""
+    if level_share is None:
+        return scales
+    return jnp.sqrt(level_share * scales[0] ** 2 + (1 - level_share) * scales[1] ** 2)

@@ -1,4 +1,4 @@
-"""The target on a unit scale, and the low-rank basis of the leaf curves."""
+"""The low-rank basis of the leaf curves."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import interpolate, linalg
 
+from tsbart_jax._model.axis import Axis
 from tsbart_jax._stored import stored
 from tsbart_jax.kernels import Kernel
 
@@ -17,33 +18,7 @@ REACH, TABLE_SIZE = 4.0, 8193  # the kernel is tabulated to this many ranges, an
 POINTS_AT_ONCE = 2048
 
 
-@stored("axis", "low high period")
-@dataclass(frozen=True)
-class Axis:
-    """Maps the training range of the target, or one period, onto 0 to 1."""
-
-    low: float
-    high: float
-    period: float | None = None
-
-    @property
-    def width(self) -> float:
-        """One unit, in the target's own units."""
-        return self.period or self.high - self.low
-
-    def crossings(self, kappa: float) -> float:
-        """Expected crossings per unit."""
-        return kappa * self.width / (self.high - self.low)
-
-    def position(self, t: Float[np.ndarray, " point"]) -> Float[np.ndarray, " point"]:
-        """Rounded to float32, which wipes out the last-digit traces of the target's units."""
-        position = (t - self.low) / self.width
-        if self.period:
-            return (position.round(9) % 1).astype(np.float32).astype(np.float64) % 1
-        return position.astype(np.float32).astype(np.float64)
-
-
-@stored("basis", "table projection n_sampled")
+@stored("basis", "table projection n_sampled centre")
 @dataclass(frozen=True)
 class Basis:
     """Phi, with Phi Phi' close to the kernel, at any position by the Nystrom extension.
@@ -51,11 +26,26 @@ class Basis:
     The kernel is kept as a table, so that a fitted model does not need the object it came from.
     Only the first `n_sampled` columns are non-zero at the training positions: the data say nothing
     of the other coefficients, which are drawn from their prior.
+
+    With a `centre`, which is taken off Phi, the first column is a constant, the *level*. The others
+    have no mean over the range, and make the *shape*.
     """
 
     table: Float[np.ndarray, " distance"]
     projection: Float[np.ndarray, "anchor rank"]
     n_sampled: int
+    centre: Float[np.ndarray, " rank"] | None = None
+
+    @property
+    def level_share(self) -> float | None:
+        """Of the kernel's variance, if the level stands apart."""
+        return None if self.centre is None else float(self.centre[0] ** 2)
+
+    @property
+    def seen(self) -> "Basis":
+        """Only the sampled columns."""
+        centre = None if self.centre is None else self.centre[: self.n_sampled]
+        return replace(self, projection=self.projection[:, : self.n_sampled], centre=centre)
 
     @property
     def rank(self) -> int:
@@ -76,11 +66,11 @@ class Basis:
             distance = np.abs(distinct[points, None] - anchors)
             correlation = np.where(distance <= REACH, self._correlation(distance), 0)
             values[points] = correlation @ self.projection
-        return values[inverse]
+        return (values if self.centre is None else values - self.centre)[inverse]
 
 
 def make_basis(
-    kernel: Kernel, kappa: float, axis: Axis, knots: Float[np.ndarray, " knot"]
+    kernel: Kernel, kappa: float, axis: Axis, knots: Float[np.ndarray, " knot"], level: bool = False
 ) -> Basis:
     """Factor the kernel on an even grid, so that the basis is as good between knots as at them."""
     crossings = axis.crossings(kappa)
@@ -106,20 +96,30 @@ def make_basis(
         return values
 
     n_anchors = max(257, 16 * math.ceil(crossings) + 1)
-    values, vectors = linalg.eigh(linalg.toeplitz(correlation(np.linspace(0, 1, n_anchors))))
+    matrix = linalg.toeplitz(correlation(np.linspace(0, 1, n_anchors)))
+    means = matrix.mean(0)
+    values, vectors = linalg.eigh(
+        matrix - means - means[:, None] + means.mean() if level else matrix
+    )
     if values[0] < -1e-8 * n_anchors:
         raise ValueError(
             f"kernel {type(kernel).__name__} is not positive semi-definite: its correlation matrix "
             f"has the eigenvalue {values[0]:.3g}, so no Gaussian process has it. Use a valid "
             "kernel."
         )
-    rank = int((np.cumsum(values) > DROPPED_TRACE * values.sum()).sum())
+    rank = int((np.cumsum(values) > DROPPED_TRACE * n_anchors).sum())
+    if not rank:  # so small a kappa leaves no shape
+        return make_basis(kernel, kappa, axis, knots)
     values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
     signs = np.where(
         np.exp(-np.linspace(0, 9, n_anchors)) @ vectors < 0, -1, 1
     )  # LAPACK's are free
     table = correlation(np.linspace(0, REACH, TABLE_SIZE))
-    basis = Basis(table, vectors * signs / np.sqrt(values), min(rank, len(knots)))
-    if len(knots) >= rank:
-        return basis
-    return replace(basis, projection=basis.projection @ linalg.qr(basis(knots).T)[0])
+    projection, n_sampled = vectors * signs / np.sqrt(values), min(rank, len(knots))
+    if len(knots) < rank:
+        whole = Basis(table, projection, rank, means @ projection if level else None)
+        projection = projection @ linalg.qr(whole(knots).T)[0]
+    if not level:
+        return Basis(table, projection, n_sampled)
+    centre = np.r_[-np.sqrt(max(means.mean(), DROPPED_TRACE)), means @ projection]
+    return Basis(table, np.pad(projection, ((0, 0), (1, 0))), n_sampled + 1, centre)

@@ -7,10 +7,10 @@ from tsbart_jax._checks import check_between, check_choice
 from tsbart_jax._stored import stored
 
 
-@stored("prior", "base power nu q sigma tau0 learn_eta")
+@stored("prior", "base power nu q sigma tau0 learn_eta learn_level")
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """Hyperparameters, with the paper's values as defaults.
+    """Hyperparameters, with the paper's values as defaults apart from `learn_level`.
 
     Parameters
     ----------
@@ -25,6 +25,8 @@ class Prior:
         deviation of the response, or 1 on the probit scale.
     learn_eta
         If false, eta is fixed at `tau0`.
+    learn_level
+        If true, and eta is learned, a leaf's level and its shape have an eta each.
     """
 
     __module__ = "tsbart_jax"  # pickles name it by its public name
@@ -36,6 +38,7 @@ class Prior:
     sigma: float | None = None
     tau0: float | None = None
     learn_eta: bool = True
+    learn_level: bool = True
 
     def __post_init__(self) -> None:
         for name, high in [("base", 1), ("q", 1), ("nu", math.inf)]:
@@ -43,4 +46,5 @@ class Prior:
         for name, exempt in [("power", 0), ("sigma", None), ("tau0", None)]:
             if getattr(self, name) != exempt:
                 check_between(f"Prior's {name}", getattr(self, name))
-        check_choice("Prior's learn_eta", self.learn_eta, [True, False])
+        for name in ("learn_eta", "learn_level"):
+            check_choice(f"Prior's {name}", getattr(self, name), [True, False])

@@ -7,6 +7,7 @@ from scipy import special
 
 from tsbart_jax._data.outcomes import is_second_class, read_outcome
 from tsbart_jax._data.table import Table
+from tsbart_jax._posterior.fit_plots import by_bins
 from tsbart_jax._posterior.posterior import Posterior
 
 
@@ -21,3 +22,16 @@ def log_likelihood(posterior: Posterior, X: Any, y: Any) -> np.ndarray:
     table = Table(X)
     sign = np.where(is_second_class(read_outcome(table, y), posterior.outcome.classes), 1, -1)
     return posterior.by_draw(table, lambda own, rows: special.log_ndtr(sign[rows, None] * own))
+
+
+def plot_fit(posterior: Posterior, X: Any, y: Any, ax: Any) -> Any:
+    """The share of the second class."""
+    table = Table(X)
+    second = 1.0 * is_second_class(read_outcome(table, y), posterior.outcome.classes)
+
+    def simulate(latent: np.ndarray, rows: slice, rng: np.random.Generator) -> np.ndarray:
+        return latent > rng.standard_normal(latent.shape)
+
+    return by_bins(
+        posterior, posterior.locate(table), second, simulate, {"share": lambda own: own.mean(0)}, ax
+    )

@@ -1,5 +1,6 @@
 """Predictions of a continuous outcome."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from tsbart_jax._checks import check_between
 from tsbart_jax._data.outcomes import read_response
 from tsbart_jax._data.table import Table
+from tsbart_jax._posterior.fit_plots import by_bins
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.statistics import log_interval, mixture_quantile
 
@@ -40,3 +42,19 @@ def log_likelihood(posterior: Posterior, X: Any, y: Any) -> np.ndarray:
         return result
 
     return posterior.by_draw(table, of_rows)
+
+
+def plot_fit(posterior: Posterior, X: Any, y: Any, ax: Any) -> Any:
+    """Three quantiles."""
+    table, sigma = Table(X), posterior.trace["sigma"].ravel()
+
+    def simulate(latent: np.ndarray, rows: slice, rng: np.random.Generator) -> np.ndarray:
+        return posterior.outcome.mean(latent + sigma * rng.standard_normal(latent.shape))
+
+    quantiles: Any = {
+        f"{share:.0%} quantile": partial(np.quantile, q=share, axis=0) for share in (0.9, 0.5, 0.1)
+    }
+    values = read_response(table, y).values
+    return by_bins(
+        posterior, posterior.locate(table), values, simulate, quantiles, ax, scatter=True
+    )

@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from tsbart_jax._running import disk
+
 KEPT_PROGRAMS = 64
 
 # Each is tried on a trivial program first, since XLA's options come and go between releases.
@@ -25,10 +27,10 @@ SMALL_CPU_OPTIONS = CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False}
 
 
 class Program:
-    """Compiled by the first thread that needs it, while the others wait."""
+    """Loaded or compiled by the first thread that needs it, while the others wait."""
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
+    def __init__(self, description: str, devices: tuple[Any, ...]) -> None:
+        self._lock, self._description, self._devices = threading.Lock(), description, devices
         self._compiled: Any = None
 
     def get(self, lower: Callable[[], Any]) -> tuple[Any, float]:
@@ -38,24 +40,40 @@ class Program:
         start = time.perf_counter()
         with self._lock:
             if self._compiled is None:
-                self._compiled = lower().compile()
+                path = disk.path_for(self._description) if self._description else None
+                self._compiled = disk.load(path, self._devices)
+                if self._compiled is None:
+                    disk.store(path, compiled := lower().compile())
+                    self._compiled = compiled
         return self._compiled, time.perf_counter() - start
 
 
 @functools.lru_cache(KEPT_PROGRAMS)
-def _program(key: Hashable) -> Program:
-    return Program()
+def _program(name: str, devices: tuple[Any, ...], structure: Any, shapes: Hashable) -> Program:
+    kinds = [(own.id, own.device_kind, own.client.platform_version) for own in devices]
+    # The disk's key covers our own source, and so cannot stand for a class from elsewhere.
+    description = f"{name}{kinds}{structure}{shapes}" if _ours(structure) else ""
+    return Program(description, devices)
+
+
+def _ours(structure: Any) -> bool:
+    node = structure.node_data()
+    known = node is None or node[0].__module__.startswith(("builtins", "tsbart_jax", "optax"))
+    return known and all(map(_ours, structure.children()))
 
 
 _LOOKUP = threading.Lock()
 
 
-def program_for(key: Hashable, arguments: Any) -> Program:
-    """The one program for this key and these arguments' shapes."""
+def program_for(name: str, devices: tuple[Any, ...], arguments: Any) -> Program:
+    """The one program of this name for these devices and these arguments' shapes."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    shapes = (
+        tuple((leaf.shape, leaf.dtype) for leaf in leaves),
+        jax.dtypes.canonicalize_dtype(float),
+    )
     with _LOOKUP:
-        return _program((key, structure, shapes, jax.dtypes.canonicalize_dtype(float)))
+        return _program(name, devices, structure, shapes)
 
 
 @functools.cache

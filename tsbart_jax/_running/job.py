@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Shards
+from tsbart_jax._mcmc.cells import Cells, Shards, Strips
 from tsbart_jax._mcmc.sweep import Model
 from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._model.draws import Arrays, Draws
@@ -33,6 +33,11 @@ class Shard:
         return max(len(self.knot), self.bins.shape[1]), self.bins.shape[2]
 
     @property
+    def cell_knots(self) -> Int[np.ndarray, " cell"]:
+        """Each cell's knot."""
+        return np.tile(self.knot, (1, self.n_cells // self.knot.size)).ravel()
+
+    @property
     def n_cells(self) -> int:
         """Padding included."""
         return self.shape[0] * self.shape[1]
@@ -45,6 +50,15 @@ class Site(NamedTuple):
     knots: Float[np.ndarray, " knot"]
     matmul: bool = False
     axis_name: str | None = None
+
+    @property
+    def strips(self) -> Strips:
+        """The cells, for what depends on t alone."""
+        return Strips(self.shard.shape, self.shard.knot.shape[1], axis_name=self.axis_name)
+
+    def along(self, values: Float[np.ndarray, "knot rank"]) -> Float[np.ndarray, "rank strip"]:
+        """Functions given at the knots, for each of the `strips`."""
+        return np.ascontiguousarray(values.astype(np.float32)[self.shard.knot.ravel()].T)
 
     def cells(self, phi: Float[np.ndarray, "knot rank"]) -> Cells:
         """The cells, with a basis given at the knots."""

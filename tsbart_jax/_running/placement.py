@@ -69,18 +69,17 @@ class Placement:
 
         return jax.jit(every, donate_argnums=1, keep_unused=True, **options)
 
-    def call(
-        self, function: Callable[..., Any], lanes: Any, carry: Any, argument: Any, n_cells: int
+    def compiled(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], n_cells: int
     ) -> tuple[Any, float]:
-        """The function's result, and the seconds spent compiling. The carry is used up."""
-        arguments = lanes, carry, self.put_shared(argument)
+        """The program for these (lanes, carry, argument), and the seconds that it took to get."""
 
         def lower() -> Any:
             options = compiler_options(self.local_device, n_cells < TINY)
             return self.jitted(function, compiler_options=options).lower(*arguments)
 
-        compiled, seconds = program_for((self, function), arguments).get(lower)
-        return compiled(*arguments), seconds
+        name = f"{type(self).__name__} {function.__name__}"
+        return program_for(name, self.devices, arguments).get(lower)
 
 
 class Stacked(Placement):

@@ -67,10 +67,12 @@ class Wave:
             self._fixed, self._carry, self._terms = None, None, {}
 
     def _call(self, function: Any, argument: Any = None) -> Any:
-        (self._carry, output), seconds = self.placement.call(
-            function, self._fixed, self._carry, argument, self._problem.shards[0].n_cells
+        arguments = self._fixed, self._carry, self.placement.put_shared(argument)
+        program, seconds = self.placement.compiled(
+            function, arguments, self._problem.shards[0].n_cells
         )
         self.compile_seconds += seconds
+        self._carry, output = program(*arguments)
         return output
 
     def _load(self) -> None:

@@ -48,6 +48,7 @@ class ForestTerm(Term):
             max_leaves=self.max_leaves,
             learn_scale=self.learn_scale,
             moves=self.moves,
+            level_share=self.basis.level_share and np.float32(self.basis.level_share),
         )
 
     def keep(self, records: Any, first: int, seed: list[int]) -> Arrays:
@@ -59,7 +60,7 @@ class ForestTerm(Term):
                 np.random.default_rng([*seed, first + i + 1]).standard_normal(
                     (n, n_unseen), np.float32
                 )
-                * (scale[i] / math.sqrt(self.n_trees))
+                * (scale[i].flat[-1] / math.sqrt(self.n_trees))
                 for i, n in enumerate(forests.n_leaves.sum(1))
             ]
             forests = forests._replace(
@@ -77,9 +78,14 @@ class ForestTerm(Term):
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """Each with an eta of its own."""
-        ratio = np.abs(rng.standard_cauchy(n_draws)) if self.learn_scale else np.ones(n_draws)
-        sizes = self.n_trees, self.max_leaves, self.basis.rank
-        return _named(draw_forests(rng, self.tree_prior, self.tau0 * ratio, *sizes))
+        n_parts = 1 if self.basis.level_share is None else 2
+        ratio = (
+            np.abs(rng.standard_cauchy((n_draws, n_parts)))
+            if self.learn_scale
+            else np.ones((n_draws, 1))
+        )
+        scale = self.tau0 * ratio[:, -np.arange(self.basis.rank).clip(0, 1)]
+        return _named(draw_forests(rng, self.tree_prior, scale, self.n_trees, self.max_leaves))
 
     def lane_needs(self, shard: Shard) -> dict[str, float]:
         """Cells that share a profile in a panel share their slot."""

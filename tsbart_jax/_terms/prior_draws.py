@@ -4,7 +4,7 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Array, UInt
+from jaxtyping import Array, Float, UInt
 
 from tsbart_jax._model.forests import Forests
 from tsbart_jax._model.rules import TreePrior, draw_tree
@@ -22,17 +22,16 @@ def _draw_trees(prior: TreePrior, seed: UInt[Array, "2"], max_leaves: int) -> Tr
 def draw_forests(
     rng: np.random.Generator,
     prior: TreePrior,
-    scale: np.ndarray,
+    scale: Float[np.ndarray, "draw rank"],
     n_trees: int,
     max_leaves: int,
-    rank: int,
 ) -> Forests:
-    """One forest for each value of eta in `scale`."""
+    """One forest for each row of `scale`, which has each coefficient's eta."""
     n = len(scale) * n_trees
     seeds = rng.integers(2**32, size=(-(-n // TREES_AT_ONCE), 2), dtype=np.uint32)
     batches = [_draw_trees(prior, seed, max_leaves) for seed in seeds]
     shape = (len(scale), n_trees, max_leaves)
     trees = jax.tree.map(lambda *parts: np.concatenate(parts)[:n].reshape(shape), *batches)
-    leaves = rng.standard_normal((*shape, rank), np.float32)
-    leaves *= (scale / np.sqrt(n_trees))[:, None, None, None]
+    leaves = rng.standard_normal((*shape, scale.shape[1]), np.float32)
+    leaves *= (scale / np.sqrt(n_trees))[:, None, None]
     return Forests.pack(trees, leaves)

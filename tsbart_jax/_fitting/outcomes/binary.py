@@ -13,7 +13,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.outcomes.base import Outcome, Reading
 from tsbart_jax._fitting.probit import arrange_probit, choose_sampler
 from tsbart_jax._fitting.settings import Settings
-from tsbart_jax._fitting.targeted import learn_columns, read_rows
+from tsbart_jax._fitting.targeted import blank_columns, read_rows
 from tsbart_jax._stored import stored
 
 
@@ -31,7 +31,8 @@ class Binary(Outcome):
         """Count the classes in each cell."""
         column = read_outcome(data.table, data.y).take(data.kept)
         classes = learn_classes(data.y, column, data.peers)
-        event, rows = is_second_class(column, classes).astype(float), read_rows(settings, data)
+        event = is_second_class(column, classes).astype(float)
+        rows = read_rows(settings, data, event)
         counts = data.peers.sum([rows.weight @ (1 - event), rows.weight @ event])
         tally = ", ".join(f"{n:,.10g} of {label}" for label, n in zip(classes, counts, strict=True))
         tallies = rows.tallies(event)
@@ -43,7 +44,7 @@ class Binary(Outcome):
     @classmethod
     def blank(cls, settings: Settings, table: Table) -> tuple[Schema, Target, Outcome]:
         """The classes are 0 and 1."""
-        return *learn_columns(settings, Data.of(table))[:2], cls("y", np.arange(2))
+        return *blank_columns(settings, table), cls("y", np.arange(2))
 
     @classmethod
     def observed(cls, settings: Settings, data: Data) -> list[Column | np.ndarray]:

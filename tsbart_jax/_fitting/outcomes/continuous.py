@@ -8,7 +8,7 @@ import numpy as np
 from tsbart_jax._checks import warn
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.linear import residual_spread
-from tsbart_jax._data.outcomes import Scale, learn_scale, read_response
+from tsbart_jax._data.outcomes import Scale, check_wild, learn_scale, read_response
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Points, Schema, Target
 from tsbart_jax._data.table import Table
@@ -16,7 +16,7 @@ from tsbart_jax._fitting import shards
 from tsbart_jax._fitting.baseline import normal_baseline
 from tsbart_jax._fitting.outcomes.base import Arranged, Outcome, Reading
 from tsbart_jax._fitting.settings import Settings
-from tsbart_jax._fitting.targeted import learn_columns, read_rows
+from tsbart_jax._fitting.targeted import blank_columns, read_rows
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._running.job import Shard
 from tsbart_jax._stored import stored
@@ -33,7 +33,8 @@ class Continuous(Outcome):
     @classmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
         """Standardise the response."""
-        column, rows = read_response(data.table, data.y).take(data.kept), read_rows(settings, data)
+        column = read_response(data.table, data.y).take(data.kept)
+        rows = read_rows(settings, data, column.values)
         scale = learn_scale(column, rows.weight, settings.rounded_to, data.peers)
         response, width = (
             scale.standardise(column.values),
@@ -48,6 +49,7 @@ class Continuous(Outcome):
                     f"No {scale.name!r} is a multiple of rounded_to={settings.rounded_to}. Check "
                     "its units."
                 )
+        facts |= check_wild(column, rows.weight, data.peers)
         terms, offset = normal_baseline(settings, rows, response)
         own = cls(scale)
         arranged = own.arrange(settings, rows, response, offset, width if n_rounded else None)
@@ -69,7 +71,7 @@ class Continuous(Outcome):
     @classmethod
     def blank(cls, settings: Settings, table: Table) -> tuple[Schema, Target, Outcome]:
         """With no response there are no units."""
-        return *learn_columns(settings, Data.of(table))[:2], cls(Scale("y"))
+        return *blank_columns(settings, table), cls(Scale("y"))
 
     @classmethod
     def observed(cls, settings: Settings, data: Data) -> list[Column | np.ndarray]:

@@ -17,7 +17,7 @@ from tsbart_jax._fitting.outcomes.base import Outcome, Reading
 from tsbart_jax._fitting.probit import arrange_probit, choose_sampler
 from tsbart_jax._fitting.settings import Settings, period_of, resolve_kernel
 from tsbart_jax._memory import require_memory
-from tsbart_jax._model.basis import Axis
+from tsbart_jax._model.axis import Axis
 from tsbart_jax._stored import stored
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Shards, Values
@@ -45,6 +46,16 @@ class Correction(NamedTuple):
     def accepts(self, change: Float[Array, ""], uniform: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether a proposal that changes the error by this much stands."""
         return self.waived | (jnp.log1p(-uniform) < change)
+
+
+class Errors(NamedTuple):
+    """Observations less their expectations, on the host. A continuous one's are in its own sds."""
+
+    cell: np.ndarray
+    error: np.ndarray
+    variance: np.ndarray
+    count: np.ndarray
+    response: np.ndarray
 
 
 class Likelihood(eqx.Module):
@@ -89,6 +100,10 @@ class Observed(Likelihood):
     @abc.abstractmethod
     def unit_weight(self) -> Float[Any, " unit"]:
         """How many times each unit counts."""
+
+    @abc.abstractmethod
+    def errors(self, working: Working, fit: np.ndarray) -> Errors:
+        """For checks of the model, from host arrays."""
 
     def report(self, working: Working) -> dict[str, Array]:
         """What to trace of the likelihood's own variables."""

@@ -4,10 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Shards, Values
-from tsbart_jax._mcmc.likelihoods.base import Observed, Working
+from tsbart_jax._mcmc.likelihoods.base import Errors, Observed, Working
 from tsbart_jax._mcmc.normal import log_density
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._stored import stored
@@ -92,3 +93,10 @@ class Gaussian(Normal):
         """Normal log densities."""
         errors = (self.unit_response - fit.ravel()[self.unit_cell]) / working.sigma
         return log_density(errors) - jnp.log(working.sigma)
+
+    def errors(self, working: Working, fit: np.ndarray) -> Errors:
+        """Of each unit."""
+        error = (self.unit_response - fit.ravel()[self.unit_cell]) / working.sigma
+        return Errors(
+            self.unit_cell, error, np.ones(len(error)), self.unit_count, self.unit_response
+        )

@@ -4,11 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+from scipy import special
 
 from tsbart_jax._mcmc.cells import Values
-from tsbart_jax._mcmc.likelihoods.base import Observed, Working
+from tsbart_jax._mcmc.likelihoods.base import Errors, Observed, Working
 from tsbart_jax._mcmc.normal import log_cdfs
 from tsbart_jax._stored import stored
 
@@ -61,3 +63,9 @@ class Probit(Observed):
         """Of the outcomes, never of latents."""
         log_event, log_none = log_cdfs(self.offset + fit)
         return self.units.log_likelihood(log_event, jnp.where(self.trials > 0, log_none, 0))
+
+    def errors(self, working: Working, fit: np.ndarray) -> Errors:
+        """Of each cell's share of events."""
+        chance, trials = special.ndtr(self.offset + fit).ravel(), self.trials.ravel()
+        share = self.events.ravel() / np.where(trials > 0, trials, 1)
+        return Errors(np.arange(fit.size), share - chance, chance * (1 - chance), trials, share)

@@ -3,10 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc.cells import Shards, Values
-from tsbart_jax._mcmc.likelihoods.base import Working
+from tsbart_jax._mcmc.likelihoods.base import Errors, Working
 from tsbart_jax._mcmc.likelihoods.gaussian import Normal
 from tsbart_jax._mcmc.normal import log_density, log_interval, truncated_above
 from tsbart_jax._mcmc.random import Stream
@@ -47,3 +48,10 @@ class Rounded(Normal):
         rounded = log_interval(centre, self.width / working.sigma)
         exact = log_density(centre) - jnp.log(working.sigma)
         return jnp.where(self.width > 0, rounded, exact).ravel()
+
+    def errors(self, working: Working, fit: np.ndarray) -> Errors:
+        """Of the exact values as they were last drawn."""
+        error = ((working.response - fit) / working.sigma).ravel()
+        return Errors(
+            np.arange(fit.size), error, np.ones(fit.size), self.unit_weight, self.recorded.ravel()
+        )

@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from tsbart_jax._mcmc import scale
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.change_swap import change_or_swap
-from tsbart_jax._mcmc.forest import Forest
+from tsbart_jax._mcmc.forest import Forest, slots_in_use
 from tsbart_jax._mcmc.grow_prune import grow_or_prune
 from tsbart_jax._mcmc.leaves import Precisions
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.scan import run_pass
 from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
 from tsbart_jax._model.rules import TreePrior
@@ -25,6 +26,7 @@ MOVES = {"grow_prune": (grow_or_prune,), "all": (grow_or_prune, change_or_swap)}
 # Each update of eta multiplies the fit, and its rounding error with it. The log of the product is a
 # random walk, whose steps are large only in a small forest: that has its fit recomputed each sweep.
 FEW_TREES = 50
+STRETCH_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
 
 
 @stored("forest state", "forest scale")
@@ -32,7 +34,7 @@ class ForestState(eqx.Module):
     """On the standardised scale."""
 
     forest: Forest
-    scale: Float[Any, ""]  # abs(eta)
+    scale: Float[Any, "*part"]  # abs(eta), or that of the level and that of the shape
 
 
 class ForestSampler(Sampler):
@@ -45,18 +47,22 @@ class ForestSampler(Sampler):
     max_leaves: int = eqx.field(static=True)
     learn_scale: bool = eqx.field(static=True)
     moves: str = eqx.field(static=True)
+    level_share: Float[Any, ""] | None = None  # of the kernel, if the level has its own eta
 
     @property
     def carried(self) -> bool:
-        """Unless the trees are few."""
-        return self.n_trees >= FEW_TREES
+        """Unless few trees have one eta. With two, each stretch starts from fresh sums."""
+        return self.n_trees >= FEW_TREES or self.level_share is not None
 
     def init(self) -> ForestState:
         """Every tree is a lone root whose curve is zero."""
         shape, rank = (self.n_trees, self.max_leaves), self.cells.basis.shape[1]
         leaves, gram = (jnp.zeros((*shape, *[rank] * n), jnp.float32) for n in (1, 2))
         index = jnp.zeros((self.n_trees, *self.cells.bins.shape[1:]), jnp.uint8)
-        return ForestState(Forest(Trees.roots(shape), leaves, gram, index), jnp.asarray(self.tau0))
+        return ForestState(
+            Forest(Trees.roots(shape), leaves, gram, index),
+            jnp.full(() if self.level_share is None else 2, self.tau0),
+        )
 
     def value(self, own: ForestState) -> Values:
         """The sum of the trees."""
@@ -72,7 +78,8 @@ class ForestSampler(Sampler):
     ) -> tuple[ForestState, Values, Report]:
         """Reports the shares of the trees that changed, and that passed any correction."""
         forest, residual, changed, stood = own.forest, task.residual, [], []
-        precisions = Precisions(self.n_trees / own.scale**2, 1 / task.sigma**2)
+        eta = scale.by_coefficient(own.scale, forest.leaves.shape[-1])
+        precisions = Precisions(self.n_trees / eta**2, 1 / task.sigma**2)
         for prepare in MOVES[self.moves]:
             move = prepare(
                 next(streams), forest, self.cells, self.tree_prior, task.weight, precisions
@@ -93,6 +100,8 @@ class ForestSampler(Sampler):
         """Draw eta, and rescale the leaves and the fit with it."""
         if not self.learn_scale:
             return own, value
+        if self.level_share is not None:
+            return self._refine_both(next(streams), own, task, value)
         uniforms = next(streams).uniform((5,))
         ratio = scale.stretch(uniforms[:3], own.scale, self.tau0, value, task, self.cells)
         forest = replace(own.forest, leaves=ratio * own.forest.leaves)
@@ -101,6 +110,35 @@ class ForestSampler(Sampler):
         eta = scale.given_squares(uniforms[3:], jnp.abs(ratio) * own.scale, self.tau0, n, squares)
         return ForestState(forest, eta), ratio * value
 
+    def _refine_both(
+        self, stream: Stream, own: ForestState, task: Task, value: Values
+    ) -> tuple[ForestState, Values]:
+        uniforms, forest, cells = stream.uniform((2, 5)), own.forest, self.cells
+        rank = forest.leaves.shape[-1]
+
+        def add_tree(sums: tuple[Array, Array], tree: tuple[Array, ...]) -> tuple[Any, None]:
+            return cells.add_parts(*sums, *tree), None
+
+        def stretched() -> tuple[Array, Values]:
+            zeros = jnp.zeros(cells.bins.shape[1:], jnp.float32), jnp.zeros_like(value)
+            trees = forest.leaves, forest.index, slots_in_use(forest.trees)
+            parts = [jnp.where(task.weight > 0, a, 0) for a in lax.scan(add_tree, zeros, trees)[0]]
+            fresh = task._replace(
+                residual=task.residual + task.weight * (value - parts[0] - parts[1])
+            )
+            ratios = scale.stretch_each(uniforms[:, :3], own.scale, self.tau0, parts, fresh, cells)
+            return ratios, ratios[0] * parts[0] + ratios[1] * parts[1]
+
+        due = lax.rem(stream.sweep, jnp.asarray(STRETCH_EVERY, stream.sweep.dtype)) == 0
+        ratios, value = lax.cond(due, stretched, lambda: (jnp.ones(2, jnp.float32), value))
+        forest = replace(forest, leaves=scale.by_coefficient(ratios, rank) * forest.leaves)
+        n, squares = (
+            forest.trees.used.sum(dtype=jnp.float32),
+            self.n_trees * (forest.leaves**2).sum((0, 1)),
+        )
+        eta = scale.each_given(uniforms[:, 3:], jnp.abs(ratios) * own.scale, self.tau0, n, squares)
+        return ForestState(forest, eta), value
+
     def record(self, own: ForestState) -> Any:
         """The trees, their leaves, and eta."""
         return own.forest.trees, own.forest.leaves, own.scale
@@ -108,7 +146,10 @@ class ForestSampler(Sampler):
     def report(self, own: ForestState) -> Report:
         """eta, and the leaves per tree."""
         n_leaves = own.forest.trees.used.sum(dtype=jnp.float32) / self.n_trees
-        return {"scale": own.scale, "n_leaves": n_leaves}
+        report = {"scale": scale.overall(own.scale, self.level_share), "n_leaves": n_leaves}
+        if self.level_share is None:
+            return report
+        return report | {"level_scale": own.scale[0], "shape_scale": own.scale[1]}
 
     def reweigh(self, own: ForestState, weight: Values) -> ForestState:
         """The Gram matrices."""

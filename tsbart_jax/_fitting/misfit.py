@@ -1,0 +1,171 @@
+"""Checks of the model against its data, as opposed to checks of the chains.
+
+They use each chain's last state, so they need no prediction. Under the model, the errors of one
+posterior draw are independent and follow the likelihood, which is what calibrates them. A misfit
+must be both beyond chance and large, and the chains' median counts.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tsbart_jax._checks import some
+from tsbart_jax._data.outcomes import WILD_REMEDY
+from tsbart_jax._fitting.fit import Fit
+from tsbart_jax._mcmc.likelihoods.base import Errors
+from tsbart_jax._running.job import Candidate
+
+CHANCE = 0.002  # of a false alarm, for each check
+WILD, UNEVEN, BIASED = 6.0, 1.6, 0.25  # errors' sds; a ratio of sds; errors' sds
+SLIGHT = 0.03  # noise below this share of sd(y) is mostly the model's own approximations
+N_RANGES, FEWEST = 24, 25  # of the target, and the rows in each
+
+
+class Residuals(NamedTuple):
+    """One draw's errors, with each one's knot."""
+
+    errors: Errors
+    knot: np.ndarray
+
+
+def misfits(fit: Fit) -> list[str]:
+    """What a user should hear about the model, each with its remedy."""
+    found = []
+    for candidate in fit.candidates:
+        chains = [_residuals(fit, candidate, i) for i in range(min(len(candidate.chains), 4))]
+        normal = fit.sampler == "gaussian"
+        if normal and np.median(fit.trace(False)["sigma"]) < SLIGHT:
+            continue
+        checks = [_wild, _uneven, _biased] if normal else [_biased]
+        found += [text for check in checks if (text := check(fit, candidate, chains))]
+    return found
+
+
+def _residuals(fit: Fit, candidate: Candidate, chain: int) -> Residuals:
+    parts = []
+    shards = fit.job.problems[candidate.part].shards
+    for shard, carry in zip(shards, candidate.chains[chain].states, strict=True):
+        errors = shard.likelihood.errors(carry.state.working, np.asarray(carry.state.fit, float))
+        knot = shard.cell_knots[errors.cell]
+        parts.append([own[errors.count > 0] for own in (*errors, knot)])
+    *arrays, knot = map(np.concatenate, zip(*parts, strict=True))
+    return Residuals(Errors(*arrays), knot)
+
+
+def _wild(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
+    errors, knot = chains[0]
+    if "far responses" in fit.facts:
+        return None
+    sizes = np.median([np.abs(own.errors.error) for own in chains], axis=0)
+    spread = np.quantile(sizes, 0.9, weights=errors.count, method="inverted_cdf") / special.ndtri(
+        0.95
+    )
+    # Each is judged against the noise near it, which may be more than the rest have.
+    ranges = _ranges(chains[0], 4)
+    local = np.array(
+        [np.quantile(sizes[ranges == i], 0.9) / special.ndtri(0.95) for i in np.unique(ranges)]
+    )
+    limit = max(WILD, -special.ndtri(CHANCE / 20 / len(sizes))) * np.maximum(
+        local[ranges], max(spread, 0.5)
+    )
+    wild = np.flatnonzero(sizes > limit)
+    if not len(wild):
+        return None
+    wild, fixed = wild[np.argsort(-sizes[wild])], candidate.terms.get("offset")
+    knots = fit.job.problems[0].knots
+    values = fit.outcome.latent(
+        errors.response[wild] + (fixed.curve(knots[knot[wild]]) if fixed else 0.0)
+    )
+    return (
+        f"The response {fit.outcome.quantity!r} has wild values, over {WILD:g} standard deviations "
+        f"from the fit: {some(float(f'{value:.5g}') for value in values)}. {WILD_REMEDY}"
+    )
+
+
+def _uneven(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
+    """Levene's test, which heavy tails do not mislead."""
+    ranges, count = _ranges(chains[0], 4), chains[0].errors.count
+    mass, n_rows = np.bincount(ranges, count), _effective(ranges, count)
+    if len(mass) < 2:
+        return None
+    spreads, scores = [], []
+    for own in chains:
+        size = np.abs(own.errors.error)
+        means, overall = np.bincount(ranges, count * size) / mass, count @ size / count.sum()
+        spreads.append(means * np.sqrt(np.pi / 2))
+        scores.append(
+            n_rows @ (means - overall) ** 2 / (count @ (size - means[ranges]) ** 2 / count.sum())
+        )
+    spread = np.median(spreads, axis=0)
+    if (
+        special.chdtrc(len(mass) - 1, np.median(scores)) > CHANCE
+        or spread.max() < UNEVEN * spread.min()
+    ):
+        return None
+    spread *= np.median(fit.trace()["sigma"])
+    low, high = (
+        f"{spread[i]:.3g} {_span(fit, chains[0].knot[ranges == i])}"
+        for i in (spread.argmin(), spread.argmax())
+    )
+    return (
+        f"The noise changes along the target: its standard deviation is about {low}, but {high}. "
+        "So bands are too wide in one range and too narrow in the other. Transform y."
+    )
+
+
+def _biased(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
+    ranges, count = _ranges(chains[0], N_RANGES), chains[0].errors.count
+    sums, variances = np.median(
+        [
+            [np.bincount(ranges, count * a) for a in (own.errors.error, own.errors.variance)]
+            for own in chains
+        ],
+        axis=0,
+    )
+    mass = np.bincount(ranges, count)
+    if fit.sampler == "gaussian":  # the spread may differ by range, and copies are no evidence
+        variances = np.maximum(variances, np.bincount(ranges, count * chains[0].errors.error ** 2))
+        large, scores = (
+            np.abs(sums) > BIASED * mass,
+            sums / np.sqrt(variances * mass / _effective(ranges, count)),
+        )
+    else:  # half a count of slack, as events may be few
+        large, scores = (
+            np.abs(sums) > BIASED * variances,
+            sums / np.sqrt(variances + np.abs(sums) / 2 + 0.5),
+        )
+    worst = np.argmax(np.abs(scores) * large)
+    if not large[worst] or abs(scores[worst]) < -special.ndtri(CHANCE / 2 / len(mass)):
+        return None
+    return (
+        f"The mean curve misses the data: it is too {'low' if sums[worst] > 0 else 'high'} "
+        f"{_span(fit, chains[0].knot[ranges == worst])}, by {abs(scores[worst]):.0f} standard "
+        "errors. Look at plot_fit(X, y). For a jump, add a column that says which side of it a "
+        "row is on; otherwise try another warp or kernel."
+    )
+
+
+def _ranges(residuals: Residuals, most: int) -> np.ndarray:
+    """Number runs of knots that have about equal weight."""
+    mass = np.bincount(residuals.knot, residuals.errors.count)
+    n_ranges = np.clip(len(residuals.knot) // FEWEST, 1, most)
+    number = ((np.cumsum(mass) - mass / 2) / mass.sum() * n_ranges).astype(np.int64)
+    return np.unique(number[residuals.knot], return_inverse=True)[1]
+
+
+def _effective(ranges: np.ndarray, count: np.ndarray) -> np.ndarray:
+    return np.bincount(ranges, count) ** 2 / np.bincount(ranges, count**2)
+
+
+def _span(fit: Fit, knot: np.ndarray) -> str:
+    target, ends = fit.target, np.array([knot.min(), knot.max()])
+    values: Any = (
+        target.grid[ends]
+        if fit.outcome.by_period
+        else target.axis.value(fit.job.problems[0].knots[ends])
+    )
+    low, high = (
+        f"{own:.4g}" if isinstance(own, float) else own for own in target.units.present(values)
+    )
+    return f"where {target.name!r} is " + (f"{low}" if low == high else f"from {low} to {high}")

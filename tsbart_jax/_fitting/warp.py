@@ -1,0 +1,136 @@
+"""Choosing the axis, by evidence that costs no second fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from tsbart_jax._checks import some, warn
+from tsbart_jax._data.features import Weights
+from tsbart_jax._data.peers import Peers
+from tsbart_jax._data.schema import FEW_VALUES, Codes, Points, Target, learn_knots
+from tsbart_jax._data.warps import ROOM, Distribution, bulk
+from tsbart_jax._fitting.evidence import Totals, evidence_of, fit_smooth, normal_totals
+from tsbart_jax._fitting.settings import Settings
+from tsbart_jax._model.axis import Axis
+from tsbart_jax._model.waves import Waves
+
+CLEARLY = 3.0  # the log evidence by which another axis must beat the plain one
+VERY_FAR = 3.0  # a gap of this many ranges is worth a warning
+MOST_COLUMNS, N_KNOTS, RANK = 12, 256, 64
+AMPLITUDES = np.log([1e-3, 0.03, 0.1, 0.3, 1])
+
+Evidence = Callable[[list[Axis]], list[float]]
+
+
+def warped(settings: Settings, target: Target, seen: Distribution, evidence: Evidence) -> Target:
+    """The target on the axis that was asked for, or on the best."""
+    warp, name = settings.warp, target.name
+    if target.axis.period:
+        if warp not in ("auto", "none"):
+            raise ValueError(f"A periodic kernel cannot have warp={warp!r}. Leave warp out.")
+        return target
+    if warp == "log" and not seen.positive:
+        raise ValueError(
+            f"The target {name!r} has negative values or is a date, so it has no logarithm. Use "
+            "warp='rank', or shift it."
+        )
+    axes = [target.axis if warp == "none" else seen.axis("none" if warp == "auto" else warp)]
+    if warp == "auto" and len(seen.values) > 2:
+        axes += [target.axis] * bool(len(axes[0].nodes))  # the far values may mean what they say
+        axes += [seen.axis(own) for own in ["log"] * seen.positive + ["rank"]]
+        scores = np.array(evidence(axes)) - CLEARLY * (np.arange(len(axes)) > 0)
+        axes = [axes[int(np.argmax(scores.round(3)))]]
+    return replace(target, axis=axes[0])
+
+
+def check_far(target: Target, seen: Distribution) -> None:
+    """Name the values that lie far from all the others, even for a skewed target."""
+    axis, far = target.axis, np.ones(len(seen.values), bool)
+    far[bulk(seen.scale("rank" if axis.warp == "none" else axis.warp), seen.mass, VERY_FAR)] = False
+    if axis.warp == "none" and not far.any():
+        far[:] = True
+        far[bulk(seen.values, seen.mass, 2 * VERY_FAR)] = False
+    if far.any() and not axis.period:
+        effect = (
+            "The axis draws them in, so that the other rows are unharmed"
+            if len(axis.nodes)
+            else "They squeeze the other rows into a corner of the axis"
+        )
+        warn(
+            f"The target {target.name!r} has values far from all the others: "
+            f"{some(target.units.present(seen.values[far]))}. {effect}. If they are errors, or "
+            "codes for a missing value, remove those rows."
+        )
+
+
+def with_grid(target: Target, seen: Distribution) -> Target:
+    """The default grid is even on the axis, and leaves out the room of any far values."""
+    axis = target.axis
+    if len(seen.values) <= FEW_VALUES or not len(axis.nodes):
+        return target
+    inner = axis.levels[int(np.isclose(axis.levels[1], ROOM)) :]
+    inner = inner[: -1 if np.isclose(inner[-1] - inner[-2], ROOM) else None]
+    return replace(
+        target, grid=target.units.round_up(axis.value(np.linspace(inner[0], inner[-1], FEW_VALUES)))
+    )
+
+
+def row_evidence(t: Points, codes: Codes, y: Points, weight: Weights, peers: Peers) -> Evidence:
+    """That of a curve in the target, and of one that multiplies each of a few covariates.
+
+    The covariates' straight lines are taken out first, lest a changing case mix pass for a curve.
+    """
+
+    def centred(values: np.ndarray) -> Points:
+        values = values - peers.sum(weight @ values) / total
+        return values / (np.sqrt(peers.sum(weight @ values**2) / total) or 1)
+
+    def evidence(axes: list[Axis]) -> list[float]:
+        strength = [abs(peers.sum(weight @ (y * centred(own)))) / total for own in codes]
+        z = np.array(
+            [
+                centred(codes[i])
+                for i in np.argsort(-np.round(strength, 9), kind="stable")[:MOST_COLUMNS]
+            ]
+        )
+        knots = [learn_knots(axis.position(t), weight, N_KNOTS, peers) for axis in axes]
+        # The slopes are those within narrow bins of the last axis, where the curve is level.
+        coarse = (knots[-1][0] * 15.999).astype(np.int64)[knots[-1][1]]
+        within = np.array(
+            [
+                own - normal_totals(np.arange(16.0), coarse, weight, own, peers).mean[coarse]
+                for own in z
+            ]
+        )
+        products = peers.sum(within * weight @ within.T) + np.eye(len(z))
+        rest = y - np.linalg.solve(products, peers.sum(within @ (weight * y))) @ z
+        curves = [
+            fit_smooth(normal_totals(*own, weight, rest, peers), False, RANK) for own in knots
+        ]
+        best = int(np.argmax([curve.evidence for curve in curves]))
+        errors = (rest - curves[best](knots[best][0])[knots[best][1]]) / np.exp(
+            curves[best].free[2]
+        )
+        return [
+            curve.evidence + sum(_varying(*own, weight, column, errors, peers) for column in z)
+            for curve, own in zip(curves, knots, strict=True)
+        ]
+
+    total = peers.sum(weight.sum())
+    y = centred(y).astype(np.float32).astype(np.float64)
+    return evidence
+
+
+def _varying(
+    knots: Points, knot: np.ndarray, weight: Weights, z: Points, errors: Points, peers: Peers
+) -> float:
+    """The evidence that the errors are z times a curve, over that they are not."""
+    mass, total = peers.sum(
+        [np.bincount(knot, weight * z * own, len(knots)) for own in (z, errors)]
+    )
+    totals = Totals(knots, mass, total / np.where(mass > 0, mass, 1))
+    evaluate = evidence_of(Waves(16), totals)
+    scores = [evaluate(np.array([np.log(0.3), own, 0]))[0].evidence for own in AMPLITUDES]
+    return float(special.logsumexp(scores) + total @ totals.mean / 2)

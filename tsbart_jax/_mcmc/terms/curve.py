@@ -1,0 +1,120 @@
+"""One smooth curve in t, with its length scale and its amplitude.
+
+Those two take a Metropolis step with the curve integrated out, and the curve is then drawn. As for
+a leaf, everything is expanded about the current curve. Steps are taken in coordinates that the
+host chose in float64 to make the posterior near a standard normal, so float32 is enough.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from tsbart_jax._mcmc.cells import Strips, Values, contract
+from tsbart_jax._mcmc.leaves import RIDGE, times, transpose_times
+from tsbart_jax._mcmc.random import to_normal
+from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
+from tsbart_jax._model.trees import choose
+from tsbart_jax._model.waves import log_hyperprior, log_variances
+
+STRIDES = (0.35, 0.6)  # of the logs of the length scale and the amplitude
+
+Own = dict[str, Array]  # "coefficients", "free" (those two logs) and "gram"
+
+
+class CurveSampler(Sampler):
+    """The coefficients change by `rotation` times a step."""
+
+    strips: Strips
+    basis: Float[Any, "rank strip"]
+    rotated: Float[Any, "rank strip"]
+    rotation: Float[Any, "rank rank"]
+    frequencies: Float[Any, " rank"]
+    median: Float[Any, ""]  # of the amplitude's prior
+    constant: Float[Any, ""]  # the prior variance of the constant
+    start: dict[str, Any]
+
+    def init(self) -> Own:
+        """At the mode of a fit to the knots' totals."""
+        return jax.tree.map(jnp.asarray, self.start) | {"gram": jnp.zeros_like(self.rotation)}
+
+    def value(self, own: Own) -> Values:
+        """The curve."""
+        return self.strips.spread(contract("r,rs->s", own["coefficients"], self.basis))
+
+    def update(self, streams: Streams, own: Own, task: Task) -> tuple[Own, Values, Report]:
+        """One move, which is reversible under the Gaussian problem."""
+        old, noise = own["coefficients"], 1 / task.sigma**2
+        uniforms = next(streams).uniform((len(old) + 6,))
+        normals = to_normal(uniforms[4:])
+        sums = self.strips.across_shards(
+            contract("rs,s->r", self.rotated, self.strips.sum(task.residual))
+        )
+
+        def posterior(free: Array) -> tuple[Array, Array, Array]:
+            logs = log_variances(jnp, self.frequencies, free, self.constant)
+            root = jnp.exp(-logs / 2)
+            scaled, unit = root[:, None] * self.rotation, root * old
+            whiten, half_log_det = _inverse_root(
+                noise * own["gram"] + contract("ki,kj->ij", scaled, scaled)
+            )
+            z = times(whiten, noise * sums - transpose_times(scaled, unit))
+            evidence = ((z**2).sum() - (unit**2).sum() - logs.sum()) / 2 - half_log_det
+            return evidence + log_hyperprior(jnp, free, self.median), whiten, z
+
+        both = jnp.stack([own["free"], own["free"] + jnp.array(STRIDES, jnp.float32) * normals[:2]])
+        evidence, whiten, z = jax.vmap(posterior)(both)
+        moves, kept = jnp.log(uniforms[0]) < evidence[1] - evidence[0], jnp.float32(0)
+        if task.correction is not None:
+            # Where events are few the quadratic is poor, and only a short step may stand. So one
+            # move in three keeps a random share of the old curve, and the old settings with it.
+            kept = jnp.where(uniforms[1] < 1 / 3, 1 - uniforms[2] ** 2, 0)
+            moves &= kept == 0
+        free, whiten, z = jax.tree.map(lambda a: jnp.where(moves, a[1], a[0]), (both, whiten, z))
+        step = transpose_times(whiten, (1 - kept) * z + jnp.sqrt(1 - kept**2) * normals[2:])
+        change = self.strips.spread(contract("r,rs->s", step, self.rotated))
+        new = own | {"coefficients": old + times(self.rotation, step), "free": free}
+        stands = task.allows(change, uniforms[3])
+        return choose(stands, new, own), task.residual - stands * task.weight * change, {}
+
+    def record(self, own: Own) -> Any:
+        """The coefficients."""
+        return {"coefficients": own["coefficients"]}
+
+    def report(self, own: Own) -> Report:
+        """The length scale, in ranges of the target, and the amplitude."""
+        return {"length": jnp.exp(own["free"][0]), "scale": jnp.exp(own["free"][1])}
+
+    def reweigh(self, own: Own, weight: Values) -> Own:
+        """The Gram matrix."""
+        gram = contract("is,js->ij", self.rotated * self.strips.sum(weight)[None], self.rotated)
+        return own | {"gram": self.strips.across_shards(gram)}
+
+
+def _inverse_root(matrix: Float[Array, "rank rank"]) -> tuple[Float[Array, "rank rank"], Array]:
+    """inverse(L) and log det L, by the elimination of `leaves.factor` with the rows vectorised."""
+    order = jnp.arange(len(matrix), dtype=jnp.int32)
+    row, column = order[:, None], order[None]
+    floor = RIDGE / 2 * jnp.where(row == column, matrix, 0).sum(0)
+    matrix += jnp.where(row == column, floor[None], 0)  # lest rounding make a step overshoot
+
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, top, pivots = carry
+        pivot = jnp.maximum(top[k], floor[k])
+        rest = (
+            jnp.where(column == k, 0, matrix)
+            - (top / pivot)[:, None] * jnp.where(order == k, 1, top)[None]
+        )
+        matrix = jnp.where(row > k, rest, matrix)
+        return (
+            matrix,
+            matrix[jnp.minimum(k + 1, len(order) - 1)],
+            jnp.where(order == k, pivot, pivots),
+        )
+
+    start = matrix, matrix[0], floor
+    matrix, _, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(len(order)), eliminate, start)
+    unit = jnp.where(row > column, matrix, (row == column).astype(jnp.float32))
+    return unit * lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum() / 2

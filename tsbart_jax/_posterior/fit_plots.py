@@ -1,0 +1,62 @@
+"""The data along the target, against the model's band for them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._data.schema import Design, Points
+from tsbart_jax._posterior import plots
+from tsbart_jax._posterior.posterior import Posterior
+
+MOST_ROWS, MOST_BINS, FEWEST, N_REPLICATES = 5000, 12, 25, 400
+
+Simulate = Callable[[np.ndarray, slice, np.random.Generator], np.ndarray]
+
+
+def sample_of(n_rows: int) -> np.ndarray:
+    """All the rows or, of many, a fixed sample."""
+    return np.sort(np.random.default_rng(0).permutation(n_rows)[:MOST_ROWS])
+
+
+def by_bins(
+    posterior: Posterior,
+    located: tuple[Design, Points],
+    y: Points,
+    simulate: Simulate,
+    statistics: dict[str, Callable[[np.ndarray], np.ndarray]],
+    ax: Any,
+    scatter: bool = False,
+) -> Any:
+    """Statistics of `y` in bins of the target, with their 95% range under the model."""
+    rows, surface, target = sample_of(len(y)), posterior.surface, posterior.target
+    design, position, y = located[0].take(rows), located[1][rows], y[rows]
+    value_of, every = surface.at(position), -(-surface.n_draws // N_REPLICATES)
+
+    def replicate(coefficients: np.ndarray, own: slice) -> np.ndarray:
+        rng = np.random.default_rng(own.start)
+        return simulate(value_of(coefficients, own), own, rng)[:, ::every]
+
+    replicates = surface.collect(design, replicate, (-(-surface.n_draws // every),))
+    edges = np.quantile(
+        position, np.linspace(0, 1, np.clip(len(y) // FEWEST, 2, MOST_BINS) + 1)[1:-1]
+    )
+    number = np.searchsorted(edges, position)
+    bins = [number == own for own in np.unique(number)]
+    t = target.axis.value(position)
+    x, xlabel = plots.horizontal(
+        target.units.present(np.r_[[t[own].mean() for own in bins], t]), target.name
+    )
+    ax, entries = plots.axis(ax), []
+    if scatter:
+        ax.plot(x[len(bins) :], y, ".", color="0.7", ms=3, zorder=0)
+    for colour, (name, statistic) in zip(plots.PALETTE, statistics.items(), strict=False):
+        lower, upper = np.quantile(
+            [statistic(replicates[own]) for own in bins], [0.025, 0.975], axis=1
+        )
+        band = ax.fill_between(x[: len(bins)], lower, upper, color=colour, alpha=0.25, lw=0)
+        (line,) = ax.plot(x[: len(bins)], [statistic(y[own]) for own in bins], "o-", color=colour)
+        entries.append(((band, line), name))
+    return plots.finish(
+        ax, entries, xlabel, posterior.outcome.quantity, "data, and the model's 95% band"
+    )

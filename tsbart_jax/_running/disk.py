@@ -1,0 +1,122 @@
+"""Compiled programs on disk, so that a new process need not trace or compile them again.
+
+Whatever goes wrong here costs time and nothing else.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import tempfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+VARIABLE, OFF = "TSBART_JAX_CACHE", ("", "0", "off", "false", "none")
+MOST_BYTES, SUFFIX = 2**28, ".tsbart-program"
+LIBRARIES = "equinox", "optax", "numpy"
+
+
+def folder() -> Path | None:
+    """None if the cache is off, or JAX has one of the user's, or others could write to it."""
+    chosen = os.environ.get(VARIABLE)
+    theirs = jax.config.values["jax_compilation_cache_dir"]
+    if theirs or jax.process_count() > 1 or (chosen is not None and chosen.lower() in OFF):
+        return None
+    with contextlib.suppress(OSError, RuntimeError):
+        path = Path(chosen).expanduser() if chosen else _user_cache() / "tsbart-jax"
+        path.mkdir(0o700, parents=True, exist_ok=True)
+        return path if _private(path.stat()) else None
+    return None
+
+
+def path_for(description: str) -> Path | None:
+    """The file of the program that this describes, on this machine and with these versions."""
+    root = folder()
+    names = "jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion"
+    settings = [os.environ.get("XLA_FLAGS"), *(jax.config.values.get(name) for name in names)]
+    key = hashlib.sha256(f"{_installation()}{settings}{description}".encode()).hexdigest()
+    return root and root / f"{key[:40]}{SUFFIX}"
+
+
+def load(path: Path | None, devices: tuple[Any, ...]) -> Any:
+    """The program, or None."""
+    if path is None:
+        return None
+    with contextlib.suppress(Exception), path.open("rb") as file:
+        digest, content = file.read(32), file.read()
+        # A program is code, so only the user's own, whole files are trusted.
+        if _private(os.fstat(file.fileno())) and digest == _digest(path, content):
+            with contextlib.suppress(OSError):
+                path.touch()
+            program, *examples = pickle.loads(zlib.decompress(content))
+            return serialize_executable.deserialize_and_load(
+                program,
+                *map(jax.tree.structure, examples),
+                backend=devices[0].client,
+                execution_devices=devices,
+            )
+    return None
+
+
+def store(path: Path | None, compiled: Any) -> None:
+    """Write it whole or not at all, and then drop the programs that were used longest ago."""
+    if path is None:
+        return
+    with contextlib.suppress(Exception):
+        program, *trees = serialize_executable.serialize(compiled)
+        # Equinox's modules survive pickling, but the description of their structure does not.
+        examples = [tree.unflatten([0] * tree.num_leaves) for tree in trees]
+        content = zlib.compress(pickle.dumps([program, *examples]), 1)
+        descriptor, partial = tempfile.mkstemp(SUFFIX, ".", path.parent)
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(_digest(path, content) + content)
+            os.replace(partial, path)
+        finally:
+            Path(partial).unlink(missing_ok=True)
+        files = [(own.stat(), own) for own in path.parent.iterdir() if own.suffix == SUFFIX]
+        total = 0
+        for status, own in sorted(files, key=lambda item: -item[0].st_mtime):
+            total += status.st_size
+            if total > MOST_BYTES:
+                own.unlink(missing_ok=True)
+
+
+def _digest(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def _private(status: os.stat_result) -> bool:
+    return not hasattr(os, "getuid") or (
+        status.st_uid == os.getuid() and not status.st_mode & 0o022
+    )
+
+
+def _user_cache() -> Path:
+    usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or usual)
+
+
+@functools.cache
+def _installation() -> str:
+    """Our own source, the libraries' versions and the processor: a home folder may be shared."""
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for layer in ("_model", "_mcmc", "_running"):
+        for path in sorted(package.glob(f"{layer}/**/*.py")):
+            digest.update(path.read_bytes())
+    processor = [platform.machine(), platform.node()]
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        wanted = "model name", "flags", "Features", "CPU implementer", "CPU part"
+        processor = [line for line in lines if line.startswith(wanted)] or processor
+    versions = [getattr(sys.modules.get(name), "__version__", None) for name in LIBRARIES]
+    versions += [sys.version, jax.__version__, jaxlib.__version__]
+    return f"{digest.hexdigest()}{versions}{processor}"
