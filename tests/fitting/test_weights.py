@@ -9,6 +9,7 @@ from tsbart_jax import DataWarning
 from tsbart_jax._mcmc.likelihoods.surrogate import TEST, Surrogate
 
 
+@pytest.mark.filterwarnings("ignore:The mean curve")
 @pytest.mark.parametrize(("weight", "message"), [(1 / N, "prior will outweigh"), (900, "survey")])
 def test_weights_that_are_hardly_counts_say_how_to_rescale(kind, weight, message):
     with pytest.warns(DataWarning, match=rf"sample_weight sums to .*{message}.*w \* w.sum"):

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from tsbart_jax._data.features import Weights
 from tsbart_jax._data.layout import Numbers, Occupied, group
-from tsbart_jax._data.periods import Exposure
+from tsbart_jax._data.periods import STEPS, Exposure
 from tsbart_jax._data.schema import Codes
 
 CROWDED = 32  # a cell with more distinct responses is summarised by a quadrature rule
@@ -68,27 +68,51 @@ def _thin_crowded(cell: Numbers, y: Reals, weight: Reals) -> dict[str, np.ndarra
     }
 
 
-def tally_histories(codes: Codes, exposure: Exposure, weight: Weights, n_periods: int) -> Tally:
-    """Counts at risk and of events per profile and period, without a row per person and period."""
+def tally_histories(
+    codes: Codes,
+    exposure: Exposure,
+    weight: Weights,
+    n_periods: int,
+    subject: Numbers | None = None,
+) -> Tally:
+    """Periods survived and events, per profile and period, without a row per person and period.
+
+    A cell's weight is the sum of the two. With `subject`, the units are spells that add up to one.
+    """
     profile, example = group(*codes)
-    unit, first = group(profile, *exposure)
-    profile, start, stop, event = (values[first] for values in (profile, *exposure))
-    weight = np.bincount(unit, weight)
+    if subject is None:
+        steps = [(STEPS * own).astype(np.int64) for own in exposure[:2]]
+        unit, first = group(profile, *steps, *exposure[2:])
+        profile, exposure, weight = profile[first], exposure.take(first), np.bincount(unit, weight)
+    (before, start), (after, stop) = np.modf(exposure.start), np.modf(exposure.stop)
+    start, stop = start.astype(np.int64), stop.astype(np.int64)
 
     def by_period(period: Numbers, amounts: Reals | Bool[np.ndarray, " item"]) -> np.ndarray:
         flat = np.bincount(
-            profile * (n_periods + 2) + period, amounts, len(example) * (n_periods + 2)
+            profile * (n_periods + 1) + period, amounts, len(example) * (n_periods + 1)
         )
-        return flat.reshape(len(example), n_periods + 2)
+        return flat.reshape(len(example), n_periods + 1)
 
-    def at_risk(amounts: Reals) -> np.ndarray:
-        return np.cumsum(by_period(start, amounts) - by_period(stop + event, amounts), axis=1)
+    def survived(amounts: Reals) -> np.ndarray:
+        whole = np.cumsum(by_period(start, amounts) - by_period(stop, amounts), axis=1)
+        return whole + by_period(stop, amounts * after) - by_period(start, amounts * before)
 
-    occupied = np.nonzero(at_risk(np.ones(len(weight))))
-    events = by_period(stop, weight * event)[occupied]
-    trials = np.maximum(at_risk(weight)[occupied], events)
-    units = {"profile": profile, "start": start, "stop": stop, "event": event, "weight": weight}
-    return Tally(Occupied(codes[:, example], *occupied), trials, events, units)
+    events = by_period(exposure.period, weight * exposure.event)
+    occupied = np.nonzero(survived(np.ones(len(weight))) + events)
+    trials = (
+        np.maximum(survived(weight)[occupied], 1e-9 * (events[occupied] == 0)) + events[occupied]
+    )
+    units = {
+        "profile": profile,
+        "start": start,
+        "stop": stop,
+        "event": exposure.event,
+        "weight": weight,
+    }
+    units |= {"before": before, "after": after, "period": exposure.period}
+    if subject is not None:
+        units |= {"subject": subject, "weight": np.bincount(subject, weight) / np.bincount(subject)}
+    return Tally(Occupied(codes[:, example], *occupied), trials, events[occupied], units)
 
 
 def limit_trials(tally: Tally, most: int) -> Tally:

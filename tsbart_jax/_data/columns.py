@@ -29,6 +29,11 @@ class Units:
     dtype: str | None = None
     time_zone: str | None = None
 
+    @property
+    def day(self) -> float:
+        """The unit of a length of time in results: a day for dates and durations, or else 1."""
+        return 1.0 if self.kind == "number" else 86_400e6
+
     def restore(self, values: Float[np.ndarray, " point"]) -> np.ndarray:
         """The values in the user's own type; dates with a time zone are in UTC."""
         if self.dtype is None:
@@ -135,8 +140,12 @@ class Column:
         refuse_rows(np.isnan(self.values), f"{role} {self.name!r} is missing (NaN)", remedy)
 
 
-def read_column(data: Any, name: Any) -> Column:
-    """From a Narwhals series or a one-dimensional NumPy array."""
+def read_column(data: Any, name: Any, labels: bool = False) -> Column:
+    """From a Narwhals series or a one-dimensional NumPy array; with `labels`, as categories."""
+    if labels:  # float64 would merge long IDs
+        column = read_column(data, name)
+        exact = column.units.kind != "number" or not (np.abs(column.values) >= 2**53).any()
+        return column.as_categories() if exact else _from_objects(data, name, True)
     if isinstance(data, np.ndarray):
         return _from_array(data, name)
     dtype = data.dtype

@@ -1,160 +1,114 @@
-"""Survival outcomes, and the periods in which each subject is at risk."""
+"""Periods, and how long each row is at risk in each."""
 
-import numbers
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from tsbart_jax._checks import check_integer, refuse_rows, some
-from tsbart_jax._data.columns import Column, Units
-from tsbart_jax._data.features import distribution
-from tsbart_jax._data.peers import Peers
-from tsbart_jax._data.schema import FEW_VALUES
-from tsbart_jax._data.table import Table, as_array, read_vector
+from tsbart_jax._data.follow_up import FollowUp, Times
 from tsbart_jax._stored import stored
 
-DEFAULT_PERIODS = 20
-
-Times = Float[np.ndarray, " row"]
-
-
-class FollowUp(NamedTuple):
-    """Each subject is watched after `entry` and up to `time`."""
-
-    time: Column
-    event: Bool[np.ndarray, " row"]
-    entry: Times | None
-    event_name: Any
-
-    def take(self, rows: np.ndarray | slice) -> "FollowUp":
-        """Some of the subjects."""
-        entry = None if self.entry is None else self.entry[rows]
-        return FollowUp(self.time.take(rows), self.event[rows], entry, self.event_name)
+STEPS = 1024  # to a period, so that rows with nearly equal times collapse
+FLOAT32, GOLDEN = 2.0**-22, (5**0.5 - 1) / 2
 
 
 class Exposure(NamedTuple):
-    """A subject survives periods `start` to `stop` - 1, and with an event fails in `stop`."""
+    """A row survives from `start` to `stop`, which count periods, and may then fail in `period`."""
 
-    start: Int[np.ndarray, " row"]
-    stop: Int[np.ndarray, " row"]
+    start: Times
+    stop: Times
+    period: Int[np.ndarray, " row"]
     event: Bool[np.ndarray, " row"]
 
+    def take(self, rows: np.ndarray | slice) -> "Exposure":
+        """Some of the rows."""
+        return Exposure(*(own[rows] for own in self))
 
-@stored("periods", "origin ends discrete")
+    def by_period(self, n_periods: int) -> Float[np.ndarray, "row period"]:
+        """The share of each period that each row survives."""
+        number = np.arange(n_periods)
+        return (self.stop[:, None] - number).clip(0, 1) - (self.start[:, None] - number).clip(0, 1)
+
+    def whole(self) -> "Exposure":
+        """Rounded to whole periods, up in proportion to each part, which keeps the totals."""
+        dither = np.arange(len(self.start)) * GOLDEN % 1
+        stop = np.where(self.event, self.period, np.floor(self.stop + dither))
+        return self._replace(start=np.minimum(np.floor(self.start + dither), stop), stop=stop)
+
+
+@stored("periods", "origin ends discrete zero resolution times")
 @dataclass(frozen=True)
 class Periods:
-    """Period k runs from just after the end before it, or from `origin`, to `ends[k]`."""
+    """Period k runs from just after the end before it, or from `origin`, to `ends[k]`.
+
+    Follow-up starts at `zero`, and nothing happens before `origin`. Release 0.1 had no `zero`, and
+    counted a period as survived if it was watched at its midpoint.
+    """
 
     origin: float
     ends: Float[np.ndarray, " period"]
     discrete: bool  # every training time is an end point, so nothing happens between them
+    zero: float | None = None
+    resolution: float = 0.0  # the usual gap before an event's time, in which the event fell
+    times: Float[np.ndarray, " time"] = field(default_factory=lambda: np.empty(0))  # in training
 
     @property
     def edges(self) -> Float[np.ndarray, " edge"]:
         """The origin, then the end points."""
         return np.r_[self.origin, self.ends]
 
-    def exposure(self, follow_up: FollowUp) -> Exposure:
-        """A subject counts as surviving a period if watched at its midpoint. Events always count.
+    @property
+    def widths(self) -> Float[np.ndarray, " period"]:
+        """Of the periods."""
+        return np.diff(self.edges)
 
-        So censoring in the first half of a period drops that period, and in the second half
-        completes it, which is the life table's half-period rule on average. Follow-up past the last
-        end point is censored there.
-        """
-        marks = self.ends if self.discrete else (self.edges[:-1] + self.ends) / 2
-        time, entry = follow_up.time.values, follow_up.entry
-        event = follow_up.event & (time <= self.ends[-1])
-        stop = np.where(
-            event, np.searchsorted(self.ends, time), np.searchsorted(marks, time, "right")
-        )
-        start = np.zeros_like(stop) if entry is None else np.searchsorted(marks, entry, "right")
-        return Exposure(np.minimum(start, stop), stop, event)
+    @property
+    def rates(self) -> bool:
+        """Whether part of a period counts for its length, at a constant rate."""
+        return not self.discrete and self.zero is not None
 
-    def elapsed(self, times: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point period"]:
-        """How much of each period has passed by each time."""
+    def snap(self, times: Times) -> Times:
+        """Times that only rounding keeps from an end point, on it."""
+        return snapped(times, self.ends)
+
+    def elapsed(self, times: Times) -> Times:
+        """How many periods have passed by each time."""
+        times = self.snap(times)
         if self.discrete:
-            return (times[:, None] >= self.ends).astype(float)
-        widths = np.diff(self.edges)
-        passed = (times[:, None] - self.edges[:-1]) / np.where(widths > 0, widths, 1)
-        return np.where(times[:, None] >= self.ends, 1, passed.clip(0, 1))
+            return np.searchsorted(self.ends, times, "right").astype(float)
+        return np.interp(times, self.edges, np.arange(len(self.edges)))
+
+    def exposure(self, follow_up: FollowUp, cause: int = 1) -> Exposure:
+        """To one cause. Follow-up past the last end point is censored there.
+
+        In discrete time the causes take turns: a row that fails of a later one survives this one.
+        """
+        entry, first = follow_up.entry, self.zero is None
+        time = follow_up.time.values if first else self.snap(follow_up.time.values)
+        fails = follow_up.event & (time <= self.ends[-1])
+        period = np.where(fails, np.searchsorted(self.ends, time), 0)
+        if first:
+            marks = self.ends if self.discrete else (self.edges[:-1] + self.ends) / 2
+            stop = np.where(fails, period, np.searchsorted(marks, time, "right"))
+            start = 0 * stop if entry is None else np.searchsorted(marks, entry, "right")
+        else:
+            stop = self.elapsed(time)
+            start = 0 * stop if entry is None else self.elapsed(entry) * (entry > self.zero)
+        if self.rates:
+            watched = stop - np.maximum(start, period)
+            stop = stop - fails * np.minimum(self.resolution / self.widths[period], watched) / 2
+            start, stop = np.round(start * STEPS) / STEPS, np.round(stop * STEPS) / STEPS
+        elif not first:
+            stop = np.where(fails, period + (follow_up.cause > cause), stop)
+        event = fails & (follow_up.cause == cause)
+        return Exposure(1.0 * np.minimum(start, stop), 1.0 * stop, period * event, event)
 
 
-def read_follow_up(table: Table, y: Any, entry: Any, like: Units | None = None) -> FollowUp:
-    """(time, event) columns, or scikit-survival's structured array in either order."""
-    usage = "y must have the two columns (time, event), such as data[['time', 'event']]"
-    fields = getattr(getattr(y, "dtype", None), "names", None)
-    shape = y.shape if hasattr(y, "shape") else as_array(y).shape
-    if (len(fields) != 2) if fields else (shape[1:] != (2,)):
-        raise ValueError(
-            f"{usage}; it has {f'the fields {fields}' if fields else f'shape {shape}'}."
-        )
-    outcome = Table(y, "y")
-    table.check_rows(y, outcome.n_rows, "y")
-    time, event = (outcome.column(i, None if outcome.named else f"y[:, {i}]") for i in range(2))
-    if fields and _is_indicator(time) and (y.dtype[0].kind == "b" or not _is_indicator(event)):
-        time, event = event, time
-    event.refuse_missing("The event column")
-    if not _is_indicator(event):
-        levels = event.as_categories().levels
-        remedy = "Recode it as 1 or True for the event of interest, and 0 or False otherwise."
-        if _is_indicator(time):
-            remedy = f"It looks swapped with {time.name!r}: {usage}."
-        elif levels == [1, 2]:
-            remedy = "If it follows R's coding, where 2 is an event, pass (column == 2)."
-        raise ValueError(
-            f"The event column {event.name!r} must be 0/1 or Boolean, but has the values "
-            f"{some(levels)}. {remedy}"
-        )
-    times = _read_times(time, "The time column", like)
-    if entry is None:
-        return FollowUp(time, event.values == 1, None, event.name)
-    entries = _read_times(table.vector(entry, "entry"), "The entry time", time.units)
-    problem = f"entry is after the exit time {time.name!r}"
-    refuse_rows(entries > times, problem, "Give both on the same clock, or remove the rows.")
-    return FollowUp(time, event.values == 1, entries, event.name)
-
-
-def learn_periods(follow_up: FollowUp, grid: Any, peers: Peers) -> Periods:
-    """From the end points, or their number, or by default from the times."""
-    time, entry = follow_up.time, follow_up.entry
-    distinct = distribution(time.values, np.ones(len(time.values)), peers)[0]
-    origin = distinct[0] if time.units.kind == "date" else 0.0
-    if entry is not None:
-        origin = -peers.max(-entry.min())
-    if grid is None and len(distinct) <= FEW_VALUES:
-        ends = distinct
-    elif grid is None or isinstance(grid, numbers.Number):
-        n_periods: Any = DEFAULT_PERIODS if grid is None else grid
-        check_integer(
-            "grid, the number of periods (each takes memory per subject),", n_periods, 2, 10**4
-        )
-        ends = time.units.round_up(np.linspace(origin, distinct[-1], n_periods + 1)[1:])
-    else:
-        ends = read_vector(grid, "grid").complete("The end points", time.units)
-        if len(ends) < 2 or (np.diff(ends) <= 0).any() or ends[0] < origin:
-            raise ValueError(
-                f"grid must be two or more increasing end points, from the start of follow-up "
-                f"({time.units.restore(np.array([origin]))[0]}) on; got "
-                f"{some(time.units.restore(ends))}."
-            )
-    if len(np.unique(ends)) < 2:
-        raise ValueError(
-            f"The time column {time.name!r} is constant, so there is only one period. Use "
-            "TSBARTClassifier for whether the event happens."
-        )
-    within = distinct[distinct <= ends[-1]]
-    return Periods(float(origin), ends, bool(np.isin(within, ends).all()))
-
-
-def _is_indicator(column: Column) -> bool:
-    return column.units.kind == "number" and bool(np.isin(column.values, (0, 1)).all())
-
-
-def _read_times(column: Column, role: str, like: Units | None) -> Times:
-    values = column.complete(role, like)
-    if column.units.kind != "date":
-        remedy = "Times count from the start of follow-up: correct or remove them."
-        refuse_rows(values < 0, f"{role} {column.name!r} is negative", remedy)
-    return values
+def snapped(values: Times, marks: Float[np.ndarray, " mark"]) -> Times:
+    """Values within float32's rounding of one of the sorted marks, on it."""
+    gaps = np.diff(marks)
+    room = np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf]) / 100
+    slack = np.minimum(FLOAT32 * np.abs(marks), room)
+    nearest = np.searchsorted(marks[:-1] + gaps / 2, values)
+    return np.where(np.abs(values - marks[nearest]) <= slack[nearest], marks[nearest], values)

@@ -70,12 +70,10 @@ class Rows:
         keys = self.keys
         return [tally_rows(keys[:, p], self.knot[p], y[p], self.weight[p]) for p in self.parts()]
 
-    def histories(self, exposure: Exposure) -> list[Tally]:
+    def histories(self, exposure: Exposure, subject: np.ndarray | None = None) -> list[Tally]:
         """Each shard's cells, for survival."""
         keys, n_periods = self.keys, len(self.knots)
         return [
-            tally_histories(
-                keys[:, p], Exposure(*(a[p] for a in exposure)), self.weight[p], n_periods
-            )
+            tally_histories(keys[:, p], exposure.take(p), self.weight[p], n_periods, subject)
             for p in self.parts()
         ]

@@ -44,14 +44,17 @@ class Table:
         if not self.n_rows:
             raise ValueError(f"{what} has no rows (0 samples). Pass at least one.")
 
-    def column(self, position: int, name: Any = None) -> Column:
-        """The column at this position, under its own name unless one is given."""
+    def column(self, position: int, name: Any = None, labels: bool = False) -> Column:
+        """The column at this position, under its own name unless one is given.
+
+        With `labels` its values are levels, however large the integers among them.
+        """
         own = self.names[position]
         if isinstance(self._data, nw.DataFrame):
             data = self._data.get_column(own)
         else:
             data = self._data[own] if self.named else self._data[:, position]
-        return read_column(data, own if name is None else name)
+        return read_column(data, own if name is None else name, labels)
 
     def check_rows(self, other: Any, n_rows: int, what: str) -> None:
         """Require the same number of rows, and warn if pandas would have paired them otherwise."""
@@ -67,26 +70,26 @@ class Table:
                 f"label. If the labels are right, pass {what}.loc[X.index]."
             )
 
-    def vector(self, data: Any, what: str) -> Column:
+    def vector(self, data: Any, what: str, labels: bool = False) -> Column:
         """One value for each row of this table."""
-        column = read_vector(data, what)
+        column = read_vector(data, what, labels)
         self.check_rows(data, len(column.values), what)
         return column
 
 
-def read_vector(data: Any, what: str) -> Column:
+def read_vector(data: Any, what: str, labels: bool = False) -> Column:
     """A series, a list, a scalar or a one-column table."""
     native = nw.from_native(data, pass_through=True, allow_series=True)
     if isinstance(native, nw.Series):
-        return read_column(native, native.name or what)
+        return read_column(native, native.name or what, labels)
     if isinstance(native, nw.DataFrame) and native.shape[1] == 1:
-        return Table(data, what).column(0)
+        return Table(data, what).column(0, labels=labels)
     if hasattr(data, "to_series") and hasattr(data, "is_monotonic_increasing"):  # a pandas index
-        return read_vector(data.to_series(), what)
+        return read_vector(data.to_series(), what, labels)
     array = np.atleast_1d(as_array(data))
     if array.shape[1:] not in [(), (1,)]:
         raise ValueError(f"{what} must be one column, but has shape {array.shape}. Pass just one.")
-    return read_column(array.reshape(-1), what)
+    return read_column(array.reshape(-1), what, labels)
 
 
 def as_array(data: Any) -> np.ndarray:

@@ -109,7 +109,7 @@ class Estimator(Shared, BaseEstimator):
     def to_arviz(self, X: Any = None, y: Any = None, **more: Any) -> Any:
         """The draws in ArviZ's container; with `X` and `y`, the pointwise log likelihood too.
 
-        For survival, `entry=` is passed on to `log_likelihood`.
+        For survival, `entry=` and `subject=` are passed on to `log_likelihood`.
         """
         check_is_fitted(self)
         if (X is None) != (y is None) or (X is None and more):

@@ -59,8 +59,7 @@ class TSBARTClassifier(ClassifierMixin, Estimator):
 
         By default `grid` is the target's training values, or 50 even points if it had more.
         """
-        posterior = self._posterior()
-        return posterior.curves(X, posterior.grid(grid), level)
+        return self._posterior().curves(X, grid, level)
 
     def plot_fit(self, X: Any, y: Any, ax: Any = None) -> Any:
         """Draw the second class's share against the model's band, and return the axis."""

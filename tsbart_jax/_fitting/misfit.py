@@ -155,7 +155,8 @@ def _ranges(residuals: Residuals, most: int) -> np.ndarray:
 
 
 def _effective(ranges: np.ndarray, count: np.ndarray) -> np.ndarray:
-    return np.bincount(ranges, count) ** 2 / np.bincount(ranges, count**2)
+    mass = np.bincount(ranges, count)
+    return np.minimum(mass**2 / np.bincount(ranges, count**2), mass)
 
 
 def _span(fit: Fit, knot: np.ndarray) -> str:

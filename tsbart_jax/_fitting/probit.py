@@ -7,6 +7,7 @@ import numpy as np
 from tsbart_jax._data.collapse import Tally, limit_trials
 from tsbart_jax._data.layout import Layout, Numbers
 from tsbart_jax._data.rows import Rows
+from tsbart_jax._data.schema import Points
 from tsbart_jax._fitting.baseline import probit_baseline
 from tsbart_jax._fitting.outcomes.base import Arranged
 from tsbart_jax._fitting.settings import Settings
@@ -14,13 +15,16 @@ from tsbart_jax._fitting.shards import pack
 from tsbart_jax._mcmc.likelihoods.base import Likelihood
 from tsbart_jax._mcmc.likelihoods.latent import Latent
 from tsbart_jax._mcmc.likelihoods.probit import Histories, Trials
+from tsbart_jax._mcmc.likelihoods.rates import Rates
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
 from tsbart_jax._model.prior import Prior
 
 RARE, CROWDED = 0.01, 8  # the surrogate wins below this event rate, or above these trials a cell
 
 
-def choose_sampler(settings: Settings, rows: Rows, parts: list[list[Tally]]) -> str:
+def choose_sampler(
+    settings: Settings, rows: Rows, parts: list[list[Tally]], rates: bool = False
+) -> str:
     """One for all the parts."""
     prior = settings.prior or Prior()
     if (prior.nu, prior.q, prior.sigma) != (Prior.nu, Prior.q, None):
@@ -32,14 +36,27 @@ def choose_sampler(settings: Settings, rows: Rows, parts: list[list[Tally]]) -> 
         return settings.sampler
     n_cells, trials, events = np.transpose([_totals(rows, tallies) for tallies in parts])
     rare = (np.minimum(events, trials - events) < RARE * trials).any()
-    return "surrogate" if fractional or rare or (trials > CROWDED * n_cells).any() else "latent"
+    return (
+        "surrogate"
+        if rates or fractional or rare or (trials > CROWDED * n_cells).any()
+        else "latent"
+    )
 
 
-def arrange_probit(settings: Settings, rows: Rows, tallies: list[Tally], sampler: str) -> Arranged:
-    """Start the baseline, and pack the counts."""
+def arrange_probit(
+    settings: Settings,
+    rows: Rows,
+    tallies: list[Tally],
+    sampler: str,
+    offset: Points | None = None,
+    rates: bool = False,
+) -> Arranged:
+    """Start the baseline, and pack the counts. With `rates`, parts of periods count."""
     n_knots, panel = len(rows.knots), "profile" in tallies[0].units
     totals = [[np.bincount(t.cells.knot, a, n_knots) for a in (t.weight, t.total)] for t in tallies]
-    terms, offsets = probit_baseline(settings, rows, *rows.peers.sum(np.sum(totals, axis=0)))
+    terms, offsets = probit_baseline(
+        settings, rows, *rows.peers.sum(np.sum(totals, axis=0)), offset
+    )
     if sampler == "latent":
         n_cells, trials, _ = _totals(rows, tallies)
         tallies = [limit_trials(tally, max(int(2 * trials / n_cells), 1)) for tally in tallies]
@@ -47,10 +64,14 @@ def arrange_probit(settings: Settings, rows: Rows, tallies: list[Tally], sampler
     def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
         arrays = tally.weight, tally.total, offsets[tally.cells.knot]
         trials, events, offset = (layout.fill(position, array) for array in arrays)
-        each = (
-            Histories(**units) if panel else Trials(units["cell"], units["y"] > 0, units["weight"])
-        )
-        return (Latent if sampler == "latent" else Surrogate)(trials, events, offset, each)
+        if not panel:
+            each: Any = Trials(units["cell"], units["y"] > 0, units["weight"])
+        else:
+            each = Histories(
+                **units | ({} if rates else dict.fromkeys(["before", "after", "period"]))
+            )
+        kind = Rates if rates else Latent if sampler == "latent" else Surrogate
+        return kind(trials, events, offset, each)
 
     return Arranged(pack(rows, tallies, build, "panel" if panel else None), terms)
 

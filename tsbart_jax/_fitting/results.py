@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from tsbart_jax._checks import SamplingWarning, check_integer, warn
+from tsbart_jax._data.follow_up import read_causes
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.plan import terms_by_kappa
@@ -89,6 +90,8 @@ def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np
     """Of the mean, under the fit's model or, without one, under what X and the settings give."""
     check_settings(settings)
     check_integer("n_draws", n_draws, 1)
+    if len(read_causes((fit.settings if fit else vars(settings)).get("causes"))) > 1:
+        raise ValueError("sample_prior shows one hazard, and so takes no causes. Leave them out.")
     if fit is not None:
         schema, target, outcome, terms = fit.schema, fit.target, fit.outcome, fit.candidate.terms
     elif len(kappa_grid(settings)) > 1:
@@ -107,8 +110,21 @@ def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np
 
 
 def _posterior(fit: Fit) -> Posterior:
-    chains = fit.draws()[0]
-    surface = surface_of(fit.candidate.terms, [chain.terms for chain in chains], fit.n_draws)
+    surfaces = tuple(
+        surface_of(own.terms, [chain.terms for chain in chains], fit.n_draws)
+        for own, chains in zip(fit.candidates, fit.draws(), strict=True)
+    )
+    surface, causes = surfaces[0], surfaces if len(surfaces) > 1 else ()
+    if causes:
+        surface = Surface([], [part for own in causes for part in own.varying], surface.n_draws)
     if monotone := fit.settings.get("monotone"):
         surface = MonotoneSurface(**vars(surface), increasing=monotone == "increasing")
-    return Posterior(fit.schema, fit.target, fit.outcome, surface, fit.trace(False), len(chains))
+    return Posterior(
+        fit.schema,
+        fit.target,
+        fit.outcome,
+        surface,
+        fit.trace(False),
+        len(fit.candidate.chains),
+        causes,
+    )

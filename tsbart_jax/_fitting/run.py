@@ -77,8 +77,8 @@ def plan_one(
     refuse_fork()
     if unknown := set(more) - set(settings.outcome.further):
         raise TypeError(f"{who} does not take {', '.join(unknown)} for this estimator.")
-    if len(kappa_grid(settings)) > 1 or settings.monotone:
-        raise ValueError(f"{who} needs one kappa, and no monotone. Use fit for those.")
+    if len(kappa_grid(settings)) > 1 or settings.monotone or settings.causes is not None:
+        raise ValueError(f"{who} needs one kappa, and no monotone or causes. Use fit for those.")
     return plan_fit(settings, Data(table, y, read_weights(table, sample_weight), ALONE, more))
 
 

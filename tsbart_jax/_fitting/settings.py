@@ -12,6 +12,7 @@ import numpy as np
 
 from tsbart_jax._checks import check_between, check_choice, check_integer
 from tsbart_jax._data.columns import Units
+from tsbart_jax._data.follow_up import read_causes
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.table import read_vector
 from tsbart_jax._mcmc.terms.forest import MOVES
@@ -68,11 +69,14 @@ class Settings(Shared):
     rounded_to: float | None = None
     sampler: str = "auto"
     grid: Any = None
+    causes: Any = None
 
     @property
     def arguments(self) -> dict[str, Any]:
         """As a file holds them: without the objects that belong to one process."""
         stored = {name: getattr(self, name) for name in self.names} | {"devices": None}
+        if stored.get("causes") is not None and not isinstance(self.causes, list | tuple):
+            stored["causes"] = read_causes(self.causes)
         if isinstance(self.kernel, Kernel) and type(self.kernel) not in KINDS:
             stored["kernel"] = UnsavedKernel(type(self.kernel).__name__)
         if isinstance(self.random_state, np.random.Generator | np.random.RandomState):

@@ -11,7 +11,13 @@ from tsbart_jax._data.features import Weights
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.schema import FEW_VALUES, Codes, Points, Target, learn_knots
 from tsbart_jax._data.warps import ROOM, Distribution, bulk
-from tsbart_jax._fitting.evidence import Totals, evidence_of, fit_smooth, normal_totals
+from tsbart_jax._fitting.evidence import (
+    Totals,
+    evidence_of,
+    fit_smooth,
+    normal_totals,
+    rough_probit,
+)
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._model.axis import Axis
 from tsbart_jax._model.waves import Waves
@@ -121,6 +127,24 @@ def row_evidence(t: Points, codes: Codes, y: Points, weight: Weights, peers: Pee
     total = peers.sum(weight.sum())
     y = centred(y).astype(np.float32).astype(np.float64)
     return evidence
+
+
+def count_evidence(
+    t: Points, counts: list[tuple[Points, Points]], offsets: list[Points]
+) -> Evidence:
+    """That of curves through the rough probits of some (trials, events) at each value."""
+
+    def of_axis(axis: Axis, trials: Points, events: Points, offset: Points) -> float:
+        probit = rough_probit(trials, events, offset)
+        weight = (
+            trials
+            * np.exp(-(probit**2))
+            / (2 * np.pi * special.ndtr(probit) * special.ndtr(-probit))
+        )
+        return fit_smooth(Totals(axis.position(t), weight, probit - offset), False, RANK).evidence
+
+    pairs = list(zip(counts, offsets, strict=True))
+    return lambda axes: [sum(of_axis(axis, *own, offset) for own, offset in pairs) for axis in axes]
 
 
 def _varying(

@@ -20,6 +20,20 @@ class Labels:
     rows: Any
     backend: str | None
     column: Any = None
+    widths: np.ndarray | None = None  # of unequal periods, whose chances are drawn as rates
+    change: bool = False  # the values are differences of chances
+    reference: float | None = None  # the value that means no effect
+
+    def drawn(self, result: "Curves | Effects") -> tuple[Any, ...]:
+        """The axis's label, and the mean, lower and upper values to draw."""
+        values = result.mean, result.lower, result.upper
+        if self.widths is None:
+            return self.quantity, *values
+        unit = "day" if np.asarray(result.grid).dtype.kind in "MmO" else f"unit of {self.target}"
+        rates = values if self.change else [-np.log1p(-own.clip(0, 1 - 1e-12)) for own in values]
+        return self.quantity.replace("per period", f"rate per {unit}"), *(
+            own / self.widths for own in rates
+        )
 
 
 @dataclass(frozen=True)
@@ -34,14 +48,17 @@ class Curves:
 
     def to_frame(self) -> Any:
         """A long table with the columns row, the target, mean, lower and upper."""
-        return _long_frame(self, [("row", self._labels.rows)])
+        return _long_frame(self, [(self._labels.column or "row", self._labels.rows)])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curves with their bands, and return the Matplotlib axis."""
         ax, labels = plots.axis(ax), self._labels
         x, xlabel = plots.horizontal(self.grid, labels.target)
-        entries = plots.bands(ax, x, self.mean, self.lower, self.upper, labels.rows)
-        return plots.finish(ax, entries, xlabel, labels.quantity)
+        ylabel, mean, lower, upper = labels.drawn(self)
+        if labels.reference is not None:
+            ax.axhline(labels.reference, color="0.4", linestyle=":", lw=1)
+        entries = plots.bands(ax, x, mean, lower, upper, labels.rows)
+        return plots.finish(ax, entries, xlabel, ylabel, labels.column)
 
 
 @dataclass(frozen=True)
@@ -69,26 +86,31 @@ class Effects:
         ax, labels = plots.axis(ax), self._labels
         x, xlabel = plots.horizontal(self.grid, labels.target)
         names = [f"{v:.4g}" if isinstance(v, float) else v for v in self.values]
-        mean, lower, upper = (
-            a.reshape(-1, *a.shape[-2:]) for a in (self.mean, self.lower, self.upper)
-        )
+        ylabel, *values = labels.drawn(self)
+        mean, lower, upper = (a.reshape(-1, *a.shape[-2:]) for a in values)
         if len(mean) == 1:
             entries = plots.bands(ax, x, mean[0], lower[0], upper[0], names)
         else:
-            entries = self._plot_rows(ax, x, names)
-        return plots.finish(ax, entries, xlabel, labels.quantity, labels.column)
+            entries = self._plot_rows(ax, x, names, mean, lower, upper)
+        return plots.finish(ax, entries, xlabel, ylabel, labels.column)
 
-    def _plot_rows(self, ax: Any, x: np.ndarray, names: list[Any]) -> list[tuple[Any, str]]:
+    def _plot_rows(
+        self,
+        ax: Any,
+        x: np.ndarray,
+        names: list[Any],
+        mean: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+    ) -> list[tuple[Any, str]]:
         entries, few = [], len(self.mean) <= len(plots.DASHES)
         for i, name in enumerate(names):
             colour = plots.PALETTE[i % len(plots.PALETTE)]
-            lines = plots.bundle(ax, x, self.mean[:, i], colour)
+            lines = plots.bundle(ax, x, mean[:, i], colour)
             entries.append((lines[0], plots.text(name)))
             for row, line in enumerate(lines if few else ()):
                 line.set(linestyle=plots.DASHES[row], linewidth=1.6, alpha=1)
-                ax.fill_between(
-                    x, self.lower[row, i], self.upper[row, i], color=colour, alpha=0.06, lw=0
-                )
+                ax.fill_between(x, lower[row, i], upper[row, i], color=colour, alpha=0.06, lw=0)
         for dash, row in zip(plots.DASHES, self._labels.rows if few else (), strict=False):
             entries.append((ax.plot(x[:0], [], dash, color="0.3")[0], f"row {plots.text(row)}"))
         return entries[: 2 * len(plots.PALETTE)]

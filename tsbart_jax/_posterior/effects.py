@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +73,11 @@ def effects(
         mean,
         lower,
         upper,
-        posterior.labels(table, quantity, feature.name),
+        replace(
+            posterior.labels(table, quantity, feature.name),
+            widths=posterior.widths(points),
+            change=centered,
+        ),
     )
 
 

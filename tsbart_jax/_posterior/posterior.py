@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from tsbart_jax._checks import check_between, some
 from tsbart_jax._data.schema import Design, Points, Schema, Target
@@ -24,6 +25,8 @@ class Posterior:
     surface: Surface
     trace: dict[str, np.ndarray]  # (chain, draw), on the standardised scale
     n_chains: int = 1
+    # One for each competing cause. `surface` then only lays their coefficients side by side.
+    causes: tuple[Surface, ...] = ()
 
     def grid(self, grid: Any) -> Points:
         """The target's values that were asked for."""
@@ -33,7 +36,10 @@ class Posterior:
         values = read_vector(grid, "grid").as_ordered().complete("The grid", target.units)
         if not len(values):
             raise ValueError("grid is empty. Give at least one value of the target.")
-        if self.outcome.by_period and not np.isin(values, target.grid).all():
+        if (
+            self.outcome.by_period
+            and not np.isin(values := self.outcome.periods.snap(values), target.grid).all()
+        ):
             ends = some(target.units.present(target.grid))
             raise ValueError(f"A hazard belongs to a period: take grid from grid_ ({ends}).")
         return values
@@ -46,7 +52,22 @@ class Posterior:
 
     def along(self, points: Points) -> Callable[[Coefficients], CurveDraws]:
         """A function from coefficients to latent curves at these values of the target."""
-        return self.surface.along(self.target.position(points))
+        if len(self.causes) < 2:
+            return self.surface.along(self.target.position(points))
+        rates = self.rates(points)
+        return lambda own: -special.ndtri_exp(-np.maximum(sum(rates(own)), 1e-300))
+
+    def rates(self, points: Points) -> Callable[[Coefficients], list[CurveDraws]]:
+        """A function from coefficients to each cause's -log(1 - hazard) in these periods."""
+        surfaces, position = self.causes or (self.surface,), self.target.position(points)
+        curves, ends = (
+            [own.along(position) for own in surfaces],
+            np.cumsum([own.rank for own in surfaces]),
+        )
+        return lambda own: [
+            -special.log_ndtr(-curve(part))
+            for curve, part in zip(curves, np.split(own, ends[:-1], axis=1), strict=True)
+        ]
 
     def per_row(
         self,
@@ -85,31 +106,47 @@ class Posterior:
         link = self.outcome.mean
         return self.per_row(Table(X), lambda own, _: mean_and_band(link(own), level)[:, 1:], (2,))
 
-    def curves(
+    def curves(self, X: Any, grid: Any, level: float) -> Curves:
+        """Each row's mean along the target."""
+        table, points = Table(X), self.grid(grid)
+        curves, labels = self.along(points), self.labels(table, self.outcome.quantity)
+        return self.summarise(
+            table, points, level, lambda own: self.outcome.mean(curves(own)), labels
+        )
+
+    def summarise(
         self,
-        X: Any,
+        table: Table,
         grid: Points,
         level: float,
-        transform: Callable[[CurveDraws], CurveDraws] | None = None,
-        quantity: Any = None,
+        draws: Callable[[Coefficients], CurveDraws],
+        labels: Labels,
     ) -> Curves:
-        """Summarise a transform, onto `grid`, of the latent curves there or in every period."""
+        """Each row's mean and band, from a function that gives its draws on the grid."""
         check_between("level", level, 0, 1)
-        table, link = Table(X), transform or self.outcome.mean
-        knots = self.target.grid if self.outcome.by_period else grid
-        curves = self.along(knots)
         summary = self.surface.collect(
             self.schema.design(table, target_optional=True),
-            lambda coefficients, _: mean_and_band(link(curves(coefficients)), level),
+            lambda coefficients, _: mean_and_band(draws(coefficients), level),
             (len(grid), 3),
-            max(len(knots), len(grid)),
+            max(len(grid), len(self.target.grid) * self.outcome.by_period),
         )
-        return self.result(summary, grid, self.labels(table, quantity or self.outcome.quantity))
+        return self.result(summary, grid, labels)
 
     def result(self, summary: np.ndarray, grid: Points, labels: Labels) -> Curves:
         """From (row, point, 3) means and bands."""
         mean, lower, upper = np.moveaxis(summary, -1, 0).copy()
         return Curves(self.target.units.present(grid.copy()), mean, lower, upper, labels)
+
+    def widths(self, points: Points) -> Points | None:
+        """Of the periods that end at these points, if hazards have periods and they are unequal."""
+        if not self.outcome.by_period:
+            return None
+        widths = self.outcome.periods.widths.copy()
+        if self.outcome.periods.discrete:  # the first has no true start
+            widths[0] = widths[1]
+        if np.allclose(widths, widths[-1], rtol=1e-3, atol=0) or not widths.all():
+            return None
+        return widths[np.searchsorted(self.target.grid, points)] / self.target.units.day
 
     def labels(self, table: Table, quantity: Any, column: Any = None) -> Labels:
         """The user's names for a result on these rows."""

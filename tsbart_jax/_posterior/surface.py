@@ -4,10 +4,10 @@ This runs on the host in float64, so it needs no compilation and does not vary w
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -142,18 +142,42 @@ class Surface:
         self.each_block(design.n_rows, fill)
         return result
 
+    def total(
+        self, design: Design, function: Callable[[Coefficients, slice], np.ndarray], width: int
+    ) -> np.ndarray:
+        """The sum of a function's results over all the pieces of rows, in their order."""
+
+        def of_block(rows: slice) -> Any:
+            coefficients = self.coefficients(design.take(rows))
+            return sum(
+                function(
+                    coefficients[piece], slice(rows.start + piece.start, rows.start + piece.stop)
+                )
+                for piece in self.pieces(len(coefficients), width)
+            )
+
+        total: Any = 0.0
+        for part in self._blocks(design.n_rows, of_block):
+            total = total + part
+        return total
+
     def pieces(self, n_rows: int, width: int) -> list[slice]:
         """Runs of rows whose curves stay in the processor's cache."""
         return _runs(n_rows, PIECE_BYTES // (8 * width * self.n_draws))
 
     def each_block(self, n_rows: int, function: Callable[[slice], None]) -> None:
         """Call a function on blocks of rows whose coefficients take bounded memory."""
+        for _ in self._blocks(n_rows, function):
+            pass
+
+    def _blocks(self, n_rows: int, function: Callable[[slice], Any]) -> Iterator[Any]:
         size = min(BLOCK_BYTES // (8 * self.rank * self.n_draws), MOST_ROWS)
         blocks = _runs(n_rows, min(size, max(-(-n_rows // self.n_threads), 64)))
         if len(blocks) == 1:
-            return function(blocks[0])
+            yield function(blocks[0])
+            return
         with serial_blas(), ThreadPoolExecutor(self.n_threads) as pool:
-            list(pool.map(function, blocks))
+            yield from pool.map(function, blocks)
 
 
 def _runs(n: int, size: int) -> list[slice]:

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from tsbart_jax._data.columns import read_column
+from tsbart_jax._data.follow_up import read_follow_up
 from tsbart_jax._data.outcomes import is_second_class, read_outcome
-from tsbart_jax._data.periods import read_follow_up
 from tsbart_jax._data.rows import Data
 from tsbart_jax._storage import archive
 from tsbart_jax._stored import KINDS
@@ -197,11 +197,12 @@ def record(value: Any) -> Any:
 def fingerprint(fit: Any, data: Data, kernel: list[Any]) -> str:
     """As version 1 took it: of the data as the fit's own bins, axis and periods see them."""
     table, kept, axis, outcome = data.table, data.kept, fit.target.axis, fit.outcome
-    if table.names != fit.schema.names:
+    if table.names != fit.schema.names or data.more.get("subject") is not None:
         return ""
     if outcome.by_period:
         follow_up = read_follow_up(table, data.y, data.more.get("entry")).take(kept)
-        observed = [*outcome.periods.exposure(follow_up), outcome.periods.edges]
+        start, stop, _, event = outcome.periods.exposure(follow_up)
+        observed = [start.astype(np.int64), stop.astype(np.int64), event, outcome.periods.edges]
     else:
         y, t = read_outcome(table, data.y).take(kept), table.column(fit.schema.target).values[kept]
         classes = getattr(outcome, "classes", None)

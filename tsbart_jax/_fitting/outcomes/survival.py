@@ -1,18 +1,26 @@
-"""A time to an event."""
+"""A time to an event, or to the first of several."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from tsbart_jax._checks import some
+from tsbart_jax._data.collapse import Tally
 from tsbart_jax._data.columns import Column
+from tsbart_jax._data.end_points import DEFAULT_PERIODS, learn_periods
+from tsbart_jax._data.follow_up import FollowUp, read_causes, read_follow_up
 from tsbart_jax._data.layout import group
 from tsbart_jax._data.outcomes import check_weights
-from tsbart_jax._data.peers import ALONE
-from tsbart_jax._data.periods import DEFAULT_PERIODS, Periods, learn_periods, read_follow_up
+from tsbart_jax._data.peers import ALONE, Peers
+from tsbart_jax._data.periods import Periods
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Points, Schema, Target, learn_schema
+from tsbart_jax._data.spells import join_spells, read_subjects
 from tsbart_jax._data.table import Table, read_vector
+from tsbart_jax._data.warps import Distribution
+from tsbart_jax._fitting import warp
 from tsbart_jax._fitting.outcomes.base import Outcome, Reading
 from tsbart_jax._fitting.probit import arrange_probit, choose_sampler
 from tsbart_jax._fitting.settings import Settings, period_of, resolve_kernel
@@ -21,50 +29,69 @@ from tsbart_jax._model.axis import Axis
 from tsbart_jax._stored import stored
 
 
-@stored("survival outcome", "periods")
+@stored("survival outcome", "periods causes")
 @dataclass(frozen=True)
 class Survival(Outcome):
-    """The mean is a period's hazard."""
+    """The mean is a period's hazard. Each of the `causes`, if there are any, has its own model."""
 
-    estimator, further, by_period = "TSBARTSurvival", ("entry",), True
+    estimator, further, by_period = "TSBARTSurvival", ("entry", "subject"), True
     periods: Periods
+    causes: list[Any] = field(default_factory=list)
 
     @classmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
-        """Cut time into periods, and count those at risk in each."""
-        table, kept, peers = data.table, data.kept, data.peers
-        follow_up = read_follow_up(table, data.y, data.more.get("entry")).take(kept)
+        """Cut time into periods, and count the exposure and the events in each."""
+        table, peers, causes = data.table, data.peers, read_causes(settings.causes)
+        kept, follow_up, subject = _spells(data, causes)
         check_weights(weight := data.weight[kept], peers)
-        periods = learn_periods(follow_up, settings.grid, peers)
-        exposure, target = (
-            periods.exposure(follow_up),
-            _target(settings, follow_up.time, periods.ends),
-        )
-        n_events, n_late = peers.sum(
-            [weight @ exposure.event, weight @ (follow_up.event > exposure.event)]
-        )
-        if not n_events:
-            raise ValueError(
-                f"The event column {follow_up.event_name!r} has no events by the end of the last "
-                "period, so there is no hazard to fit. Check its coding: 1 or True is an event."
-            )
-        schema = learn_schema(table, None, kept, weight, peers)
-        knots, none = target.axis.position(periods.ends), np.empty(0, np.int64)
+        _require_events(follow_up, causes, follow_up.event, peers)
+        last = slice(None) if subject is None else np.r_[np.diff(subject) > 0, True]
+        periods = learn_periods(follow_up, last, weight, settings.grid, peers)
+        exposures = [periods.exposure(follow_up, k + 1) for k in range(max(len(causes), 1))]
+        counted = np.any([own.event for own in exposures], axis=0)
+        _require_events(follow_up, causes, counted, peers)
+
+        schema, n_periods = learn_schema(table, None, kept, weight, peers), len(periods.ends)
+        target, none = _target(settings, follow_up.time, periods.ends), np.empty(0, np.int64)
         rows = Rows(
-            schema, target, schema.design(table, kept), weight, knots, peers, none, 1.0 * none
+            schema,
+            target,
+            schema.design(table, kept),
+            weight,
+            periods.ends,
+            peers,
+            none,
+            1.0 * none,
         )
-        if (cost := 200.0 * len(knots)) * len(weight) > 2**30:  # only then worth counting profiles
+        if (cost := 200.0 * n_periods) * len(weight) > 2**30:  # only then worth counting profiles
             require_memory(
-                {"the size of grid": cost * len(group(*rows.keys)[1]) + 64.0 * len(knots) ** 2}
+                {"the size of grid": cost * len(group(*rows.keys)[1]) + 64.0 * n_periods**2}
             )
-        facts = {"events": f"{n_events:,.10g}", "periods": f"{len(knots)}"}
+        rates = periods.rates and settings.sampler != "latent"
+        tallies = [rows.histories(own if rates else own.whole(), subject) for own in exposures]
+        counts = [_by_period(own, n_periods, peers) for own in tallies]
+        offsets = [_offset(periods, *own) for own in counts]
+        target = _warped(settings, target, periods, counts, offsets)
+        rows = replace(rows, target=target, knots=target.axis.position(periods.ends))
+        sampler = choose_sampler(settings, rows, tallies, rates)
+        parts = [
+            arrange_probit(settings, rows, own, sampler, offset, rates)
+            for own, offset in zip(tallies, offsets, strict=True)
+        ]
+
+        n_events, n_late = peers.sum([weight @ counted, weight @ (follow_up.event > counted)])
+        facts = {"events": f"{n_events:,.10g}"}
+        facts |= {
+            f"of cause {name!r}": f"{own[1].sum():,.10g}"
+            for name, own in zip(causes, counts, strict=False)
+        }
+        facts |= {} if subject is None else {"subjects": f"{subject[-1] + 1:,}"}
+        facts["periods"] = (
+            f"{n_periods}, in {'discrete' if periods.discrete else 'continuous'} time"
+        )
         if n_late:
             facts["events after the last period"] = f"{n_late:,.10g}, censored at its end"
-        tallies = rows.histories(exposure)
-        sampler = choose_sampler(settings, rows, [tallies])
-        return Reading(
-            rows, cls(periods), [arrange_probit(settings, rows, tallies, sampler)], sampler, facts
-        )
+        return Reading(rows, cls(periods, causes), parts, sampler, facts)
 
     @classmethod
     def blank(cls, settings: Settings, table: Table) -> tuple[Schema, Target, Outcome]:
@@ -72,14 +99,20 @@ class Survival(Outcome):
         grid = DEFAULT_PERIODS if settings.grid is None else settings.grid
         column = read_vector(grid if np.iterable(grid) else np.arange(1, grid + 1), "grid")
         schema = learn_schema(table, None, slice(None), np.ones(table.n_rows), ALONE)
-        ends = column.complete("The end points")
-        return schema, _target(settings, column, ends), cls(Periods(0.0, ends, True))
+        periods = Periods(0.0, column.complete("The end points"), True)
+        return (
+            schema,
+            _warped(settings, _target(settings, column, periods.ends), periods, [], []),
+            cls(periods),
+        )
 
     @classmethod
     def observed(cls, settings: Settings, data: Data) -> list[Column | np.ndarray]:
-        """The times, the events and any entries."""
-        time, event, entry, _ = read_follow_up(data.table, data.y, data.more.get("entry"))
-        return [time, event, *([] if entry is None else [entry])]
+        """The times, the events, and any entries and subjects."""
+        entry, subject = data.more.get("entry"), data.more.get("subject")
+        own = read_follow_up(data.table, data.y, entry, None, read_causes(settings.causes))
+        subjects = None if subject is None else read_subjects(data.table, subject, entry).number
+        return [part for part in (own.time, own.cause, own.entry, subjects) if part is not None]
 
     @property
     def quantity(self) -> str:
@@ -87,10 +120,83 @@ class Survival(Outcome):
         return "hazard per period"
 
     def attributes(self, target: Target) -> dict[str, Any]:
-        """The end points."""
-        return {"grid_": target.units.present(target.grid.copy())}
+        """The end points, and the times of the step functions."""
+        ends, times = target.grid, np.union1d(target.grid, self.periods.times)
+        return {
+            "grid_": target.units.present(ends.copy()),
+            "unique_times_": target.units.present(times),
+        }
+
+
+def _spells(data: Data, causes: list[Any]) -> tuple[Any, FollowUp, np.ndarray | None]:
+    """The rows that count, their follow-up, and their subjects if any has several."""
+    entry, subject = data.more.get("entry"), data.more.get("subject")
+    follow_up = read_follow_up(data.table, data.y, entry, None, causes)
+    if subject is None:
+        return data.kept, follow_up.take(data.kept), None
+    if data.peers != ALONE:
+        raise ValueError(
+            "subject= does not work with shard_rows, which would part a subject's spells. Drop one."
+        )
+    kept, follow_up, number = join_spells(
+        data.table, read_subjects(data.table, subject, entry), follow_up, data.weight
+    )
+    return kept, follow_up, number if number[-1] + 1 < len(number) else None
+
+
+def _require_events(
+    follow_up: FollowUp, causes: list[Any], counted: np.ndarray, peers: Peers
+) -> None:
+    counts = peers.sum(np.bincount(follow_up.cause[counted], minlength=max(len(causes), 1) + 1)[1:])
+    if not counts.all():
+        which = (
+            f" of the cause {some(own for own, n in zip(causes, counts, strict=False) if not n)}"
+        )
+        raise ValueError(
+            f"The event column {follow_up.event_name!r} has no events{which * bool(causes)} by the "
+            "end of the last period, so there is no hazard to fit. Check its coding: "
+            + ("causes must list values that occur." if causes else "1 or True is an event.")
+        )
+
+
+def _by_period(tallies: list[Tally], n_periods: int, peers: Peers) -> tuple[Points, Points]:
+    totals = [
+        [np.bincount(t.cells.knot, a, n_periods) for a in (t.weight, t.total)] for t in tallies
+    ]
+    trials, events = peers.sum(np.sum(totals, axis=0))
+    return trials, events
+
+
+def _offset(periods: Periods, trials: Points, events: Points) -> Points:
+    """The probits of one constant rate. So the periods' widths stand apart from the smooth part."""
+    widths = np.ones(len(trials)) if periods.discrete else periods.widths
+    tail = (
+        np.flatnonzero(events)[-1] + 1
+    )  # an eventless tail, however long, is no sign of a high chance
+    widths[tail:] = np.minimum(widths[tail:], widths[:tail].max())
+    rate = events.sum() / ((trials - events / 2) @ widths) * widths
+    return special.ndtri(rate / (1 + rate))
 
 
 def _target(settings: Settings, time: Column, ends: Points) -> Target:
     axis = Axis(float(ends[0]), float(ends[-1]), period_of(resolve_kernel(settings, time.units)))
     return Target("time" if str(time.name).startswith("y[") else time.name, time.units, axis, ends)
+
+
+def _warped(
+    settings: Settings,
+    target: Target,
+    periods: Periods,
+    counts: list[tuple[Points, Points]],
+    offsets: list[Points],
+) -> Target:
+    """In continuous time the periods follow the events, so by default each has equal room."""
+    ends, axis = periods.ends, target.axis
+    ranks = Axis(axis.low, axis.high, None, "rank", ends, np.linspace(0, 1, len(ends)))
+    even = np.allclose(ranks.levels, axis.position(ends), atol=0.25 / len(ends))
+    if not axis.period and (settings.warp == "rank" or (settings.warp == "auto" and periods.rates)):
+        return target if even and settings.warp == "auto" else replace(target, axis=ranks)
+    seen = Distribution(ends, np.ones(len(ends)), ends[0] >= 0 and target.units.kind != "date")
+    if settings.warp == "auto" and (even or axis.period):
+        return target
+    return warp.warped(settings, target, seen, warp.count_evidence(ends, counts, offsets))

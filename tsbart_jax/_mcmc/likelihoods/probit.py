@@ -14,6 +14,8 @@ from tsbart_jax._mcmc.likelihoods.base import Errors, Observed, Working
 from tsbart_jax._mcmc.normal import log_cdfs
 from tsbart_jax._stored import stored
 
+TINY_CHANCE = -15.0  # as a logarithm
+
 
 @stored("trials", "cell event weight")
 class Trials(eqx.Module):
@@ -28,22 +30,46 @@ class Trials(eqx.Module):
         return jnp.where(self.event, log_event.ravel()[self.cell], log_none.ravel()[self.cell])
 
 
-@stored("histories", "profile start stop event weight")
+@stored("histories", "profile start stop event weight before after period subject")
 class Histories(eqx.Module):
-    """Units that survive periods `start` to `stop` - 1 of a panel, and may fail in `stop`."""
+    """Units that survive periods `start` to `stop` - 1 of a panel, and may fail in `stop`.
+
+    Where time is continuous, a unit misses the share `before` of its first period, survives the
+    share `after` of `stop`, and fails in `period` at that period's constant rate. With `subject`,
+    these are spells, and a unit is a subject's.
+    """
 
     profile: Int[Any, " unit"]
     start: Int[Any, " unit"]
     stop: Int[Any, " unit"]
     event: Bool[Any, " unit"]
     weight: Float[Any, " unit"]
+    before: Float[Any, " unit"] | None = None
+    after: Float[Any, " unit"] | None = None
+    period: Int[Any, " unit"] | None = None
+    subject: Int[Any, " unit"] | None = None
 
     def log_likelihood(self, log_event: Values, log_none: Values) -> Float[Array, " unit"]:
         """The product over a subject's periods."""
+
+        def at(values: Values, period: Int[Array, " unit"]) -> Float[Array, " unit"]:
+            return values[jnp.minimum(period, len(values) - 1), self.profile]
+
         survived = jnp.pad(lax.associative_scan(jnp.add, log_none), ((1, 0), (0, 0)))
-        at_risk = survived[self.stop, self.profile] - survived[self.start, self.profile]
-        last = jnp.minimum(self.stop, len(log_event) - 1)
-        return at_risk + jnp.where(self.event, log_event[last, self.profile], 0)
+        total, period = (
+            survived[self.stop, self.profile] - survived[self.start, self.profile],
+            self.stop,
+        )
+        if self.period is not None:
+            total += self.after * at(log_none, self.stop) - self.before * at(log_none, self.start)
+            log_event, period = log_rate(log_event, log_none), self.period
+        total += jnp.where(self.event, at(log_event, period), 0)
+        return total if self.subject is None else jnp.zeros_like(total).at[self.subject].add(total)
+
+
+def log_rate(log_event: Values, log_none: Values) -> Values:
+    """Of the constant rate per period that gives this chance. A tiny chance is its own rate."""
+    return jnp.where(log_event < TINY_CHANCE, log_event, jnp.log(-jnp.minimum(log_none, -1e-30)))
 
 
 class Probit(Observed):

@@ -121,11 +121,14 @@ class Surrogate(Probit):
         """The first four of the log likelihood."""
         x = self.offset + fit
         log_event, log_none = log_cdfs(x)
-        of_event, of_none = _of_log_cdf(x, log_event), _of_log_cdf(-x, log_none)
+        of_event, of_none = self._of_event(x, log_event, log_none), of_log_cdf(-x, log_none)
         return [
             self.events * a + sign * (self.trials - self.events) * b
             for a, b, sign in zip(of_event, of_none, (-1, 1, -1, 1), strict=True)
         ]
+
+    def _of_event(self, x: Values, log_event: Values, log_none: Values) -> tuple[Values, ...]:
+        return of_log_cdf(x, log_event)
 
     def _expand(self, fit: Values, variance: Values, n_blocks: Array, waived: Array) -> Working:
         at_nodes = jax.vmap(lambda node: self._derivatives(fit + node * jnp.sqrt(variance)))(NODES)
@@ -140,7 +143,7 @@ class Surrogate(Probit):
         return Working(weight, fit + slope / jnp.where(weight > 0, weight, 1), jnp.float32(1), own)
 
 
-def _of_log_cdf(x: Values, log_cdf: Values) -> tuple[Values, Values, Values, Values]:
+def of_log_cdf(x: Values, log_cdf: Values) -> tuple[Values, Values, Values, Values]:
     """The first four derivatives of log Phi."""
     first = jnp.exp(log_density(x) - log_cdf)
     second = -jnp.clip(first * (x + first), 0, 1)

@@ -1,0 +1,87 @@
+"""Subjects whose covariates change, with one row for each spell."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from tsbart_jax._checks import some
+from tsbart_jax._data.features import Weights
+from tsbart_jax._data.follow_up import FollowUp, Times
+from tsbart_jax._data.periods import FLOAT32
+from tsbart_jax._data.table import Table
+
+
+class Subjects(NamedTuple):
+    """Numbered in order of first appearance."""
+
+    number: Int[np.ndarray, " row"]
+    labels: list[Any]
+
+    def order(self, entry: Times, rows: np.ndarray | None = None) -> np.ndarray:
+        """The rows by subject, and then by entry."""
+        rows = np.arange(len(entry)) if rows is None else rows
+        return rows[np.lexsort((entry[rows], self.number[rows]))]
+
+    def refuse(self, rows: np.ndarray, problem: str, remedy: str) -> None:
+        """Raise if there are any such rows, naming their subjects."""
+        if len(rows):
+            names = [self.labels[i] for i in np.unique(self.number[rows])]
+            raise ValueError(
+                f"{problem} for the subject {some(names)}, in rows {some(rows)} (from 0). {remedy}"
+            )
+
+
+def read_subjects(table: Table, subject: Any, entry: Any) -> Subjects:
+    """Whose spell each row is."""
+    if entry is None:
+        raise ValueError("subject= needs entry=, the time at which each spell starts. Pass both.")
+    column = table.vector(subject, "subject", labels=True)
+    column.refuse_missing("The subject")
+    levels, first, number = np.unique(column.values, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return Subjects(np.argsort(order)[number], [column.levels[int(i)] for i in levels[order]])
+
+
+def check_spells(
+    subjects: Subjects, follow_up: FollowUp, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in order, and whether each but the first goes straight on from the one before."""
+    assert follow_up.entry is not None
+    order = subjects.order(
+        follow_up.entry, rows[np.argsort(follow_up.time.values[rows], kind="stable")]
+    )
+    before, after = order[:-1], order[1:]
+    same, end = subjects.number[before] == subjects.number[after], follow_up.time.values[before]
+    gap, slack = (
+        follow_up.entry[after] - end,
+        FLOAT32 * np.abs(end) * (follow_up.time.units.kind == "number"),
+    )
+    remedy = "Each spell must start where the last one ended, or later: correct entry."
+    subjects.refuse(after[same & (gap < -slack)], "Spells overlap", remedy)
+    remedy = (
+        "Only a last spell can end in an event. For recurrent events, use groups= and no subject=."
+    )
+    subjects.refuse(after[same & follow_up.event[before]], "A spell follows an event", remedy)
+    return order, same & (gap <= slack)
+
+
+def join_spells(
+    table: Table, subjects: Subjects, follow_up: FollowUp, weight: Weights
+) -> tuple[np.ndarray, FollowUp, np.ndarray]:
+    """Join neighbours with equal covariates, so that a needless cut changes nothing.
+
+    Gives the first row of each joined spell, their follow-up, and their subjects in order.
+    """
+    order, joins = check_spells(subjects, follow_up, np.flatnonzero(weight))
+    same = np.diff(subjects.number[order]) == 0
+    remedy = "A weight counts copies of a subject: give all their spells the same."
+    subjects.refuse(
+        order[1:][same & (np.diff(weight[order]) != 0)], "sample_weight changes", remedy
+    )
+    for position in range(len(table.names)):
+        values = table.column(position).values[order]
+        joins &= (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+    first, last = order[np.r_[True, ~joins]], order[np.r_[~joins, True]]
+    joined = follow_up.take(last)._replace(entry=follow_up.take(first).entry)
+    return first, joined, np.unique(subjects.number[first], return_inverse=True)[1]
