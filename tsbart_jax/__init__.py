@@ -7,6 +7,7 @@ from tsbart_jax._estimators.loading import load
 from tsbart_jax._estimators.regressor import TSBARTRegressor
 from tsbart_jax._estimators.survival import TSBARTSurvival
 from tsbart_jax._model.prior import Prior
+from tsbart_jax._model.treatment import Treatment
 from tsbart_jax._posterior.curves import Curves, Effects
 from tsbart_jax._storage.version1 import resolve_names as _resolve_names
 
@@ -21,6 +22,7 @@ __all__ = [
     "TSBARTClassifier",
     "TSBARTRegressor",
     "TSBARTSurvival",
+    "Treatment",
     "datasets",
     "kernels",
     "load",

@@ -58,8 +58,14 @@ class TSBARTTerm:
             raise TypeError("TSBARTTerm is exact only for normal errors. Pass a TSBARTRegressor.")
         settings = replace(settings_of(regressor), outcome=Embedded)
         prior = settings.prior or Prior()
-        if settings.rounded_to:
-            raise ValueError("TSBARTTerm takes no rounded_to. Remove it.")
+        if (settings.rounded_to, settings.variance, settings.errors) != (
+            None,
+            "constant",
+            "normal",
+        ):
+            raise ValueError(
+                "The noise belongs in your model. Remove rounded_to, variance and errors."
+            )
         if (prior.nu, prior.q, prior.sigma) != (Prior.nu, Prior.q, None):
             raise ValueError(
                 "The noise prior belongs in your model. Remove nu, q and sigma from Prior."

@@ -1,6 +1,6 @@
 """Responses, class labels and weights, with their checks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals as nw
@@ -21,7 +21,7 @@ SURVEY_WEIGHT, SMALL_WEIGHT = 100.0, 0.1  # typical weights beyond these are sel
 WILD_GAP = 2.0  # times the range of the other responses
 WILD_REMEDY = (
     "They pull on every curve and widen every band. Correct or remove them if they are errors, "
-    "or else transform y."
+    "or else set errors='student'."
 )
 Response = Float[np.ndarray, " row"]
 
@@ -108,6 +108,17 @@ def check_wild(y: Column, weight: Weights, peers: Peers) -> dict[str, str]:
             f"{WILD_REMEDY}"
         )
     return {"far responses": some(far)} if len(far) else {}
+
+
+def tamed(y: Column, weight: Weights, peers: Peers) -> Column:
+    """With values far outside the middle 90% brought in to half its width beyond it."""
+    values, mass = distribution(y.values, weight, peers)
+    low, high = np.quantile(values, [0.05, 0.95], weights=mass, method="inverted_cdf")
+    return (
+        y
+        if low == high
+        else replace(y, values=y.values.clip(1.5 * low - high / 2, 1.5 * high - low / 2))
+    )
 
 
 def learn_scale(y: Column, weight: Weights, rounded_to: float | None, peers: Peers) -> Scale:

@@ -46,7 +46,7 @@ class Rows:
     weight: Weights
     knots: Float[np.ndarray, " knot"]
     peers: Peers
-    # For survival, where a row has many periods, these two are empty.
+    # For survival these are empty and the count of periods at exit.
     knot: Int[np.ndarray, " row"]
     position: Points
 

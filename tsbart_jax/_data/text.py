@@ -11,6 +11,7 @@ from tsbart_jax._data.columns import NUMBER_AS_TEXT, Column
 
 DATE_AS_TEXT = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([T ].*)?")
 ID_NAME = re.compile(r"(.*[ _.])?p?id|unnamed: 0|rownames|index", re.IGNORECASE)
+SUBJECT_NAME = re.compile(r"p?id|(subject|patient|person|participant)[ _.]?(id)?", re.IGNORECASE)
 
 
 def check_levels(column: Column) -> None:
@@ -51,8 +52,10 @@ def check_identifier(column: Column, n_distinct: int) -> None:
         whole = n_distinct == len(values) and (values == values.round()).all()
         named = ID_NAME.fullmatch(str(column.name)) is not None
         suspect = whole and (named or np.ptp(values) == n_distinct - 1)
+    suspect |= n_distinct >= 10 and SUBJECT_NAME.fullmatch(str(column.name)) is not None
     if suspect and len(values) >= 30:
         warn(
             f"Column {column.name!r} looks like an ID: it has {n_distinct:,} distinct values in "
-            f"{len(values):,} rows. It is used as a covariate. If it is an identifier, drop it."
+            f"{len(values):,} rows. It is used as a covariate. If it is an identifier, drop it, or "
+            "pass it as groups= if rows share it."
         )

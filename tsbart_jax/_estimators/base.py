@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 from tsbart_jax._fitting import report, results, run, saving
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.settings import Shared, settings_of
-from tsbart_jax._posterior import plots
-from tsbart_jax._posterior.curves import Effects
+from tsbart_jax._posterior import causal, plots
+from tsbart_jax._posterior.curves import Curves, Effects
 from tsbart_jax._posterior.effects import effects
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.summary import Summary
@@ -98,13 +98,38 @@ class Estimator(Shared, BaseEstimator):
         """As `ice`, averaged over the rows of `X` within each draw: (value, point)."""
         return effects(self._posterior(), X, column, values, grid, level, centered, averaged=True)
 
+    def predict_effect(
+        self, X: Any, grid: Any = None, level: float = 0.95, scale: str = "difference"
+    ) -> Curves:
+        """Each row's curve if treated, against its curve if not.
+
+        `scale` is "difference" or "ratio", of means, of probabilities or of survival. Survival also
+        has "rmst", a difference, and "hazard_ratio".
+        """
+        return causal.individual(self._posterior(), X, grid, level, scale)
+
+    def average_effect(
+        self,
+        X: Any,
+        grid: Any = None,
+        level: float = 0.95,
+        scale: str = "difference",
+        by: Any = None,
+    ) -> Curves:
+        """`predict_effect` averaged over the rows, draw by draw: once, or by a column's values."""
+        return causal.average(self._posterior(), X, grid, level, scale, by)
+
+    def effect_draws(self, X: Any, scale: str = "difference") -> np.ndarray:
+        """(chain, draw, row) at each row's own target; for survival, (chain, draw, row, period)."""
+        return causal.draws(self._posterior(), X, scale)
+
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically and without pickle. `load` reads it."""
         saving.save(path, settings_of(self).arguments, self._fit)
 
     def summary(self) -> Summary:
         """A printable account of the data, the settings and convergence."""
-        return report.summarise(self._fit)
+        return report.summarise(self._fit, self._posterior)
 
     def to_arviz(self, X: Any = None, y: Any = None, **more: Any) -> Any:
         """The draws in ArviZ's container; with `X` and `y`, the pointwise log likelihood too.

@@ -14,7 +14,7 @@ from tsbart_jax._posterior.curves import Curves
 
 @dataclass(eq=False, repr=False)
 class TSBARTRegressor(RegressorMixin, Estimator):
-    """A sum of trees whose leaves are smooth curves in one column, with normal errors.
+    """A sum of trees whose leaves are smooth curves in one column, for a continuous outcome.
 
     Parameters
     ----------
@@ -26,6 +26,10 @@ class TSBARTRegressor(RegressorMixin, Estimator):
         "increasing" or "decreasing" projects each draw's curve onto such functions of the target.
     rounded_to
         Responses on a multiple of this are taken as rounded to it, and others as exact.
+    variance
+        "smooth" lets the noise change along the target.
+    errors
+        "student" gives it heavy tails, with learned degrees of freedom.
 
     The other arguments, which all the estimators share, are listed in docs/reference.md.
     """
@@ -36,6 +40,8 @@ class TSBARTRegressor(RegressorMixin, Estimator):
     _: KW_ONLY
     monotone: str | None = None
     rounded_to: float | None = None
+    variance: str = "constant"
+    errors: str = "normal"
 
     def predict(self, X: Any) -> np.ndarray:
         """The posterior mean of each row."""

@@ -21,7 +21,7 @@ from tsbart_jax._terms.forest import forests_in
 @stored(
     "fit",
     "columns target outcome job sampler settings facts n_hosts tuned n_densities fingerprint waic "
-    "tuning chosen doubts",
+    "tuning chosen doubts sample",
 )
 @dataclass
 class Fit:
@@ -42,6 +42,7 @@ class Fit:
     tuning: Tuning | None = None
     chosen: int | None = None  # a candidate's number, once any has draws
     doubts: list[str] = field(default_factory=list)  # about the model, as opposed to the chains
+    sample: dict[str, Any] | None = None  # training rows, for a treatment's average effect
 
     @property
     def candidates(self) -> list[Candidate]:

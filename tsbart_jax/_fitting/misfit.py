@@ -55,7 +55,7 @@ def _residuals(fit: Fit, candidate: Candidate, chain: int) -> Residuals:
 
 def _wild(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
     errors, knot = chains[0]
-    if "far responses" in fit.facts:
+    if "far responses" in fit.facts or fit.settings.get("errors") == "student":
         return None
     sizes = np.median([np.abs(own.errors.error) for own in chains], axis=0)
     spread = np.quantile(sizes, 0.9, weights=errors.count, method="inverted_cdf") / special.ndtri(
@@ -87,7 +87,7 @@ def _uneven(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | No
     """Levene's test, which heavy tails do not mislead."""
     ranges, count = _ranges(chains[0], 4), chains[0].errors.count
     mass, n_rows = np.bincount(ranges, count), _effective(ranges, count)
-    if len(mass) < 2:
+    if len(mass) < 2 or fit.settings.get("variance") == "smooth":
         return None
     spreads, scores = [], []
     for own in chains:
@@ -110,7 +110,7 @@ def _uneven(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | No
     )
     return (
         f"The noise changes along the target: its standard deviation is about {low}, but {high}. "
-        "So bands are too wide in one range and too narrow in the other. Transform y."
+        "So bands are too wide in one range and too narrow in the other. Set variance='smooth'."
     )
 
 

@@ -3,22 +3,15 @@
 import numpy as np
 
 from tsbart_jax._data.rows import Data
-from tsbart_jax._data.schema import Points, Schema, Target
+from tsbart_jax._fitting import overlap
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._fitting.outcomes.base import Outcome
 from tsbart_jax._fitting.settings import (
     Settings,
-    kappa_grid,
-    leaf_limit,
-    resolve_kernel,
     resolve_seed,
 )
+from tsbart_jax._fitting.terms import terms_by_kappa
 from tsbart_jax._memory import require_memory
-from tsbart_jax._model.basis import make_basis
-from tsbart_jax._model.prior import Prior
 from tsbart_jax._running.job import Candidate, Chain, Job, Problem
-from tsbart_jax._terms.base import Term
-from tsbart_jax._terms.forest import ForestTerm, padded_ranks
 from tsbart_jax._threads import serial_blas
 
 
@@ -29,7 +22,14 @@ def plan_fit(settings: Settings, data: Data) -> Fit:
     rows, peers = reading.rows, data.peers
     total = peers.sum(rows.weight.sum())
     by_kappa = terms_by_kappa(
-        settings, rows.schema, rows.target, reading.outcome, rows.knots, total
+        settings,
+        rows.schema,
+        rows.target,
+        reading.outcome,
+        rows.knots,
+        rows.design,
+        rows.weight,
+        peers,
     )
     problems = [Problem(part.shards, rows.knots) for part in reading.parts]
     candidates = [
@@ -57,46 +57,12 @@ def plan_fit(settings: Settings, data: Data) -> Fit:
         job=job,
         sampler=reading.sampler,
         settings=settings.arguments,
-        facts=facts | reading.facts,
+        facts=facts | reading.facts | overlap.facts(rows, reading.outcome.by_period),
         n_hosts=peers.n_hosts,
         tuned=bool(np.iterable(settings.kappa)),
         n_densities=reading.n_densities,
+        sample=overlap.sample(rows) if rows.schema.arms else None,
     )
-
-
-def terms_by_kappa(
-    settings: Settings,
-    schema: Schema,
-    target: Target,
-    outcome: Outcome,
-    knots: Points,
-    n_rows: float,
-) -> dict[float, dict[str, Term]]:
-    """The terms whose curves follow kappa."""
-    prior, kappas = settings.prior or Prior(), kappa_grid(settings)
-    kernel = resolve_kernel(settings, target.units)
-    bases = [
-        make_basis(kernel, kappa, target.axis, knots, prior.learn_level and prior.learn_eta)
-        for kappa in kappas
-    ]
-    if outcome.by_period:  # hazards are only ever wanted at the knots
-        bases = [basis.seen for basis in bases]
-    widths = padded_ranks([basis.n_sampled for basis in bases])
-    return {
-        kappa: {
-            "forest": ForestTerm(
-                basis=basis,
-                width=width,
-                tree_prior=schema.tree_prior(prior, settings.max_depth),
-                tau0=prior.tau0 / outcome.spread if prior.tau0 else 1.0,
-                n_trees=int(settings.n_trees),
-                max_leaves=leaf_limit(settings, n_rows),
-                learn_scale=bool(prior.learn_eta),
-                moves=settings.moves,
-            )
-        }
-        for kappa, basis, width in zip(kappas, bases, widths, strict=True)
-    }
 
 
 def check_memory(job: Job) -> None:

@@ -1,12 +1,14 @@
 """What `summary` and `to_arviz` say of a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from tsbart_jax._data.features import Feature
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._posterior import diagnostics, plots
+from tsbart_jax._posterior import causal, diagnostics, plots
+from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.summary import Summary
 
 MOST_COLUMNS, RUNAWAY = 40, 10
@@ -18,6 +20,8 @@ SHOWN_SETTINGS = (
     "moves",
     "monotone",
     "rounded_to",
+    "variance",
+    "errors",
     "prior",
 )
 
@@ -55,7 +59,7 @@ def concerns(fit: Fit) -> list[str]:
     return found
 
 
-def summarise(fit: Fit) -> Summary:
+def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
     """The data as understood, the settings, the run and its convergence."""
     job, target = fit.job, fit.target
     low, high = (
@@ -95,6 +99,8 @@ def summarise(fit: Fit) -> Summary:
             verdict = "binds" if share > diagnostics.BINDING_SHARE else "does not bind"
             run[f"{limit} limit"] = f"{verdict} ({share:.1%} of trees reach it)"
         run["WAIC"] = f"{fit.waic[repr(candidate.kappa)]:,.1f}"
+        if fit.sample is not None:
+            data |= dict([causal.headline(posterior(), fit.sample)])
         convergence = [_convergence(trace)]
     tables = [_pairs("Data", data), columns, _pairs("Settings", settings), _pairs("Sampling", run)]
     return Summary(
@@ -108,7 +114,9 @@ def inference_data(trace: dict[str, np.ndarray], log_likelihood: np.ndarray | No
     """ArviZ's container: InferenceData before its version 1, and a DataTree from then on."""
     arviz = plots.optional("arviz", "arviz")
     stats = {"acceptance": trace["acceptance"], "total_log_likelihood": trace["log_likelihood"]}
-    posterior = {k: v for k, v in trace.items() if k in ("sigma", "scale", "n_leaves")}
+    posterior = {
+        k: v for k, v in trace.items() if k in ("sigma", "scale", "n_leaves", "df", "group_scale")
+    }
     groups = {"posterior": posterior, "sample_stats": stats}
     if log_likelihood is not None:
         groups["log_likelihood"] = {"y": log_likelihood}
@@ -134,8 +142,8 @@ def _describe(feature: Feature) -> list[str]:
 
 def _convergence(trace: dict[str, np.ndarray]) -> list[list[str]]:
     table = [["Convergence", "mean", "R-hat", "effective sample size"]]
-    for name in ("sigma", "scale"):
-        if result := diagnostics.mixing(trace[name]):
+    for name in ("sigma", "df", "scale", "group_scale"):
+        if name in trace and (result := diagnostics.mixing(trace[name])):
             table.append(
                 [
                     name,

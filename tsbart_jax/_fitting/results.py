@@ -9,9 +9,9 @@ import numpy as np
 
 from tsbart_jax._checks import SamplingWarning, check_integer, warn
 from tsbart_jax._data.follow_up import read_causes
+from tsbart_jax._data.peers import ALONE
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._fitting.plan import terms_by_kappa
 from tsbart_jax._fitting.settings import (
     Settings,
     check_settings,
@@ -19,6 +19,7 @@ from tsbart_jax._fitting.settings import (
     resolve_devices,
     resolve_seed,
 )
+from tsbart_jax._fitting.terms import terms_by_kappa
 from tsbart_jax._memory import require_memory
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._posterior.monotone import MonotoneSurface
@@ -57,9 +58,10 @@ class Result:
 
 def surface_of(terms: dict[str, Term], chains: list[dict[str, Arrays]], n_draws: int) -> Surface:
     """The sum of the terms, from what each chain kept of its `n_draws`."""
-    parts = [
+    parts: list[Any] = [
         term.part([own.get(name, {}) for own in chains], n_draws) for name, term in terms.items()
     ]
+    parts = [each for part in parts for each in (part if isinstance(part, list) else [part])]
     return Surface.of(parts, len(chains) * n_draws)
 
 
@@ -74,10 +76,16 @@ def attributes(fit: Fit) -> dict[str, Any]:
         return found
     if fit.tuning is not None:
         found["tuning_"] = fit.tuning
-    trace, positions = fit.trace(), np.array([*fit.schema.usable, len(names)])
+    arms = fit.schema.arms  # the propensity is the last column that trees see
+    trace, positions = (
+        fit.trace(),
+        np.array(
+            [*fit.schema.usable, len(names) if not arms or arms.source is None else arms.source]
+        ),
+    )
     splits = np.concatenate([forests.split_columns for forests in fit.forests()])
     counts = np.bincount(positions[splits], minlength=len(names))[: len(names)]
-    shown = *TRACED, *BY_SAMPLER.get(fit.sampler, ())
+    shown = *TRACED, *BY_SAMPLER.get(fit.sampler, ()), "group_scale", "df"
     return found | {
         "kappa_": fit.candidate.kappa,
         "waic_": fit.waic[repr(fit.candidate.kappa)],
@@ -100,7 +108,16 @@ def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np
         table = Table(X)
         schema, target, outcome = settings.outcome.blank(settings, table)
         knots = target.axis.position(target.grid)
-        (terms,) = terms_by_kappa(settings, schema, target, outcome, knots, table.n_rows).values()
+        (terms,) = terms_by_kappa(
+            settings,
+            schema,
+            target,
+            outcome,
+            knots,
+            schema.design(table),
+            np.ones(table.n_rows),
+            ALONE,
+        ).values()
     require_memory(*(term.draw_needs(3 * n_draws) for term in terms.values()))
     rng = np.random.default_rng(resolve_seed(settings.random_state))
     with jax.default_device(resolve_devices(settings)[0].local_device):

@@ -17,6 +17,7 @@ from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.table import read_vector
 from tsbart_jax._mcmc.terms.forest import MOVES
 from tsbart_jax._model.prior import Prior
+from tsbart_jax._model.treatment import Treatment, treatment_of
 from tsbart_jax._model.trees import MAX_DEPTH, MAX_LEAVES
 from tsbart_jax._posterior.tuning import AUTO_GRID
 from tsbart_jax._running.placement import Placement, choose_placement
@@ -48,6 +49,8 @@ class Shared:
     thin: int = 1
     baseline: str = "smooth"
     warp: str = "auto"
+    groups: Any = None
+    treatment: Any = None
     kernel: str | Kernel = "squared_exponential"
     prior: Prior | None = None
     moves: str = "grow_prune"
@@ -67,6 +70,8 @@ class Settings(Shared):
     target: Any = None
     monotone: str | None = None
     rounded_to: float | None = None
+    variance: str = "constant"
+    errors: str = "normal"
     sampler: str = "auto"
     grid: Any = None
     causes: Any = None
@@ -124,8 +129,14 @@ def check_settings(settings: Settings) -> None:
     check_choice("baseline", settings.baseline, ["smooth", "mean"])
     check_choice("monotone", settings.monotone, [None, "increasing", "decreasing"])
     check_choice("sampler", settings.sampler, ["auto", "latent", "surrogate"])
+    check_choice("variance", settings.variance, ["constant", "smooth"])
+    check_choice("errors", settings.errors, ["normal", "student"])
     if settings.rounded_to is not None:
         check_between("rounded_to", settings.rounded_to)
+        if (settings.variance, settings.errors) != ("constant", "normal"):
+            raise ValueError(
+                "rounded_to does not work with variance='smooth' or errors='student'. Drop one."
+            )
     check_integer(
         "n_warmup + n_draws * thin, whose draws take memory,",
         settings.n_warmup + settings.n_draws * settings.thin,
@@ -156,6 +167,11 @@ def kappa_grid(settings: Settings) -> list[float]:
     for value in values:
         check_between("kappa", value)
     return sorted(set(map(float, values)))
+
+
+def roles_of(settings: Settings) -> tuple[Any, Treatment | None]:
+    """The groups' column and the treatment."""
+    return settings.groups, treatment_of(settings.treatment)
 
 
 def leaf_limit(settings: Settings, n_rows: float) -> int:

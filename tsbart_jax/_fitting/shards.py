@@ -1,6 +1,7 @@
 """Training rows into the sampler's arrays."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,17 @@ from scipy import special
 
 from tsbart_jax._checks import refuse_rows
 from tsbart_jax._data.collapse import Tally
-from tsbart_jax._data.layout import Layout, Numbers, Occupied, choose_layout, round_up
+from tsbart_jax._data.layout import Layout, Numbers, Occupied, choose_layout, group, round_up
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.schema import Points
 from tsbart_jax._mcmc.likelihoods.base import Likelihood
+from tsbart_jax._mcmc.likelihoods.flexible import Flexible
 from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
 from tsbart_jax._mcmc.likelihoods.given import Given
 from tsbart_jax._mcmc.likelihoods.rounded import Rounded
 from tsbart_jax._memory import require_memory
 from tsbart_jax._model.prior import Prior
+from tsbart_jax._model.spread import NoiseBasis
 from tsbart_jax._running.job import Shard
 
 N_PROBES = 100
@@ -71,6 +74,42 @@ def rounded_shards(rows: Rows, y: Points, width: Points, prior: Prior, sigma: fl
         return Rounded(noise, weight, recorded, width)
 
     return pack(rows, tallies, build)
+
+
+def flexible_shards(
+    rows: Rows, y: Points, prior: Prior, sigma: float, basis: NoiseBasis | None, student: bool
+) -> list[Shard]:
+    """Only equal rows collapse, since each distinct one has a weight of its own."""
+    keys, tallies = rows.keys, []
+    for part in rows.parts():
+        unit, row = group(
+            *keys[:, part], rows.knot[part], np.unique(y[part], return_inverse=True)[1]
+        )
+        row = np.arange(len(y))[part][row]
+        profile, example = group(*keys[:, row])
+        # In a panel a profile has one cell at each knot, so rows that share both cannot be in one.
+        if len(group(profile, rows.knot[row])[1]) < len(row):
+            profile = example = np.arange(len(row))
+        cells = Occupied(keys[:, row[example]], profile, rows.knot[row])
+        tallies.append(
+            Tally(
+                cells, np.bincount(unit, rows.weight[part]), y[row], {"cell": np.arange(len(row))}
+            )
+        )
+    noise = noise_prior(prior, sigma, rows, tallies)
+
+    def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
+        count, recorded = (layout.fill(position, own) for own in (tally.weight, tally.total))
+        return Flexible(noise, count, recorded, None, np.float32(4) if student else None)
+
+    shards = pack(rows, tallies, build)
+    if basis is None:
+        return shards
+    at_knots = basis(rows.knots).astype(np.float32)
+    return [
+        replace(own, likelihood=replace(own.likelihood, basis=at_knots[own.knot].swapaxes(1, 2)))
+        for own in shards
+    ]
 
 
 def given_shards(rows: Rows) -> list[Shard]:

@@ -9,7 +9,7 @@ from tsbart_jax._data.schema import Points, Schema, Target, learn_knots, learn_s
 from tsbart_jax._data.table import Table, locate
 from tsbart_jax._data.warps import Distribution
 from tsbart_jax._fitting import warp
-from tsbart_jax._fitting.settings import Settings, kappa_grid, period_of, resolve_kernel
+from tsbart_jax._fitting.settings import Settings, kappa_grid, period_of, resolve_kernel, roles_of
 
 FEWEST_KNOTS, MOST_KNOTS, KNOTS_PER_CROSSING = 256, 512, 64
 
@@ -37,7 +37,7 @@ def learn_columns(settings: Settings, data: Data) -> tuple[Schema, Target, Point
     values, mass = distribution(column.values[kept], data.weight[kept], data.peers)
     target = learn_target(column, values, period)
     seen = Distribution(values, mass, values[0] >= 0 and column.units.kind != "date")
-    schema = learn_schema(table, position, kept, data.weight[kept], data.peers)
+    schema = learn_schema(table, position, kept, data.weight[kept], data.peers, *roles_of(settings))
     return schema, target, column.values[kept], seen
 
 

@@ -137,6 +137,19 @@ class Cells(Shards):
             -1, rank, rank
         )
 
+    def first_grams(self, weight: Values, n_slots: int) -> Callable[[Index, Int[Array, ""]], Array]:
+        """As `grams`, for all the slots of a tree that uses only its first few."""
+        grams = self.grams(weight)
+
+        def first(index: Index, n: int) -> Array:
+            return jnp.pad(
+                grams(index, jnp.arange(n, dtype=jnp.int32)), ((0, n_slots - n), (0, 0), (0, 0))
+            )
+
+        return lambda index, n_used: self._on_first_slots(
+            functools.partial(first, index), n_slots, n_used
+        )
+
     def leaf_sums(
         self, values: Values, index: Index, n_slots: int, n_used: Int[Array, ""]
     ) -> Float[Array, "slot rank"]:

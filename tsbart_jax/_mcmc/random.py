@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
-GAMMA_TRIES = 16  # each succeeds with probability above 0.95
+GAMMA_TRIES, FEWER_TRIES = 16, 6  # each succeeds with probability above 0.95
 ROTATIONS, PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
 BRANCH_STRIDE = np.uint32(0x9E3779B9)  # odd, and with no small multiple near zero
 
@@ -74,13 +74,32 @@ class Stream(NamedTuple):
         the shape is in the millions.
         """
         proposals, tests, boosts = self.uniform((3, GAMMA_TRIES))
-        d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
-        x = to_normal(proposals) / jnp.sqrt(9 * d)
-        series = x**4 * (-1 / 4 + x * (1 / 5 - x / 6))
-        remainder = jnp.where(jnp.abs(x) < 0.03, series, jnp.log1p(x) - x + x**2 / 2 - x**3 / 3)
-        accepted = (x > -1) & (jnp.log(tests) < 3 * d * remainder)
+        d, x, accepted = _gamma_tries(shape, proposals, tests)
         draw = d * (1 + x[jnp.argmax(accepted)]) ** 3
         return jnp.where(shape < 1, draw * boosts[0] ** (1 / shape), draw)
+
+    def log_gammas(self, shape: Float[Array, "*item"]) -> Float[Array, "*item"]:
+        """The logs of many draws, which a tiny shape would round to zero."""
+        uniforms = self.uniform((2 * FEWER_TRIES + 1, *shape.shape))
+        d, tries, accepted = _gamma_tries(
+            shape[None], uniforms[:FEWER_TRIES], uniforms[FEWER_TRIES:-1]
+        )
+        x = jnp.zeros_like(shape)
+        for number in range(FEWER_TRIES):
+            x = jnp.where(accepted[number], tries[number], x)
+        return (
+            jnp.log(d[0])
+            + 3 * jnp.log1p(x)
+            + jnp.where(shape < 1, jnp.log(uniforms[-1]) / shape, 0)
+        )
+
+
+def _gamma_tries(shape: Array, proposals: Array, tests: Array) -> tuple[Array, Array, Array]:
+    d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+    x = to_normal(proposals) / jnp.sqrt(9 * d)
+    series = x**4 * (-1 / 4 + x * (1 / 5 - x / 6))
+    remainder = jnp.where(jnp.abs(x) < 0.03, series, jnp.log1p(x) - x + x**2 / 2 - x**3 / 3)
+    return d, x, (x > -1) & (jnp.log(tests) < 3 * d * remainder)
 
 
 def to_normal(uniform: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -1,8 +1,10 @@
-"""A half-Cauchy scale, such as the forest's eta.
+"""The scales of a term: the paper's half-Cauchy eta, or one for the level and one for the shape.
 
 Two exact updates are interwoven. Scaling the whole term moves freely when the data say little.
 Holding the term and rescaling only its prior moves when they say much, and needs no data.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,36 +13,95 @@ from jaxtyping import Array, Float
 from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.random import to_normal
 from tsbart_jax._mcmc.terms.base import Task
+from tsbart_jax._model.prior import LEAST, SPIKE
 
 Scalar = Float[Array, ""]
+LogPrior = Callable[[Array], Array]  # of the logarithm of a scale over tau0
+
+N_RUNGS, SHORTEST, LONGEST = 64, 0.03, 0.4  # a ladder of log scales, and the space between rungs
+
+
+def half_cauchy(x: Array) -> Array:
+    """The paper's prior."""
+    return x - jnp.logaddexp(0, 2 * x)
+
+
+def spiked(x: Array) -> Array:
+    """With more mass near zero."""
+    density = 2 * SPIKE * x - (SPIKE + 0.5) * jnp.logaddexp(0, 2 * x)
+    return jnp.where(x >= jnp.log(LEAST), density, -jnp.inf)
 
 
 def stretch(
     uniforms: Float[Array, "3"],
     scale: Scalar,
-    median: Scalar,
+    tau0: Scalar,
     value: Values,
     task: Task,
     shards: Shards,
 ) -> Scalar:
-    """The new scale over the old: draw gamma^2 given it, then it given gamma^2 and the data."""
-    gamma_squared = (median**2 + scale**2) / 2 / -jnp.log(uniforms[0])
-    prior = scale**2 / gamma_squared
-    precision = prior + shards.total(task.weight * value**2) / task.sigma**2
-    gradient = shards.total(task.residual * value) / task.sigma**2 - prior
-    step = gradient / precision + to_normal(uniforms[1]) / jnp.sqrt(precision)
+    """A new half-Cauchy scale over the old: draw gamma^2 given it, then it given gamma^2."""
+    gamma_squared = (tau0**2 + scale**2) / 2 / -jnp.log(uniforms[0])
+    prior, (slope, curvature) = scale**2 / gamma_squared, _quadratic(value, task, shards)
+    precision = prior + curvature
+    step = (slope - prior) / precision + to_normal(uniforms[1]) / jnp.sqrt(precision)
     return jnp.where(task.allows(step * value, uniforms[2]), 1 + step, 1)
 
 
+def climb(
+    uniforms: Float[Array, "4"],
+    scale: Scalar,
+    tau0: Scalar,
+    value: Values,
+    task: Task,
+    shards: Shards,
+) -> Scalar:
+    """A new spiked scale over the old, which can be many powers of ten.
+
+    A ladder of log scales is laid at random with one rung on the current one, and a rung is drawn
+    from the posterior. Every rung would have laid that ladder as readily, so this is reversible.
+    """
+    slope, curvature = _quadratic(value, task, shards)
+    rungs = jnp.arange(N_RUNGS, dtype=jnp.float32) - jnp.floor(uniforms[0] * N_RUNGS)
+    logs = rungs * SHORTEST * (LONGEST / SHORTEST) ** uniforms[1]
+    steps = jnp.expm1(logs)
+    scores = spiked(logs + jnp.log(scale / tau0)) + steps * (slope - steps * curvature / 2)
+    shares = jnp.exp(scores - scores.max())
+    below = jnp.where(rungs[None] <= rungs[:, None], shares[None], 0).sum(1)
+    ratio = jnp.exp(logs[jnp.argmax(below >= uniforms[2] * below[-1])])
+    return jnp.where(task.allows((ratio - 1) * value, uniforms[3]), ratio, 1)
+
+
+def climb_each(
+    uniforms: Float[Array, "2 4"],
+    scales: Float[Array, "2"],
+    tau0: Scalar,
+    parts: list[Values],
+    task: Task,
+    shards: Shards,
+) -> Float[Array, "2"]:
+    """`climb` for the level, and then for the shape."""
+
+    def one(residual: Values, own: tuple[Array, ...]) -> tuple[Values, Scalar]:
+        ratio = climb(own[0], own[1], tau0, own[2], task._replace(residual=residual), shards)
+        return residual - task.weight * (ratio - 1) * own[2], ratio
+
+    return jax.lax.scan(one, task.residual, (uniforms, scales, jnp.stack(parts)))[1]
+
+
 def given_squares(
-    uniforms: Float[Array, "2"], scale: Scalar, median: Scalar, n: Scalar, squares: Scalar
+    uniforms: Float[Array, "2"],
+    scale: Scalar,
+    tau0: Scalar,
+    n: Scalar,
+    squares: Scalar,
+    prior: LogPrior = half_cauchy,
 ) -> Scalar:
     """From `n` normals of this scale: a Metropolis step on its log, proposed about the mode."""
     mode, width = jnp.sqrt(squares / n), 0.6 / jnp.sqrt(2 * n)
 
     def log_weight(x: Scalar) -> Scalar:
-        half_cauchy = x - jnp.log1p((mode * jnp.exp(x) / median) ** 2)
-        log_target = half_cauchy - n * (x + jnp.expm1(-2 * x) / 2)
+        log_target = prior(x + jnp.log(mode / tau0)) - n * (x + jnp.expm1(-2 * x) / 2)
         return log_target + jnp.abs(x / width) + 2 * jnp.log1p(jnp.exp(-jnp.abs(x / width)))
 
     proposed = width * jax.scipy.special.logit(uniforms[0])
@@ -48,29 +109,10 @@ def given_squares(
     return jnp.where(accepted, mode * jnp.exp(proposed), scale)
 
 
-def by_coefficient(scales: Float[Array, "*part"], rank: int) -> Float[Array, "*#rank"]:
-    """One scale for all, or the level's and then the shape's."""
-    return jnp.where(jnp.arange(rank) == 0, scales[0], scales[1]) if scales.ndim else scales
-
-
-def stretch_each(
-    uniforms: Float[Array, "2 3"],
-    scales: Float[Array, "2"],
-    median: Scalar,
-    parts: list[Values],
-    task: Task,
-    shards: Shards,
-) -> Float[Array, "2"]:
-    """`stretch` for the level, and then for the shape."""
-    first = stretch(uniforms[0], scales[0], median, parts[0], task, shards)
-    task = task._replace(residual=task.residual - task.weight * (first - 1) * parts[0])
-    return jnp.stack([first, stretch(uniforms[1], scales[1], median, parts[1], task, shards)])
-
-
 def each_given(
     uniforms: Float[Array, "2 2"],
     scales: Float[Array, "2"],
-    median: Scalar,
+    tau0: Scalar,
     n: Scalar,
     squares: Float[Array, " rank"],
 ) -> Float[Array, "2"]:
@@ -79,7 +121,14 @@ def each_given(
         jnp.stack([n, n * (len(squares) - 1)]),
         jnp.stack([squares[0], squares[1:].sum()]),
     )
-    return jax.vmap(given_squares, (0, 0, None, 0, 0))(uniforms, scales, median, counts, totals)
+    return jax.vmap(lambda u, own, n, total: given_squares(u, own, tau0, n, total, spiked))(
+        uniforms, scales, counts, totals
+    )
+
+
+def by_coefficient(scales: Float[Array, "*part"], rank: int) -> Float[Array, "*#rank"]:
+    """One scale for all, or the level's and then the shape's."""
+    return jnp.where(jnp.arange(rank) == 0, scales[0], scales[1]) if scales.ndim else scales
 
 
 def overall(scales: Float[Array, "*part"], level_share: Scalar | None) -> Scalar:
@@ -87,3 +136,9 @@ def overall(scales: Float[Array, "*part"], level_share: Scalar | None) -> Scalar
     if level_share is None:
         return scales
     return jnp.sqrt(level_share * scales[0] ** 2 + (1 - level_share) * scales[1] ** 2)
+
+
+def _quadratic(value: Values, task: Task, shards: Shards) -> tuple[Scalar, Scalar]:
+    """The log likelihood's slope and curvature in the number of times that `value` is added."""
+    slope, curvature = (shards.total(own * value) for own in (task.residual, task.weight * value))
+    return slope / task.sigma**2, curvature / task.sigma**2

@@ -58,6 +58,8 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
     }
     fit = State(terms, values, state.working).fit
     working = likelihood.update(next(streams), state.working, fit, model.shards)
+    if likelihood.reweighs:
+        terms = {name: term.reweigh(terms[name], working.weight) for name, term in samplers}
     correction = likelihood.correction(working, model.shards)
     task = Task(working.weight, working.residual(fit), working.sigma, correction)
     stood = []
@@ -73,6 +75,13 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
         terms[name], value = term.refine(streams, terms[name], task, values[name])
         task = task._replace(residual=task.residual - task.weight * (value - values[name]))
         values[name] = value
+    for name, term in samplers:
+        for partner in term.partners:
+            terms[name], terms[partner] = term.trade(
+                next(streams), terms[name], partner, terms[partner]
+            )
+            value = _value(term, terms[name], working)
+            values |= {name: value, partner: values[partner] + (values[name] - value)}
         report |= {f"{name}_{key}": value for key, value in term.report(terms[name]).items()}
     return State(terms, values, working), report
 

@@ -18,7 +18,7 @@ from tsbart_jax._model.trees import Rule, Trees, choose, count, depth_of, pick
 from tsbart_jax._stored import stored
 
 
-@stored("tree prior", "n_codes has_missing categorical n_usable base power max_depth")
+@stored("tree prior", "n_codes has_missing categorical n_usable base power max_depth weights")
 class TreePrior(eqx.Module):
     """The columns' codes and the depth prior. The first `n_usable` columns have a rule."""
 
@@ -29,6 +29,7 @@ class TreePrior(eqx.Module):
     base: Float[Any, ""]
     power: Float[Any, ""]
     max_depth: Int[Any, ""]
+    weights: Float[Any, " column"] | None = None  # of the columns, if they are not equal
 
     def split_probability(
         self, node: Int[Array, ""], n_columns: Int[Array, ""]
@@ -114,6 +115,27 @@ def _skip(
     return k + count(taken & (values - n_smaller <= k))
 
 
+def weight_left(
+    weights: Float[Array, " column"], columns: Int[Array, " slot"], spent: Bool[Array, " slot"]
+) -> Float[Array, ""]:
+    """That of the columns which still have a rule."""
+    return weights.sum() - jnp.where(spent, weights[columns], 0).sum()
+
+
+def _by_weight(
+    weights: Float[Array, " column"],
+    columns: Int[Array, " slot"],
+    spent: Bool[Array, " slot"],
+    uniform: Float[Array, ""],
+) -> Int[Array, ""]:
+    """As `_skip`, on the line of the columns' weights."""
+    ends, sizes = jnp.cumsum(weights), jnp.where(spent, weights[columns], 0)
+    point = uniform * weight_left(weights, columns, spent)
+    earlier = jnp.where(columns[None, :] <= columns[:, None], sizes[None], 0).sum(1)
+    point += jnp.where(ends[columns] - earlier <= point, sizes, 0).sum()
+    return jnp.minimum(count(ends <= point), len(weights) - 1)
+
+
 def draw_rule(
     prior: TreePrior, tree: Trees, node: Int[Array, ""], uniforms: Float[Array, "2"]
 ) -> tuple[Rule, Int[Array, ""]]:
@@ -121,6 +143,11 @@ def draw_rule(
     spent = exhausted(prior, tree, node)
     n_columns = prior.n_usable - count(spent)
     column = _skip(uniform_below(uniforms[0], n_columns), tree.rule.column, spent)
+    if prior.weights is not None:
+        weighted = _by_weight(prior.weights, tree.rule.column, spent, uniforms[0])
+        column = jnp.where(
+            (spent & (tree.rule.column == weighted)).any(), column, weighted
+        )  # rounding
     column = jnp.where(n_columns > 0, column, 0)
     left = choices(prior, tree, node, column)
     k = uniform_below(uniforms[1], left.n_rules)
@@ -141,8 +168,11 @@ def log_rule_probability(
     ordered = jnp.where(rule.low == 1, is_cut, left.missing & (is_cut | (rule.high == 0)))
     level_left = ~(left.taken & (tree.rule.low == rule.low)).any()
     allowed = (left.n_rules > 0) & jnp.where(prior.categorical[rule.column], level_left, ordered)
-    n_columns = prior.n_usable - count(exhausted(prior, tree, node))
-    n_ways = n_columns.astype(jnp.float32) * left.n_rules.astype(jnp.float32)
+    spent = exhausted(prior, tree, node)
+    n_columns = (prior.n_usable - count(spent)).astype(jnp.float32)
+    if prior.weights is not None:
+        n_columns = weight_left(prior.weights, tree.rule.column, spent) / prior.weights[rule.column]
+    n_ways = n_columns * left.n_rules.astype(jnp.float32)
     return jnp.where(allowed, -jnp.log(n_ways), -jnp.inf)
 
 

@@ -29,9 +29,15 @@ def plot_fit(posterior: Posterior, X: Any, y: Any, ax: Any) -> Any:
     table = Table(X)
     second = 1.0 * is_second_class(read_outcome(table, y), posterior.outcome.classes)
 
-    def simulate(latent: np.ndarray, rows: slice, rng: np.random.Generator) -> np.ndarray:
-        return latent > rng.standard_normal(latent.shape)
+    def simulator(position: np.ndarray) -> Any:
+        value_of = posterior.at(position)
+        return lambda own, rows, rng: value_of(own, rows) > rng.standard_normal(own.shape[::2])
 
     return by_bins(
-        posterior, posterior.locate(table), second, simulate, {"share": lambda own: own.mean(0)}, ax
+        posterior,
+        posterior.locate(table),
+        second,
+        simulator,
+        {"share": lambda own: own.mean(0)},
+        ax,
     )

@@ -1,16 +1,22 @@
 """Predictions of a continuous outcome."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from tsbart_jax._checks import check_between
 from tsbart_jax._data.outcomes import read_response
+from tsbart_jax._data.periods import GOLDEN
+from tsbart_jax._data.schema import Points
 from tsbart_jax._data.table import Table
 from tsbart_jax._posterior.fit_plots import by_bins
+from tsbart_jax._posterior.groups import Between
 from tsbart_jax._posterior.posterior import Posterior
-from tsbart_jax._posterior.statistics import log_interval, mixture_quantile
+from tsbart_jax._posterior.statistics import log_density, log_interval, mixture_quantile
+from tsbart_jax._posterior.surface import Coefficients
 
 
 def mean(posterior: Posterior, X: Any) -> np.ndarray:
@@ -21,40 +27,92 @@ def mean(posterior: Posterior, X: Any) -> np.ndarray:
 def new_observation(posterior: Posterior, X: Any, level: float) -> np.ndarray:
     """Each row's equal-tailed predictive interval."""
     check_between("level", level, 0, 1)
-    sigma, shares = posterior.trace["sigma"].ravel(), ((1 - level) / 2, (1 + level) / 2)
+    design, position = posterior.locate(Table(X))
+    errors, df = _errors(posterior, position), _df(posterior)
 
-    def ends(draws: np.ndarray, rows: slice) -> np.ndarray:
-        return np.stack([mixture_quantile(draws, sigma, share) for share in shares], axis=1)
+    def ends(coefficients: Coefficients, rows: slice) -> np.ndarray:
+        own = errors(coefficients, rows)
+        return np.stack(
+            [mixture_quantile(*own, (1 + side * level) / 2, df) for side in (-1, 1)], axis=1
+        )
 
-    return posterior.outcome.mean(posterior.per_row(Table(X), ends, (2,)))
+    return posterior.outcome.mean(posterior.surface.collect(design, ends, (2,)))
 
 
 def log_likelihood(posterior: Posterior, X: Any, y: Any) -> np.ndarray:
     """Log densities, or log probabilities of rounded responses."""
-    sigma, scale, table = posterior.trace["sigma"].ravel(), posterior.outcome.scale, Table(X)
-    values = read_response(table, y).values
+    scale, table, surface = posterior.outcome.scale, Table(X), posterior.surface
+    (design, position), values = posterior.locate(table), read_response(table, y).values
     response, width = (values - scale.centre) / scale.spread, scale.widths(values) / scale.spread
+    errors, df = _errors(posterior, position), _df(posterior)
 
-    def of_rows(draws: np.ndarray, rows: slice) -> np.ndarray:
-        errors, rounded = (response[rows, None] - draws) / sigma, width[rows] > 0
-        result = -(errors**2) / 2 - np.log(np.sqrt(2 * np.pi) * sigma * scale.spread)
-        result[rounded] = log_interval(errors[rounded], width[rows][rounded, None] / sigma)
+    def of_rows(coefficients: Coefficients, rows: slice) -> np.ndarray:
+        centre, sigma = errors(coefficients, rows)
+        scores, rounded = (response[rows, None] - centre) / sigma, width[rows] > 0
+        result = log_density(scores, df) - np.log(sigma * scale.spread)
+        result[rounded] = log_interval(scores[rounded], (width[rows, None] / sigma)[rounded])
         return result
 
-    return posterior.by_draw(table, of_rows)
+    return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,)))
 
 
 def plot_fit(posterior: Posterior, X: Any, y: Any, ax: Any) -> Any:
     """Three quantiles."""
-    table, sigma = Table(X), posterior.trace["sigma"].ravel()
+    table, df = Table(X), _df(posterior)
 
-    def simulate(latent: np.ndarray, rows: slice, rng: np.random.Generator) -> np.ndarray:
-        return posterior.outcome.mean(latent + sigma * rng.standard_normal(latent.shape))
+    def simulator(position: Points) -> Callable[..., np.ndarray]:
+        def simulate(
+            coefficients: Coefficients, rows: slice, rng: np.random.Generator
+        ) -> np.ndarray:
+            centre, sigma = errors(coefficients, rows)
+            noise = (
+                rng.standard_normal(centre.shape)
+                if df is None
+                else rng.standard_t(df, centre.shape)
+            )
+            return posterior.outcome.mean(centre + sigma * noise)
+
+        errors = _errors(posterior, position)
+        return simulate
 
     quantiles: Any = {
-        f"{share:.0%} quantile": partial(np.quantile, q=share, axis=0) for share in (0.9, 0.5, 0.1)
+        f"{q:.0%} quantile": partial(np.quantile, q=q, axis=0) for q in (0.9, 0.5, 0.1)
     }
     values = read_response(table, y).values
     return by_bins(
-        posterior, posterior.locate(table), values, simulate, quantiles, ax, scatter=True
+        posterior, posterior.locate(table), values, simulator, quantiles, ax, scatter=True
     )
+
+
+def _df(posterior: Posterior) -> np.ndarray | None:
+    return posterior.trace["df"].ravel() if "df" in posterior.trace else None
+
+
+def _errors(
+    posterior: Posterior, position: Points
+) -> Callable[[Coefficients, slice], tuple[np.ndarray, np.ndarray]]:
+    """A function that gives the centre and the scale of some rows' new observations, by draw."""
+    value_of, between, trace = (
+        posterior.at(position),
+        Between.of(posterior.surface),
+        posterior.trace,
+    )
+    basis, n_draws = posterior.outcome.noise_basis, posterior.surface.n_draws
+
+    def of_rows(coefficients: Coefficients, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        centre, sigma = value_of(coefficients, rows), trace["sigma"].reshape(1, -1)
+        if basis is not None:
+            sigma = sigma * np.exp(
+                basis(position[rows]) @ trace["noise_curve"].reshape(n_draws, -1).T
+            )
+        if between is None:
+            return centre, sigma
+        variance = between.variance(coefficients, position[rows])
+        if "df" not in trace:
+            return centre, np.sqrt(sigma**2 + variance)
+        # A t plus a normal has no closed form, so each draw takes one of evenly spread new groups.
+        return centre + np.sqrt(variance) * special.ndtri(
+            (0.5 + np.arange(n_draws) * GOLDEN) % 1
+        ), sigma
+
+    return of_rows

@@ -39,6 +39,11 @@ def effects(
     table, points = Table(X), posterior.grid(grid)
     position = locate(schema.names, column, "column")
     feature = schema.features[position]
+    if feature is None and position != schema.target:
+        raise ValueError(
+            f"{column!r} is the groups, the treatment or its propensity, and no covariate. Use "
+            "predict_curves for groups, and predict_effect or average_effect for a treatment."
+        )
     if feature is None:
         raise ValueError(
             f"{column!r} is the target, which every curve runs along. Use predict_curves."

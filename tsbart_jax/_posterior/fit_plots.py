@@ -8,10 +8,12 @@ import numpy as np
 from tsbart_jax._data.schema import Design, Points
 from tsbart_jax._posterior import plots
 from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._posterior.surface import Coefficients
 
 MOST_ROWS, MOST_BINS, FEWEST, N_REPLICATES = 5000, 12, 25, 400
 
-Simulate = Callable[[np.ndarray, slice, np.random.Generator], np.ndarray]
+# From the rows' positions, to a function of some of them that draws their outcomes.
+Simulator = Callable[[Points], Callable[[Coefficients, slice, np.random.Generator], np.ndarray]]
 
 
 def sample_of(n_rows: int) -> np.ndarray:
@@ -23,7 +25,7 @@ def by_bins(
     posterior: Posterior,
     located: tuple[Design, Points],
     y: Points,
-    simulate: Simulate,
+    simulator: Simulator,
     statistics: dict[str, Callable[[np.ndarray], np.ndarray]],
     ax: Any,
     scatter: bool = False,
@@ -31,11 +33,11 @@ def by_bins(
     """Statistics of `y` in bins of the target, with their 95% range under the model."""
     rows, surface, target = sample_of(len(y)), posterior.surface, posterior.target
     design, position, y = located[0].take(rows), located[1][rows], y[rows]
-    value_of, every = surface.at(position), -(-surface.n_draws // N_REPLICATES)
+    simulate, every = simulator(position), -(-surface.n_draws // N_REPLICATES)
 
     def replicate(coefficients: np.ndarray, own: slice) -> np.ndarray:
         rng = np.random.default_rng(own.start)
-        return simulate(value_of(coefficients, own), own, rng)[:, ::every]
+        return simulate(coefficients, own, rng)[:, ::every]
 
     replicates = surface.collect(design, replicate, (-(-surface.n_draws // every),))
     edges = np.quantile(

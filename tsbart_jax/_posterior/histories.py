@@ -46,7 +46,7 @@ def log_likelihood(posterior: Posterior, X: Any, y: Any, entry: Any, subject: An
         values = np.add.reduceat(
             values[order], np.flatnonzero(np.diff(subjects.number[order], prepend=-1))
         )
-    return values.T.reshape(posterior.n_chains, -1, len(values))
+    return posterior.by_chain(values)
 
 
 def plot_fit(posterior: Posterior, X: Any, y: Any, entry: Any, ax: Any) -> Any:

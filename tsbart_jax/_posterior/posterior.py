@@ -11,6 +11,8 @@ from tsbart_jax._checks import check_between, some
 from tsbart_jax._data.schema import Design, Points, Schema, Target
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._posterior.curves import Curves, Labels
+from tsbart_jax._posterior.groups import Between
+from tsbart_jax._posterior.monotone import MonotoneSurface
 from tsbart_jax._posterior.statistics import mean_and_band
 from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface
 
@@ -44,16 +46,17 @@ class Posterior:
             raise ValueError(f"A hazard belongs to a period: take grid from grid_ ({ends}).")
         return values
 
-    def locate(self, table: Table) -> tuple[Design, Points]:
+    def locate(self, table: Table, any_arm: bool = False) -> tuple[Design, Points]:
         """The rows, and each one's position on the axis."""
+        assert self.schema.target is not None
         column = self.schema.column(table, self.schema.target).as_ordered()
         position = self.target.position(column.complete("The target", self.target.units))
-        return self.schema.design(table), position
+        return self.schema.design(table, any_arm=any_arm), position
 
     def along(self, points: Points) -> Callable[[Coefficients], CurveDraws]:
         """A function from coefficients to latent curves at these values of the target."""
         if len(self.causes) < 2:
-            return self.surface.along(self.target.position(points))
+            return self._along(self.surface, self.target.position(points))
         rates = self.rates(points)
         return lambda own: -special.ndtri_exp(-np.maximum(sum(rates(own)), 1e-300))
 
@@ -61,13 +64,46 @@ class Posterior:
         """A function from coefficients to each cause's -log(1 - hazard) in these periods."""
         surfaces, position = self.causes or (self.surface,), self.target.position(points)
         curves, ends = (
-            [own.along(position) for own in surfaces],
+            [self._along(own, position) for own in surfaces],
             np.cumsum([own.rank for own in surfaces]),
         )
         return lambda own: [
             -special.log_ndtr(-curve(part))
             for curve, part in zip(curves, np.split(own, ends[:-1], axis=1), strict=True)
         ]
+
+    def _along(self, surface: Surface, position: Points) -> Callable[[Coefficients], CurveDraws]:
+        """A chance, unlike a mean, changes when it is averaged over groups."""
+        curves, between = surface.along(position), Between.of(surface)
+        if between is None or self.outcome.linear:
+            return curves
+        if not self.outcome.by_period:
+            variances = between.part.variances(self._spread_at(position))
+            return lambda own: between.average(curves(own), own, variances, False)
+        every = self.target.position(self.target.grid)
+        curves, variances = surface.along(every), between.part.variances(every)
+        wanted = (
+            np.abs(every - position[:, None]).argmin(1)
+            if len(position) != len(every) or (position != every).any()
+            else slice(None)
+        )
+        return lambda own: between.average(curves(own), own, variances, True)[:, wanted]
+
+    def at(self, position: Points) -> Callable[[Coefficients, slice], np.ndarray]:
+        """A function from some rows' coefficients to their latents, each at its own position."""
+        value_of, between = self.surface.at(position), Between.of(self.surface)
+        if between is None or self.outcome.linear:
+            return value_of
+        where = self._spread_at(position)
+        return lambda own, rows: (
+            value_of(own, rows) / np.sqrt(1 + between.variance(own, where[rows]))
+        )
+
+    def _spread_at(self, position: Points) -> Points:
+        """A monotone curve stays so only if it is averaged alike all along."""
+        return (
+            np.full_like(position, 0.5) if isinstance(self.surface, MonotoneSurface) else position
+        )
 
     def per_row(
         self,
@@ -82,7 +118,7 @@ class Posterior:
                 design, lambda own, rows: summarise(curves(own), rows), shape, len(self.target.grid)
             )
         design, position = self.locate(table)
-        value_of = self.surface.at(position)
+        value_of = self.at(position)
         return self.surface.collect(
             design, lambda own, rows: summarise(value_of(own, rows), rows), shape
         )
@@ -91,7 +127,10 @@ class Posterior:
         self, table: Table, function: Callable[[np.ndarray, slice], np.ndarray], *shape: int
     ) -> np.ndarray:
         """A function of the latent values that keeps the draws apart: (chain, draw, row, ...)."""
-        draws = self.per_row(table, function, (*shape, self.surface.n_draws))
+        return self.by_chain(self.per_row(table, function, (*shape, self.surface.n_draws)))
+
+    def by_chain(self, draws: np.ndarray) -> np.ndarray:
+        """From (row, ..., draw) to (chain, draw, row, ...)."""
         return np.moveaxis(draws, -1, 0).reshape(self.n_chains, -1, *draws.shape[:-1])
 
     def draws(self, X: Any, latent: bool = False) -> np.ndarray:

@@ -22,23 +22,33 @@ def mean_and_band(
 
 
 def mixture_quantile(
-    means: Float[np.ndarray, "row draw"], sigma: Float[np.ndarray, " draw"], share: float
+    means: Float[np.ndarray, "row draw"],
+    sigma: Float[np.ndarray, "#row draw"],
+    share: float,
+    df: np.ndarray | None = None,
 ) -> Rows:
-    """A quantile of each row's mixture of normals, by Newton's method within a bracket."""
-    z = special.ndtri(share)
+    """A quantile of each row's mixture of normals or t's, by Newton's method in a bracket."""
+    z = special.ndtri(share) if df is None else special.stdtrit(df, share)
     low, high = (means + z * sigma).min(1), (means + z * sigma).max(1)
-    spread = np.sqrt(means.var(1) + (sigma**2).mean())
-    x = (means.mean(1) + z * spread).clip(low, high)
+    spread = np.sqrt(means.var(1) + (sigma**2).mean(1))
+    x = (means.mean(1) + np.median(z) * spread).clip(low, high)
     for _ in range(100):
         scores = (x[:, None] - means) / sigma
-        excess = special.ndtr(scores).mean(1) - share
-        density = (np.exp(-(scores**2) / 2) / sigma).mean(1) / np.sqrt(2 * np.pi)
+        excess = (special.ndtr(scores) if df is None else special.stdtr(df, scores)).mean(1) - share
+        density = (np.exp(log_density(scores, df)) / sigma).mean(1)
         low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
         newton = x - excess / np.maximum(density, 1e-300)
         x, previous = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2), x
         if (np.abs(x - previous) <= 1e-5 * spread).all():
             break
     return x
+
+
+def log_density(x: np.ndarray, df: np.ndarray | None) -> np.ndarray:
+    """Of the standard normal, or of Student's t."""
+    if df is None:
+        return -(x**2 + np.log(2 * np.pi)) / 2
+    return -special.betaln(0.5, df / 2) - np.log(df) / 2 - (df + 1) / 2 * np.log1p(x**2 / df)
 
 
 def log_interval(centre: np.ndarray, width: np.ndarray) -> np.ndarray:

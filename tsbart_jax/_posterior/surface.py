@@ -46,6 +46,11 @@ class Varying(abc.ABC):
         self.fill(design, out := np.empty((design.n_rows, self.rank, n_draws)))
         return out.mean(-1)
 
+    @property
+    def in_other_arm(self) -> float:
+        """What its coefficients in a treatment's arm 1 are multiplied by in arm 0."""
+        return 1.0
+
     def split(self, column: int) -> "tuple[Varying | None, Varying | None]":
         """Two terms that add up to this one. Only the second depends on this row of the codes."""
         return None, self

@@ -1,7 +1,7 @@
 """The sum of trees."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from tsbart_jax._mcmc.terms.forest import ForestSampler
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._model.forests import Forests
+from tsbart_jax._model.prior import draw_scales, draw_weights
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._posterior.regions import RegionSum
 from tsbart_jax._posterior.surface import Varying
@@ -23,7 +24,7 @@ LEAVES_PER_TREE = 3
 MEMBERS = "n_leaves", "leaf", "rule", "coefficients"  # the file's names for the fields of Forests
 
 
-@stored("forest term", "basis width tree_prior tau0 n_trees max_leaves learn_scale moves")
+@stored("forest term", "basis width tree_prior tau0 n_trees max_leaves learn_scale moves sparse")
 @dataclass(frozen=True)
 class ForestTerm(Term):
     """The sampler's basis is padded to `width`, to share a program with neighbouring kappas."""
@@ -36,6 +37,7 @@ class ForestTerm(Term):
     max_leaves: int
     learn_scale: bool
     moves: str
+    sparse: bool = False
 
     def sampler(self, site: Site) -> ForestSampler:
         """With the coefficients that some knot sees."""
@@ -48,6 +50,7 @@ class ForestTerm(Term):
             max_leaves=self.max_leaves,
             learn_scale=self.learn_scale,
             moves=self.moves,
+            sparse=self.sparse,
             level_share=self.basis.level_share and np.float32(self.basis.level_share),
         )
 
@@ -78,14 +81,21 @@ class ForestTerm(Term):
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """Each with an eta of its own."""
-        n_parts = 1 if self.basis.level_share is None else 2
-        ratio = (
-            np.abs(rng.standard_cauchy((n_draws, n_parts)))
-            if self.learn_scale
-            else np.ones((n_draws, 1))
-        )
+        if self.basis.level_share is not None:
+            ratio = draw_scales(rng, (n_draws, 2))
+        else:
+            ratio = (
+                np.abs(rng.standard_cauchy((n_draws, 1)))
+                if self.learn_scale
+                else np.ones((n_draws, 1))
+            )
         scale = self.tau0 * ratio[:, -np.arange(self.basis.rank).clip(0, 1)]
-        return _named(draw_forests(rng, self.tree_prior, scale, self.n_trees, self.max_leaves))
+        weights = draw_weights(rng, n_draws, len(self.tree_prior.n_codes)) if self.sparse else None
+        return _named(
+            draw_forests(
+                rng, replace(self.tree_prior, weights=weights), scale, self.n_trees, self.max_leaves
+            )
+        )
 
     def lane_needs(self, shard: Shard) -> dict[str, float]:
         """Cells that share a profile in a panel share their slot."""

@@ -1,6 +1,8 @@
 """Independent forests from the prior."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,9 +16,11 @@ TREES_AT_ONCE = 2048
 
 
 @partial(jax.jit, static_argnames="max_leaves")
-def _draw_trees(prior: TreePrior, seed: UInt[Array, "2"], max_leaves: int) -> Trees:
+def _draw_trees(prior: TreePrior, weights: Any, seed: UInt[Array, "2"], max_leaves: int) -> Trees:
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), TREES_AT_ONCE)
-    return jax.vmap(lambda key: draw_tree(prior, key, max_leaves))(keys)
+    return jax.vmap(lambda key, own: draw_tree(replace(prior, weights=own), key, max_leaves))(
+        keys, weights
+    )
 
 
 def draw_forests(
@@ -26,10 +30,18 @@ def draw_forests(
     n_trees: int,
     max_leaves: int,
 ) -> Forests:
-    """One forest for each row of `scale`, which has each coefficient's eta."""
+    """One forest for each row of `scale`, which has each coefficient's eta.
+
+    Any weights in `prior` have a row for each forest too.
+    """
     n = len(scale) * n_trees
     seeds = rng.integers(2**32, size=(-(-n // TREES_AT_ONCE), 2), dtype=np.uint32)
-    batches = [_draw_trees(prior, seed, max_leaves) for seed in seeds]
+    draws = np.minimum(np.arange(len(seeds) * TREES_AT_ONCE) // n_trees, len(scale) - 1)
+    weights, prior = prior.weights, replace(prior, weights=None)
+    batches = [
+        _draw_trees(prior, None if weights is None else np.float32(weights[own]), seed, max_leaves)
+        for own, seed in zip(draws.reshape(len(seeds), -1), seeds, strict=True)
+    ]
     shape = (len(scale), n_trees, max_leaves)
     trees = jax.tree.map(lambda *parts: np.concatenate(parts)[:n].reshape(shape), *batches)
     leaves = rng.standard_normal((*shape, scale.shape[1]), np.float32)

@@ -42,6 +42,7 @@ class Outcome(abc.ABC):
     estimator: ClassVar[str]
     further: ClassVar[tuple[str, ...]] = ()  # the arguments of `fit` that are its own
     by_period: ClassVar[bool] = False  # a row has a latent for each period, and no target
+    linear: ClassVar[bool] = False  # the mean is the latent
 
     @classmethod
     @abc.abstractmethod

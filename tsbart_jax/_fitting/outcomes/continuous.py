@@ -8,7 +8,7 @@ import numpy as np
 from tsbart_jax._checks import warn
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.linear import residual_spread
-from tsbart_jax._data.outcomes import Scale, check_wild, learn_scale, read_response
+from tsbart_jax._data.outcomes import Scale, check_wild, learn_scale, read_response, tamed
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Points, Schema, Target
 from tsbart_jax._data.table import Table
@@ -18,24 +18,29 @@ from tsbart_jax._fitting.outcomes.base import Arranged, Outcome, Reading
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._fitting.targeted import blank_columns, read_rows
 from tsbart_jax._model.prior import Prior
+from tsbart_jax._model.spread import NoiseBasis, noise_basis
 from tsbart_jax._running.job import Shard
 from tsbart_jax._stored import stored
 
 
-@stored("continuous outcome", "scale")
+@stored("continuous outcome", "scale noise_basis")
 @dataclass(frozen=True)
 class Continuous(Outcome):
     """The mean is the latent, in the response's units."""
 
-    estimator = "TSBARTRegressor"
+    estimator, linear = "TSBARTRegressor", True
     scale: Scale
+    noise_basis: NoiseBasis | None = None
 
     @classmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
         """Standardise the response."""
         column = read_response(data.table, data.y).take(data.kept)
-        rows = read_rows(settings, data, column.values)
-        scale = learn_scale(column, rows.weight, settings.rounded_to, data.peers)
+        weight, student = data.weight[data.kept], settings.errors == "student"
+        # With heavy tails, wild values must not set the units, the axis or the priors.
+        tame = tamed(column, weight, data.peers) if student else column
+        rows = read_rows(settings, data, tame.values)
+        scale = learn_scale(tame, weight, settings.rounded_to, data.peers)
         response, width = (
             scale.standardise(column.values),
             scale.widths(column.values) / scale.spread,
@@ -49,24 +54,34 @@ class Continuous(Outcome):
                     f"No {scale.name!r} is a multiple of rounded_to={settings.rounded_to}. Check "
                     "its units."
                 )
-        facts |= check_wild(column, rows.weight, data.peers)
-        terms, offset = normal_baseline(settings, rows, response)
-        own = cls(scale)
-        arranged = own.arrange(settings, rows, response, offset, width if n_rounded else None)
+        facts |= {} if student else check_wild(column, weight, data.peers)
+        typical, basis = scale.standardise(tame.values), None
+        terms, offset = normal_baseline(settings, rows, typical)
+        if settings.variance == "smooth":
+            mass = data.peers.sum(np.bincount(rows.knot, weight, len(rows.knots)))
+            basis = noise_basis(rows.knots, mass, bool(rows.target.axis.period))
+        own = cls(scale, basis)
+        arranged = own.arrange(
+            settings, rows, response - offset, typical, width if n_rounded else None
+        )
         return Reading(rows, own, [Arranged(arranged, terms)], "gaussian", facts, float(n_exact))
 
     def arrange(
-        self, settings: Settings, rows: Rows, y: Points, offset: Points, width: Points | None
+        self, settings: Settings, rows: Rows, y: Points, typical: Points, width: Points | None
     ) -> list[Shard]:
-        """Choose the likelihood."""
+        """Choose the likelihood for `y`, with a noise prior from the `typical` responses."""
         prior, features = settings.prior or Prior(), list(rows.schema.usable.values())
         sigma = prior.sigma / self.spread if prior.sigma else None
         sigma = sigma or residual_spread(
-            features, rows.design.codes, rows.position, y, rows.weight, rows.peers
+            features, rows.design.codes, rows.position, typical, rows.weight, rows.peers
         )
+        if self.noise_basis or settings.errors == "student":
+            return shards.flexible_shards(
+                rows, y, prior, sigma, self.noise_basis, settings.errors == "student"
+            )
         if width is None:
-            return shards.gaussian_shards(rows, y - offset, prior, sigma)
-        return shards.rounded_shards(rows, y - offset, width, prior, sigma)
+            return shards.gaussian_shards(rows, y, prior, sigma)
+        return shards.rounded_shards(rows, y, width, prior, sigma)
 
     @classmethod
     def blank(cls, settings: Settings, table: Table) -> tuple[Schema, Target, Outcome]:
@@ -101,7 +116,7 @@ class Embedded(Continuous):
     """A response whose noise belongs to another model."""
 
     def arrange(
-        self, settings: Settings, rows: Rows, y: Points, offset: Points, width: Points | None
+        self, settings: Settings, rows: Rows, y: Points, typical: Points, width: Points | None
     ) -> list[Shard]:
         """Rows stay apart, since that model may weight each in its own way."""
         return shards.given_shards(rows)

@@ -23,7 +23,7 @@ from tsbart_jax._data.warps import Distribution
 from tsbart_jax._fitting import warp
 from tsbart_jax._fitting.outcomes.base import Outcome, Reading
 from tsbart_jax._fitting.probit import arrange_probit, choose_sampler
-from tsbart_jax._fitting.settings import Settings, period_of, resolve_kernel
+from tsbart_jax._fitting.settings import Settings, period_of, resolve_kernel, roles_of
 from tsbart_jax._memory import require_memory
 from tsbart_jax._model.axis import Axis
 from tsbart_jax._stored import stored
@@ -51,7 +51,10 @@ class Survival(Outcome):
         counted = np.any([own.event for own in exposures], axis=0)
         _require_events(follow_up, causes, counted, peers)
 
-        schema, n_periods = learn_schema(table, None, kept, weight, peers), len(periods.ends)
+        schema, n_periods = (
+            learn_schema(table, None, kept, weight, peers, *roles_of(settings)),
+            len(periods.ends),
+        )
         target, none = _target(settings, follow_up.time, periods.ends), np.empty(0, np.int64)
         rows = Rows(
             schema,
@@ -61,7 +64,7 @@ class Survival(Outcome):
             periods.ends,
             peers,
             none,
-            1.0 * none,
+            periods.elapsed(follow_up.time.values),
         )
         if (cost := 200.0 * n_periods) * len(weight) > 2**30:  # only then worth counting profiles
             require_memory(
@@ -98,7 +101,9 @@ class Survival(Outcome):
         """The periods are the grid's, or are numbered from 1."""
         grid = DEFAULT_PERIODS if settings.grid is None else settings.grid
         column = read_vector(grid if np.iterable(grid) else np.arange(1, grid + 1), "grid")
-        schema = learn_schema(table, None, slice(None), np.ones(table.n_rows), ALONE)
+        schema = learn_schema(
+            table, None, slice(None), np.ones(table.n_rows), ALONE, *roles_of(settings)
+        )
         periods = Periods(0.0, column.complete("The end points"), True)
         return (
             schema,

@@ -39,11 +39,18 @@ class Working(eqx.Module):
 class Correction(NamedTuple):
     """A Metropolis test, for likelihoods whose Gaussian problem is only a proposal."""
 
-    error: Callable[[Values], Float[Array, ""]]  # exact less Gaussian, at a weighted residual
+    errors: Callable[[Values], Values]  # exact less Gaussian, by cell, at a weighted residual
+    shards: Shards
     n_blocks: Int[Array, ""]
     waived: Bool[Array, ""]  # early in warm-up
 
-    def accepts(self, change: Float[Array, ""], uniform: Float[Array, ""]) -> Bool[Array, ""]:
+    def error(self, residual: Values) -> Float[Array, ""]:
+        """Over all the cells."""
+        return self.shards.total(self.errors(residual))
+
+    def accepts(
+        self, change: Float[Array, "*each"], uniform: Float[Array, "*each"]
+    ) -> Bool[Array, "*each"]:
         """Whether a proposal that changes the error by this much stands."""
         return self.waived | (jnp.log1p(-uniform) < change)
 
@@ -67,7 +74,12 @@ class Likelihood(eqx.Module):
 
     @abc.abstractmethod
     def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
-        """Draw the likelihood's own variables. The weights must stay as they are."""
+        """Draw the likelihood's own variables. The weights stay, unless it `reweighs`."""
+
+    @property
+    def reweighs(self) -> bool:
+        """Whether `update` changes the weights."""
+        return False
 
     def correction(self, working: Working, shards: Shards) -> Correction | None:
         """None if the Gaussian problem is exact."""

@@ -72,16 +72,16 @@ class Surrogate(Probit):
         """The exact log likelihood less the quadratic."""
         at = working.own.reference
 
-        def error(residual: Values) -> Float[Array, ""]:
+        def errors(residual: Values) -> Values:
             fit = working.fit(residual)
             step = fit - at.fit
             direct = self._exact(fit) - at.value - step * (at.slope - step * working.weight / 2)
             # In a cell with many trials the direct difference is mostly rounding error.
             a, b, c, d = at.series
             series = step * (a + step * (b + step * (c + step * d)))
-            return shards.total(jnp.where(jnp.abs(step) < NEAR, series, direct))
+            return jnp.where(jnp.abs(step) < NEAR, series, direct)
 
-        return Correction(error, working.own.n_blocks, working.own.waived)
+        return Correction(errors, shards, working.own.n_blocks, working.own.waived)
 
     def observe(self, working: Working, fit: Values, acceptance: Float[Array, ""]) -> Working:
         """Add to the window's sums."""

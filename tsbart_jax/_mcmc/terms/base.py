@@ -57,6 +57,15 @@ class Sampler(eqx.Module):
         """Further moves, once every term is updated. Gives the state and its value."""
         return own, value
 
+    @property
+    def partners(self) -> list[str]:
+        """The terms that can explain the same things, so that plain Gibbs steps would crawl."""
+        return []
+
+    def trade(self, stream: Stream, own: Any, partner: str, theirs: Any) -> tuple[Any, Any]:
+        """New states of both, whose values have the same sum."""
+        raise NotImplementedError
+
     def report(self, own: Any) -> Report:
         """What to trace of a sweep's last state."""
         return {}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc import scale
+from tsbart_jax._mcmc import scale, sparsity
 from tsbart_jax._mcmc.cells import Cells, Values
 from tsbart_jax._mcmc.change_swap import change_or_swap
 from tsbart_jax._mcmc.forest import Forest, slots_in_use
@@ -29,12 +29,13 @@ FEW_TREES = 50
 STRETCH_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
 
 
-@stored("forest state", "forest scale")
+@stored("forest state", "forest scale columns")
 class ForestState(eqx.Module):
     """On the standardised scale."""
 
     forest: Forest
     scale: Float[Any, "*part"]  # abs(eta), or that of the level and that of the shape
+    columns: dict[str, Any] | None = None  # their weights, if those are learned
 
 
 class ForestSampler(Sampler):
@@ -48,6 +49,7 @@ class ForestSampler(Sampler):
     learn_scale: bool = eqx.field(static=True)
     moves: str = eqx.field(static=True)
     level_share: Float[Any, ""] | None = None  # of the kernel, if the level has its own eta
+    sparse: bool = eqx.field(static=True, default=False)
 
     @property
     def carried(self) -> bool:
@@ -62,6 +64,7 @@ class ForestSampler(Sampler):
         return ForestState(
             Forest(Trees.roots(shape), leaves, gram, index),
             jnp.full(() if self.level_share is None else 2, self.tau0),
+            sparsity.start(len(self.tree_prior.n_codes)) if self.sparse else None,
         )
 
     def value(self, own: ForestState) -> Values:
@@ -80,10 +83,9 @@ class ForestSampler(Sampler):
         forest, residual, changed, stood = own.forest, task.residual, [], []
         eta = scale.by_coefficient(own.scale, forest.leaves.shape[-1])
         precisions = Precisions(self.n_trees / eta**2, 1 / task.sigma**2)
+        prior = replace(self.tree_prior, weights=own.columns and own.columns["weights"])
         for prepare in MOVES[self.moves]:
-            move = prepare(
-                next(streams), forest, self.cells, self.tree_prior, task.weight, precisions
-            )
+            move = prepare(next(streams), forest, self.cells, prior, task.weight, precisions)
             before = forest.trees
             forest, residual, share = run_pass(next(streams), move, residual, task.correction)
             changed.append(_share_changed(before, forest.trees))
@@ -92,7 +94,8 @@ class ForestSampler(Sampler):
             "acceptance": jnp.stack(changed).mean(),
             "block_acceptance": jnp.stack(stood).mean(),
         }
-        return replace(own, forest=forest), residual, report
+        columns = own.columns and sparsity.update(next(streams), own.columns, prior, forest.trees)
+        return ForestState(forest, own.scale, columns), residual, report
 
     def refine(
         self, streams: Streams, own: ForestState, task: Task, value: Values
@@ -108,12 +111,12 @@ class ForestSampler(Sampler):
         n = forest.trees.used.sum(dtype=jnp.float32) * forest.leaves.shape[-1]
         squares = self.n_trees * (forest.leaves**2).sum()
         eta = scale.given_squares(uniforms[3:], jnp.abs(ratio) * own.scale, self.tau0, n, squares)
-        return ForestState(forest, eta), ratio * value
+        return ForestState(forest, eta, own.columns), ratio * value
 
     def _refine_both(
         self, stream: Stream, own: ForestState, task: Task, value: Values
     ) -> tuple[ForestState, Values]:
-        uniforms, forest, cells = stream.uniform((2, 5)), own.forest, self.cells
+        uniforms, forest, cells = stream.uniform((2, 6)), own.forest, self.cells
         rank = forest.leaves.shape[-1]
 
         def add_tree(sums: tuple[Array, Array], tree: tuple[Array, ...]) -> tuple[Any, None]:
@@ -126,7 +129,7 @@ class ForestSampler(Sampler):
             fresh = task._replace(
                 residual=task.residual + task.weight * (value - parts[0] - parts[1])
             )
-            ratios = scale.stretch_each(uniforms[:, :3], own.scale, self.tau0, parts, fresh, cells)
+            ratios = scale.climb_each(uniforms[:, :4], own.scale, self.tau0, parts, fresh, cells)
             return ratios, ratios[0] * parts[0] + ratios[1] * parts[1]
 
         due = lax.rem(stream.sweep, jnp.asarray(STRETCH_EVERY, stream.sweep.dtype)) == 0
@@ -136,8 +139,8 @@ class ForestSampler(Sampler):
             forest.trees.used.sum(dtype=jnp.float32),
             self.n_trees * (forest.leaves**2).sum((0, 1)),
         )
-        eta = scale.each_given(uniforms[:, 3:], jnp.abs(ratios) * own.scale, self.tau0, n, squares)
-        return ForestState(forest, eta), value
+        eta = scale.each_given(uniforms[:, 4:], ratios * own.scale, self.tau0, n, squares)
+        return ForestState(forest, eta, own.columns), value
 
     def record(self, own: ForestState) -> Any:
         """The trees, their leaves, and eta."""
@@ -153,8 +156,8 @@ class ForestSampler(Sampler):
 
     def reweigh(self, own: ForestState, weight: Values) -> ForestState:
         """The Gram matrices."""
-        forest, grams = own.forest, self.cells.grams(weight)
-        gram = lax.map(lambda index: grams(index, forest.trees.slots), forest.index)
+        forest, grams = own.forest, self.cells.first_grams(weight, self.max_leaves)
+        gram = lax.map(lambda tree: grams(*tree), (forest.index, slots_in_use(forest.trees)))
         return replace(own, forest=replace(forest, gram=self.cells.across_shards(gram)))
 
     def shed(self, own: ForestState) -> ForestState:

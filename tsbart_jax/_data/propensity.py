@@ -1,0 +1,101 @@
+"""The chance of treatment, by a cross-fitted additive logistic model on the codes.
+
+A row's fold is a hash of its codes. So a training row is scored by a model that never saw it, and
+any row gets the same score whenever it is asked about.
+"""
+
+import numpy as np
+from jaxtyping import Float, UInt
+from scipy import special
+
+from tsbart_jax._data.features import Feature, Weights
+
+Codes = UInt[np.ndarray, "column row"]
+Tables = list[Float[np.ndarray, "fold code"]]  # what each code of each column adds to the logit
+
+N_FOLDS, MOST_ROWS, MOST_TERMS, MOST_LEVELS = 5, 20_000, 400, 30
+PENALTIES = (1.0, 6.0, 40.0, 300.0, 3000.0)
+BENDS = (0.25, 0.5, 0.75)  # the quantiles at which a column's line may bend
+
+
+def fold_of(codes: Codes) -> np.ndarray:
+    """The same on any machine."""
+    mixed = np.zeros(codes.shape[1], np.int64)
+    for column in codes:
+        mixed = (mixed * 1_000_003 + column + 1) % 2_147_483_647
+    return mixed * 48_271 % 2_147_483_647 % N_FOLDS
+
+
+def logits(
+    tables: Tables, codes: Codes, fold: np.ndarray | None = None
+) -> Float[np.ndarray, " row"]:
+    """Under each row's fold's model or, with no folds, their average."""
+    pairs = zip(tables, codes, strict=True)
+    return sum(
+        (own.mean(0)[column] if fold is None else own[fold, column] for own, column in pairs),
+        np.zeros(codes.shape[1]),
+    )
+
+
+def fit_propensity(
+    features: list[Feature], codes: Codes, arm: np.ndarray, weight: Weights
+) -> Tables:
+    """The penalty is chosen by the same folds."""
+    rows = np.random.default_rng(0).permutation(len(arm))[:MOST_ROWS]
+    codes, arm, weight, fold = codes[:, rows], arm[rows], weight[rows], fold_of(codes[:, rows])
+    bases = [_basis(feature, own, weight) for feature, own in zip(features, codes, strict=False)]
+    bases = bases or [np.zeros((2, 0))]
+    # With very many terms, only the columns most tied to the arm keep theirs.
+    excess = weight * (arm - np.average(arm, weights=weight))
+    order = np.argsort(
+        [
+            -np.abs(excess @ basis[own]).max(initial=0)
+            for basis, own in zip(bases, codes, strict=True)
+        ]
+    )
+    for i in order[np.cumsum([bases[i].shape[1] for i in order]) > MOST_TERMS]:
+        bases[i] = bases[i][:, :0]
+    bases[0] = np.c_[np.full(len(bases[0]), 100.0), bases[0]]  # a constant, hardly penalised
+    design = np.concatenate([basis[own] for basis, own in zip(bases, codes, strict=True)], axis=1)
+
+    def cross_fit(penalty: float) -> tuple[float, np.ndarray]:
+        slopes = np.array(
+            [_logistic(design, arm, weight * (fold != k), penalty) for k in range(N_FOLDS)]
+        )
+        return weight @ np.logaddexp(0, (1.0 - 2 * arm) * (design * slopes[fold]).sum(1)), slopes
+
+    slopes = min(map(cross_fit, PENALTIES), key=lambda own: own[0])[1]
+    ends = np.cumsum([basis.shape[1] for basis in bases])[:-1]
+    return [own @ basis.T for own, basis in zip(np.split(slopes, ends, axis=1), bases, strict=True)]
+
+
+def _basis(feature: Feature, codes: np.ndarray, weight: Weights) -> Float[np.ndarray, "code term"]:
+    """A flag for each common level; or normal scores, their bends, and a missing flag."""
+    share = np.bincount(codes, weight, feature.n_codes + 1) / weight.sum()
+    if feature.categorical:
+        basis = 1.0 * (
+            np.arange(len(share))[:, None] == np.argsort(-share, kind="stable")[:MOST_LEVELS]
+        )
+    else:
+        seen = share[1:] / max(share[1:].sum(), 1e-300)
+        score = np.r_[0, special.ndtri((np.cumsum(seen) - seen / 2).clip(1e-4, 1 - 1e-4))]
+        bends = [np.abs(score - special.ndtri(own)) / 2 for own in BENDS if feature.n_codes > 2]
+        basis = np.column_stack(
+            [score, *bends, *[np.arange(len(share)) == 0] * (feature.n_missing > 0)]
+        )
+    return basis - share @ basis
+
+
+def _logistic(design: np.ndarray, arm: np.ndarray, weight: Weights, penalty: float) -> np.ndarray:
+    slopes = np.zeros(design.shape[1])
+    for _ in range(25):
+        chance = special.expit(design @ slopes)
+        matrix = design.T @ ((weight * chance * (1 - chance))[:, None] * design) + penalty * np.eye(
+            len(slopes)
+        )
+        slopes += (
+            step := np.linalg.solve(matrix, design.T @ (weight * (arm - chance)) - penalty * slopes)
+        )
+        if np.abs(step).max() < 1e-4:
+            break
+    return slopes

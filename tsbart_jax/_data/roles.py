@@ -1,0 +1,124 @@
+"""The columns that no tree splits on: whose row it is, and which arm of a treatment."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from tsbart_jax._checks import refuse_rows, some
+from tsbart_jax._data import propensity
+from tsbart_jax._data.columns import Column, Units
+from tsbart_jax._data.features import Feature, Weights
+from tsbart_jax._data.labels import label, match
+from tsbart_jax._data.peers import Peers
+from tsbart_jax._stored import stored
+
+
+@stored("groups", "position labels")
+@dataclass(frozen=True)
+class Groups:
+    """Numbered from 1. A missing or new group is 0."""
+
+    position: int
+    labels: np.ndarray
+
+    @staticmethod
+    def learn(position: int, column: Column, peers: Peers) -> "Groups":
+        """From a column read as labels."""
+        if peers.n_hosts > 1:
+            raise ValueError("groups does not work across hosts. Fit on one host's devices.")
+        remedy = "Every training row needs a group: give these their own, or remove them."
+        refuse_rows(
+            np.isnan(column.values), f"The groups column {column.name!r} is missing", remedy
+        )
+        labels = np.unique(np.array(column.labels)[np.unique(column.values).astype(np.int64)])
+        if len(labels) < 2:
+            raise ValueError(
+                f"The groups column {column.name!r} has only one group. Leave groups out."
+            )
+        return Groups(position, labels)
+
+    def encode(self, column: Column) -> np.ndarray:
+        """Each row's number."""
+        return _lookup(column, self.labels.tolist()).astype(np.min_scalar_type(len(self.labels)))
+
+
+@stored("arms", "position labels treated share source tables feature")
+@dataclass(frozen=True)
+class Arms:
+    """Arm 1 is the larger, whichever is `treated`, so that relabelling changes no draw.
+
+    The chance of arm 1 is in the column `source`, or comes from `tables`, or is the same for all.
+    """
+
+    position: int
+    labels: list[str]
+    treated: int
+    share: float  # of arm 1
+    source: int | None = None
+    tables: propensity.Tables | None = None
+    feature: Feature | None = None  # the bins of that chance
+
+    @staticmethod
+    def learn(position: int, column: Column, treated: Any, weight: Weights, peers: Peers) -> "Arms":
+        """Without a propensity, from a column read as labels."""
+        what = f"The treatment {column.name!r}"
+        refuse_rows(
+            np.isnan(column.values), f"{what} is missing", "Fill these in, or remove the rows."
+        )
+        labels = peers.union([label(column.levels[int(i)]) for i in np.unique(column.values)])
+        if len(labels) != 2:
+            found = "only one arm" if len(labels) < 2 else f"{len(labels):,} values"
+            raise ValueError(
+                f"{what} has {found}: {some(labels)}. An effect needs two arms: recode it, or keep "
+                "two."
+            )
+        if treated is None and sorted(match([0, 1], labels)) != [0, 1]:
+            raise ValueError(
+                f"{what} has the values {some(labels)}, so say which is treated: "
+                f"treatment=Treatment({column.name!r}, treated={labels[1]!r})."
+            )
+        if (number := match([1 if treated is None else treated], labels)[0]) < 0:
+            raise ValueError(
+                f"{what} has the values {some(labels)}, but treated={treated!r}. Use one of them."
+            )
+        arm = _lookup(column, labels) - 1
+        mass = peers.sum(np.bincount(arm, weight, 2))
+        larger = int(peers.gather(arm[0])[0] if mass[0] == mass[1] else mass.argmax())
+        return Arms(
+            position,
+            [labels[1 - larger], labels[larger]],
+            int(number == larger),
+            float(mass[larger] / mass.sum()),
+        )
+
+    def encode(self, column: Column) -> np.ndarray:
+        """Each row's arm."""
+        arm = _lookup(column, self.labels) - 1
+        problem = f"The treatment {column.name!r} is missing, or not one of {some(self.labels)},"
+        refuse_rows(arm < 0, problem, "Give each row one of the two arms.")
+        return arm.astype(np.uint8)
+
+    def chance(self, column: Column | None, codes: np.ndarray) -> Column:
+        """Of arm 1, from the `source` column or else from the covariates' codes."""
+        if column is None:
+            assert self.tables is not None
+            logits = propensity.logits(self.tables, codes, propensity.fold_of(codes))
+            return Column("propensity", Units("number"), 1 / (1 + np.exp(-logits.clip(-30, 30))))
+        values: Float[np.ndarray, " row"] = column.complete("The propensity", Units("number"))
+        problem = f"The propensity {column.name!r} is outside 0 to 1"
+        refuse_rows(
+            (values < 0) | (values > 1), problem, "It is the chance of being treated: correct it."
+        )
+        return Column(column.name, column.units, (values if self.treated else 1 - values).round(12))
+
+
+def _lookup(column: Column, labels: list[str]) -> np.ndarray:
+    """Positions among the labels from 1, or 0."""
+    return (
+        np.array([*match(column.levels, labels), -1])[
+            np.nan_to_num(column.values, nan=-1).astype(np.int64)
+        ]
+        + 1
+    )

@@ -1,0 +1,174 @@
+"""A curve for each group: a leaf that never splits.
+
+The curves vary about a mean, which is drawn as one more group's would be. So the doubt about the
+groups' average is part of the population's curve, and moves without the baseline having to.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from tsbart_jax._mcmc import scale
+from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.forest import slots_in_use
+from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
+from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
+from tsbart_jax._mcmc.terms.forest import ForestState
+
+MOST_TRADED = 64  # trees in one sweep
+
+Own = dict[str, Array]  # "curves" (group, rank), their "mean", the two of "scale", and "gram"
+
+
+class GroupSampler(Sampler):
+    """The groups are padded, and only those `present` count."""
+
+    cells: Cells
+    group: Int[Any, "#block cell"]
+    present: Float[Any, " group"]
+    level_share: Float[Any, ""]
+    # For trades: cells that are (coefficient, group), which columns no group varies in, and what
+    # multiplies each forest in each group.
+    panel: Cells
+    constant: Bool[Any, " column"]
+    multipliers: dict[str, Any]
+
+    def init(self) -> Own:
+        """All at zero."""
+        shape = len(self.present), self.cells.basis.shape[1]
+        curves, gram = jnp.zeros(shape, jnp.float32), jnp.zeros((*shape, shape[1]), jnp.float32)
+        return {
+            "curves": curves,
+            "mean": curves[0],
+            "scale": jnp.full(2, 0.5, jnp.float32),
+            "gram": gram,
+        }
+
+    def value(self, own: Own) -> Values:
+        """Each cell's group's curve."""
+        return self._gather(own["curves"], self.cells.basis)
+
+    def update(self, streams: Streams, own: Own, task: Task) -> tuple[Own, Values, Report]:
+        """The groups are independent given the rest, so each passes any correction by itself."""
+        stream, curves, present = next(streams), own["curves"], self.present[:, None]
+        spread = scale.by_coefficient(own["scale"], curves.shape[1])
+        whiten = factor(own["gram"], Precisions(1 / spread**2, 1 / task.sigma**2))[0]
+        pull = self._sums(task.residual, self.cells.basis) / task.sigma**2
+        z = times(whiten, pull - (curves - own["mean"][None]) / spread[None] ** 2)
+        step = present * transpose_times(
+            whiten, z + stream.branch(0).normal((curves.size,)).reshape(z.shape)
+        )
+        if task.correction is not None:
+            errors, moved = (
+                task.correction.errors,
+                task.residual - task.weight * self._gather(step, self.cells.basis),
+            )
+            change = self._sums(
+                errors(moved) - errors(task.residual), jnp.ones((1, 1, 1), jnp.float32)
+            )
+            step *= task.correction.accepts(change, stream.branch(1).uniform(change.shape))
+        curves, n = curves + step, self.present.sum() + 1
+        mean = curves.sum(0) / n + spread * stream.branch(2).normal(spread.shape) / jnp.sqrt(n)
+        residual = task.residual - task.weight * self._gather(step, self.cells.basis)
+        return own | {"curves": curves, "mean": mean}, residual, {}
+
+    def refine(self, streams: Streams, own: Own, task: Task, value: Values) -> tuple[Own, Values]:
+        """Draw the level's scale and the shape's."""
+        uniforms, one = next(streams).uniform((2, 6)), jnp.float32(1)
+        curves, basis = own["curves"], self.cells.basis
+        parts = [self._gather(curves[:, own], basis[:, own]) for own in (slice(1), slice(1, None))]
+        parts = [jnp.where(task.weight > 0, part, 0) for part in parts]
+        ratios = scale.climb_each(uniforms[:, :4], own["scale"], one, parts, task, self.cells)
+        each = scale.by_coefficient(ratios, curves.shape[1])
+        curves, mean = curves * each[None], own["mean"] * each
+        squares = (self.present[:, None] * (curves - mean[None]) ** 2).sum(0) + mean**2
+        scales = scale.each_given(
+            uniforms[:, 4:], ratios * own["scale"], one, self.present.sum() + 1, squares
+        )
+        return own | {"curves": curves, "mean": mean, "scale": scales}, ratios[0] * parts[
+            0
+        ] + ratios[1] * parts[1]
+
+    @property
+    def partners(self) -> list[str]:
+        """The forests on the same basis."""
+        return sorted(self.multipliers)
+
+    def trade(
+        self, stream: Stream, own: Own, partner: str, theirs: ForestState
+    ) -> tuple[Own, ForestState]:
+        """Add a curve to a leaf and take it from the leaf's groups, by a Gibbs step on the priors.
+
+        No cell's fit changes, provided that the tree's rules keep every group whole.
+        """
+        forest, multiplier, panel = theirs.forest, self.multipliers[partner], self.panel
+        (n_trees, n_slots, _), rank = forest.leaves.shape, len(panel.basis) - 1
+        n_traded = min(n_trees, MOST_TRADED)
+        first = (stream.branch(0).uniform(()) * n_trees).astype(jnp.int32)
+        numbers = lax.rem(first + jnp.arange(n_traded, dtype=jnp.int32), jnp.int32(n_trees))
+        of_leaf = n_trees / scale.by_coefficient(theirs.scale, rank)[None] ** 2
+        of_group = 1 / scale.by_coefficient(own["scale"], rank)[None] ** 2
+
+        def one_tree(sums: Values, tree: tuple[Any, ...]) -> tuple[Values, Array]:
+            trees, leaves, noise = tree
+            index, n_used = trees.route(panel.bins), slots_in_use(trees)
+            totals = panel.leaf_sums(sums, index, n_slots, n_used)
+            precision = of_leaf + of_group * totals[:, -1:]
+            step = (
+                of_group * totals[:, :-1] - of_leaf * leaves + noise * jnp.sqrt(precision)
+            ) / precision
+            whole = (self.constant[trees.rule.column] | (trees.split == 0)).all()
+            step = jnp.where(whole & trees.used[:, None], step, 0)
+            return panel.subtract(
+                sums, weight, jnp.pad(step, ((0, 0), (0, 1))), index, n_used
+            ), step
+
+        # The last row counts the groups; the others hold each one's departure from the mean.
+        weight = jnp.broadcast_to(multiplier**2, panel.shape)
+        start = jnp.concatenate(
+            [multiplier[None] * (own["curves"] - own["mean"][None]).T[:rank], weight[:1]]
+        )
+        trees, leaves = jax.tree.map(
+            lambda a: a[numbers], (forest.trees, forest.leaves[..., :rank])
+        )
+        noise = stream.branch(1).normal((leaves.size,)).reshape(leaves.shape)
+        sums, steps = lax.scan(one_tree, start, (trees, leaves, noise))
+        change = ((sums - start)[:rank] / jnp.where(multiplier == 0, 1, multiplier)[None]).T
+        forest = replace(forest, leaves=forest.leaves.at[numbers, :, :rank].set(leaves + steps))
+        return own | {"curves": own["curves"].at[:, :rank].add(change)}, replace(
+            theirs, forest=forest
+        )
+
+    def record(self, own: Own) -> Any:
+        """All but the cache."""
+        return {name: own[name] for name in ("curves", "mean", "scale")}
+
+    def report(self, own: Own) -> Report:
+        """The standard deviation between groups."""
+        return {"scale": scale.overall(own["scale"], self.level_share)}
+
+    def reweigh(self, own: Own, weight: Values) -> Own:
+        """The Gram matrices, a row at a time to bound the memory."""
+        basis = self.cells.basis
+        rows = lax.map(lambda column: self._sums(weight * column, basis), basis.swapaxes(0, 1))
+        return own | {"gram": rows.swapaxes(0, 1)}
+
+    def _gather(
+        self, curves: Float[Array, "group rank"], basis: Float[Array, "#block rank #cell"]
+    ) -> Values:
+        return jnp.broadcast_to(
+            (curves[self.group] * basis.swapaxes(1, 2)).sum(2), self.cells.shape
+        )
+
+    def _sums(
+        self, values: Values, basis: Float[Array, "#block rank #cell"]
+    ) -> Float[Array, "group rank"]:
+        terms = values[..., None] * basis.swapaxes(1, 2)
+        terms = terms.sum(0, keepdims=True) if len(self.group) == 1 else terms
+        empty = jnp.zeros((len(self.present), basis.shape[1]), jnp.float32)
+        return self.cells.across_shards(empty.at[self.group].add(terms))

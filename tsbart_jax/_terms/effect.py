@@ -1,0 +1,85 @@
+"""A term that is part of a treatment's effect."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._data.schema import Design
+from tsbart_jax._mcmc.terms.base import Sampler
+from tsbart_jax._mcmc.terms.scaled import ScaledSampler
+from tsbart_jax._model.draws import Arrays
+from tsbart_jax._posterior.surface import Coefficients, Common, Varying
+from tsbart_jax._running.job import Shard, Site
+from tsbart_jax._stored import stored
+from tsbart_jax._terms.base import Term
+
+
+@stored("effect term", "term share")
+@dataclass(frozen=True)
+class EffectTerm(Term):
+    """Another term, times the arm less its mean. So it moves no average, and mixes apart."""
+
+    term: Term
+    share: float
+
+    def sampler(self, site: Site) -> Sampler:
+        """The other term's, multiplied."""
+        inner = self.term.sampler(site)
+        assert inner is not None
+        return ScaledSampler(inner, np.float32(site.shard.marks["arm"] - self.share))
+
+    def part(self, chains: list[Arrays], n_draws: int) -> Varying:
+        """The other term's, multiplied."""
+        inner = self.term.part(chains, n_draws)
+        assert not isinstance(inner, list)
+        rank = inner.rank if isinstance(inner, Varying) else len(inner.coefficients)
+        return Contrast(inner.basis, rank, inner, self.share)
+
+    def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
+        """The other term's."""
+        return self.term.from_prior(rng, n_draws)
+
+    def keep(self, records: Any, first: int, seed: list[int]) -> Arrays:
+        """The other term's, with random numbers apart from the main forest's."""
+        return self.term.keep(records, first, [*seed, 2**31])
+
+    def first(self, arrays: Arrays, n_draws: int) -> Arrays:
+        """The other term's."""
+        return self.term.first(arrays, n_draws)
+
+    def lane_needs(self, shard: Shard) -> dict[str, float]:
+        """The other term's."""
+        return self.term.lane_needs(shard)
+
+    def draw_needs(self, n_draws: int) -> dict[str, float]:
+        """The other term's."""
+        return self.term.draw_needs(n_draws)
+
+
+@dataclass(frozen=True)
+class Contrast(Varying):
+    """A part of the effect, times each row's arm less its mean."""
+
+    inner: Common | Varying
+    share: float
+
+    def fill(self, design: Design, out: Coefficients) -> None:
+        """For each row's own arm."""
+        if isinstance(self.inner, Common):
+            out[:] = self.inner.coefficients
+        else:
+            self.inner.fill(design, out)
+        out *= (design.marks["arm"] - self.share)[:, None, None]
+
+    @property
+    def in_other_arm(self) -> float:
+        """The ratio of the two multipliers."""
+        return self.share / (self.share - 1)
+
+    def split(self, column: int) -> tuple[Varying | None, Varying | None]:
+        """As the inner part splits."""
+        if isinstance(self.inner, Common):
+            return self, None
+        first, second = (own and replace(self, inner=own) for own in self.inner.split(column))
+        return first, second
