@@ -15,7 +15,7 @@ from benchmarks.common import announce, covered, logged, rmse, show
 from tsbart_jax import DataWarning, TSBARTClassifier, TSBARTRegressor, TSBARTSurvival
 
 OUTCOMES, EFFECTS = ("continuous", "binary", "survival"), {"no": 0, "weak": 0.25, "strong": 1}
-N_PERIODS, N_NEW = 6, 200
+N_PERIODS, N_VALUES, N_NEW = 5, 12, 200
 
 
 def surface(X, s, size):
@@ -37,14 +37,13 @@ def one_set(outcome, effect, n, number):
             model = TSBARTSurvival(grid=np.arange(1, N_PERIODS + 1), random_state=number)
             model.fit(X[:n], y[:n])
         else:
-            X["t"] = rng.uniform(0, 10, len(X))
-            truth = surface(X, X.t / 10, size).to_numpy()
+            X["t"] = rng.integers(0, N_VALUES, len(X))
+            truth = surface(X, X.t / (N_VALUES - 1), size).to_numpy()
             y, kind = truth + rng.normal(size=len(X)), TSBARTRegressor
             if outcome == "binary":
                 y, truth, kind = y > 0, special.ndtr(truth), TSBARTClassifier
             model = kind("t", random_state=number).fit(X[:n], y[:n])
-    with warnings.catch_warnings(action="ignore"):  # of new rows just outside the range
-        draws = model.predict_draws(X[n:])
+    draws = model.predict_draws(X[n:])
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     return {
         "coverage": covered(lower, upper, truth[n:]),

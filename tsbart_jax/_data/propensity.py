@@ -14,7 +14,7 @@ Codes = UInt[np.ndarray, "column row"]
 Tables = list[Float[np.ndarray, "fold code"]]  # what each code of each column adds to the logit
 
 N_FOLDS, MOST_ROWS, MOST_TERMS, MOST_LEVELS = 5, 20_000, 400, 30
-PENALTIES = (1.0, 6.0, 40.0, 300.0, 3000.0)
+PENALTIES, UNDERSMOOTHING = (2.0, 10.0, 50.0, 300.0, 3000.0), 4
 BENDS = (0.25, 0.5, 0.75)  # the quantiles at which a column's line may bend
 
 
@@ -64,7 +64,8 @@ def fit_propensity(
         )
         return weight @ np.logaddexp(0, (1.0 - 2 * arm) * (design * slopes[fold]).sum(1)), slopes
 
-    slopes = min(map(cross_fit, PENALTIES), key=lambda own: own[0])[1]
+    # Shrinkage here leaves confounding behind, which costs more than noise does.
+    slopes = cross_fit(min(PENALTIES, key=lambda own: cross_fit(own)[0]) / UNDERSMOOTHING)[1]
     ends = np.cumsum([basis.shape[1] for basis in bases])[:-1]
     return [own @ basis.T for own, basis in zip(np.split(slopes, ends, axis=1), bases, strict=True)]
 
@@ -79,7 +80,7 @@ def _basis(feature: Feature, codes: np.ndarray, weight: Weights) -> Float[np.nda
     else:
         seen = share[1:] / max(share[1:].sum(), 1e-300)
         score = np.r_[0, special.ndtri((np.cumsum(seen) - seen / 2).clip(1e-4, 1 - 1e-4))]
-        bends = [np.abs(score - special.ndtri(own)) / 2 for own in BENDS if feature.n_codes > 2]
+        bends = [np.abs(score - special.ndtri(own)) for own in BENDS if feature.n_codes > 2]
         basis = np.column_stack(
             [score, *bends, *[np.arange(len(share)) == 0] * (feature.n_missing > 0)]
         )

@@ -100,6 +100,13 @@ class Arms:
         refuse_rows(arm < 0, problem, "Give each row one of the two arms.")
         return arm.astype(np.uint8)
 
+    @property
+    def expected(self) -> Float[np.ndarray, " code"]:
+        """The chance of arm 1 by the last row of the codes, short of 0 and 1; or one for all."""
+        if self.feature is None:
+            return np.array([self.share])
+        return np.r_[self.share, self.feature.centres].clip(1e-3, 1 - 1e-3)
+
     def chance(self, column: Column | None, codes: np.ndarray) -> Column:
         """Of arm 1, from the `source` column or else from the covariates' codes."""
         if column is None:
@@ -112,6 +119,11 @@ class Arms:
             (values < 0) | (values > 1), problem, "It is the chance of being treated: correct it."
         )
         return Column(column.name, column.units, (values if self.treated else 1 - values).round(12))
+
+
+def expected_arm(expected: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """`Arms.expected` for each row, or each cell."""
+    return expected.take(codes[-1], mode="clip")
 
 
 def _lookup(column: Column, labels: list[str]) -> np.ndarray:

@@ -36,7 +36,7 @@ def learn_columns(settings: Settings, data: Data) -> tuple[Schema, Target, Point
         )
     values, mass = distribution(column.values[kept], data.weight[kept], data.peers)
     target = learn_target(column, values, period)
-    seen = Distribution(values, mass, values[0] >= 0 and column.units.kind != "date")
+    seen = Distribution(values, mass, bool(values[0] >= 0) and column.units.kind != "date")
     schema = learn_schema(table, position, kept, data.weight[kept], data.peers, *roles_of(settings))
     return schema, target, column.values[kept], seen
 

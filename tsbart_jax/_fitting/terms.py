@@ -7,6 +7,7 @@ import numpy as np
 from tsbart_jax._data.features import Weights
 from tsbart_jax._data.layout import round_up
 from tsbart_jax._data.peers import Peers
+from tsbart_jax._data.roles import expected_arm
 from tsbart_jax._data.schema import Design, Points, Schema, Target
 from tsbart_jax._fitting.outcomes.base import Outcome
 from tsbart_jax._fitting.settings import Settings, kappa_grid, leaf_limit, resolve_kernel
@@ -79,9 +80,16 @@ def terms_by_kappa(
                 learn_scale=True,
                 sparse=False,
             )
-            share, curve = schema.arms.share, _effect_curve(target, knots, n_rows)
-            terms |= {"effect": EffectTerm(effect, share), "effect_curve": EffectTerm(curve, share)}
-            traded |= {"effect": design.marks["arm"] - share} if same else {}
+            expected, curve = schema.arms.expected, _effect_curve(target, knots, n_rows)
+            terms |= {
+                "effect": EffectTerm(effect, expected),
+                "effect_curve": EffectTerm(curve, expected),
+            }
+            traded |= (
+                {"effect": design.marks["arm"] - expected_arm(expected, design.codes)}
+                if same
+                else {}
+            )
         if schema.groups:
             own = basis if apart else basis_for(kappa, True)
             terms["group"] = _groups(settings, own, len(schema.groups.labels), design, traded)

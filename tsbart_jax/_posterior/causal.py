@@ -8,6 +8,7 @@ import numpy as np
 
 from tsbart_jax._checks import check_between, check_choice, warn
 from tsbart_jax._data.labels import is_number
+from tsbart_jax._data.roles import expected_arm
 from tsbart_jax._data.schema import Design, Points
 from tsbart_jax._data.table import Table, locate
 from tsbart_jax._posterior import hazards
@@ -28,9 +29,12 @@ def individual(posterior: Posterior, X: Any, grid: Any, level: float, scale: str
         _measure(posterior, grid, scale),
         _Comparison(posterior, scale),
     )
+    arms = _arms(
+        posterior, design := posterior.schema.design(table, target_optional=True, any_arm=True)
+    )
     summary = posterior.surface.collect(
-        posterior.schema.design(table, target_optional=True, any_arm=True),
-        lambda own, _: mean_and_band(compare(*map(measure, _arms(posterior, own))), level),
+        design,
+        lambda own, rows: mean_and_band(compare(*map(measure, arms(own, rows))), level),
         (len(points), 3),
         2 * max(len(points), len(posterior.target.grid)),
     )
@@ -58,9 +62,10 @@ def average(posterior: Posterior, X: Any, grid: Any, level: float, scale: str, b
         names, number, name = _whole(names[order]), np.argsort(order)[number], column.name
 
     def of(rows: np.ndarray) -> np.ndarray:
+        arms = _arms(posterior, chosen := design.take(rows))
         totals = posterior.surface.total(
-            design.take(rows),
-            lambda own, _: np.array([measure(arm).sum(0) for arm in _arms(posterior, own)]),
+            chosen,
+            lambda own, some: np.array([measure(arm).sum(0) for arm in arms(own, some)]),
             2 * max(len(points), len(posterior.target.grid)),
         )
         return mean_and_band(compare(*totals / len(rows)), level)
@@ -85,9 +90,10 @@ def draws(posterior: Posterior, X: Any, scale: str) -> np.ndarray:
     else:
         design, position = posterior.locate(table, any_arm=True)
         value_of, shape = _at(posterior, position), (posterior.surface.n_draws,)
+    arms = _arms(posterior, design)
     values = posterior.surface.collect(
         design,
-        lambda own, rows: compare(*(value_of(arm, rows) for arm in _arms(posterior, own))),
+        lambda own, rows: compare(*(value_of(arm, rows) for arm in arms(own, rows))),
         shape,
         2 * len(points),
     )
@@ -111,8 +117,10 @@ def headline(posterior: Posterior, sample: dict[str, Any]) -> tuple[str, str]:
     else:
         value_of = _at(posterior, sample["position"])
 
+    arms = _arms(posterior, design)
+
     def weighted(own: Coefficients, rows: slice) -> np.ndarray:
-        return share[rows] @ np.subtract(*(value_of(arm, rows) for arm in _arms(posterior, own)))
+        return share[rows] @ np.subtract(*(value_of(arm, rows) for arm in arms(own, rows)))
 
     mean, lower, upper = mean_and_band(posterior.surface.total(design, weighted, 32), 0.95)
     return name, f"{mean:.4g}, 95% from {lower:.4g} to {upper:.4g}, over {len(share):,} rows"
@@ -144,15 +152,20 @@ class _Comparison:
             )
 
 
-def _arms(posterior: Posterior, coefficients: Coefficients) -> list[Coefficients]:
-    """The treated and the untreated, from those of arm 1."""
+def _arms(
+    posterior: Posterior, design: Design
+) -> Callable[[Coefficients, slice], list[Coefficients]]:
+    """A function from some rows' coefficients in arm 1 to those when treated and when not."""
     parts, arms = posterior.surface.varying, posterior.schema.arms
     assert arms is not None
-    other = (
-        coefficients
-        * np.repeat([own.in_other_arm for own in parts], [own.rank for own in parts])[:, None]
-    )
-    return [coefficients, other] if arms.treated else [other, coefficients]
+    changes = np.repeat([own.of_treatment for own in parts], [own.rank for own in parts])
+    expected = expected_arm(arms.expected, design.codes)[:, None]
+
+    def both(own: Coefficients, rows: slice) -> list[Coefficients]:
+        other = own * np.where(changes, expected[rows] / (expected[rows] - 1), 1)[..., None]
+        return [own, other] if arms.treated else [other, own]
+
+    return both
 
 
 def _at(posterior: Posterior, position: Points) -> Callable[[Coefficients, slice], np.ndarray]:

@@ -7,7 +7,7 @@ import abc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -36,6 +36,7 @@ class Varying(abc.ABC):
 
     basis: Functions
     rank: int
+    of_treatment: ClassVar[bool] = False  # it is in proportion to the arm less its propensity
 
     @abc.abstractmethod
     def fill(self, design: Design, out: Coefficients) -> None:
@@ -45,11 +46,6 @@ class Varying(abc.ABC):
         """The coefficients' mean over the draws."""
         self.fill(design, out := np.empty((design.n_rows, self.rank, n_draws)))
         return out.mean(-1)
-
-    @property
-    def in_other_arm(self) -> float:
-        """What its coefficients in a treatment's arm 1 are multiplied by in arm 0."""
-        return 1.0
 
     def split(self, column: int) -> "tuple[Varying | None, Varying | None]":
         """Two terms that add up to this one. Only the second depends on this row of the codes."""

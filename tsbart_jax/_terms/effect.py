@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tsbart_jax._data.roles import expected_arm
 from tsbart_jax._data.schema import Design
 from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._mcmc.terms.scaled import ScaledSampler
@@ -15,26 +16,33 @@ from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term
 
 
-@stored("effect term", "term share")
+@stored("effect term", "term expected")
 @dataclass(frozen=True)
 class EffectTerm(Term):
-    """Another term, times the arm less its mean. So it moves no average, and mixes apart."""
+    """Another term, times the arm less its propensity.
+
+    That contrast is uncorrelated with every function of the covariates. So whatever the main forest
+    fails to fit is not put down to the treatment, and the two mix apart.
+    """
 
     term: Term
-    share: float
+    expected: np.ndarray
 
     def sampler(self, site: Site) -> Sampler:
         """The other term's, multiplied."""
         inner = self.term.sampler(site)
         assert inner is not None
-        return ScaledSampler(inner, np.float32(site.shard.marks["arm"] - self.share))
+        return ScaledSampler(
+            inner,
+            np.float32(site.shard.marks["arm"] - expected_arm(self.expected, site.shard.bins)),
+        )
 
     def part(self, chains: list[Arrays], n_draws: int) -> Varying:
         """The other term's, multiplied."""
         inner = self.term.part(chains, n_draws)
         assert not isinstance(inner, list)
         rank = inner.rank if isinstance(inner, Varying) else len(inner.coefficients)
-        return Contrast(inner.basis, rank, inner, self.share)
+        return Contrast(inner.basis, rank, inner, self.expected)
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """The other term's."""
@@ -59,10 +67,11 @@ class EffectTerm(Term):
 
 @dataclass(frozen=True)
 class Contrast(Varying):
-    """A part of the effect, times each row's arm less its mean."""
+    """A part of the effect, times each row's arm less its propensity."""
 
     inner: Common | Varying
-    share: float
+    expected: np.ndarray
+    of_treatment = True
 
     def fill(self, design: Design, out: Coefficients) -> None:
         """For each row's own arm."""
@@ -70,12 +79,7 @@ class Contrast(Varying):
             out[:] = self.inner.coefficients
         else:
             self.inner.fill(design, out)
-        out *= (design.marks["arm"] - self.share)[:, None, None]
-
-    @property
-    def in_other_arm(self) -> float:
-        """The ratio of the two multipliers."""
-        return self.share / (self.share - 1)
+        out *= (design.marks["arm"] - expected_arm(self.expected, design.codes))[:, None, None]
 
     def split(self, column: int) -> tuple[Varying | None, Varying | None]:
         """As the inner part splits."""

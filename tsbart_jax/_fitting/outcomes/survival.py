@@ -201,7 +201,9 @@ def _warped(
     even = np.allclose(ranks.levels, axis.position(ends), atol=0.25 / len(ends))
     if not axis.period and (settings.warp == "rank" or (settings.warp == "auto" and periods.rates)):
         return target if even and settings.warp == "auto" else replace(target, axis=ranks)
-    seen = Distribution(ends, np.ones(len(ends)), ends[0] >= 0 and target.units.kind != "date")
+    seen = Distribution(
+        ends, np.ones(len(ends)), bool(ends[0] >= 0) and target.units.kind != "date"
+    )
     if settings.warp == "auto" and (even or axis.period):
         return target
     return warp.warped(settings, target, seen, warp.count_evidence(ends, counts, offsets))

@@ -27,7 +27,7 @@ from tsbart_jax._stored import stored
 # Shares of the warm-up. The quadratic moves at each pause before FREEZE; the test starts at TEST.
 PAUSES = (0.02, 0.04, 0.08, 0.12, 0.18, 0.24, 0.32, 0.42, 0.72, 0.78, 0.84, 0.92)
 TEST, FREEZE = 0.11, 0.75
-TARGET_REJECTION = 0.25
+TARGET_REJECTION = 0.35  # a block's test costs about what five trees do
 NEAR = 0.1  # within this of the reference, the error is summed as a series
 NODES, MASSES = np.array(np.polynomial.hermite_e.hermegauss(5), np.float32)
 
