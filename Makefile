@@ -3,10 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := $(VENV)/bin/python
 OLDEST := .venv-oldest
+GPU := .venv-gpu
 TESTS ?= tests
 PYTEST := $(RUN) -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all test-oldest lint benchmarks
+.PHONY: demo test test-all test-oldest lint benchmarks gpu-compile
 
 demo: $(VENV)/.examples
 	$(RUN) examples/demo.py
@@ -14,8 +15,8 @@ demo: $(VENV)/.examples
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/.test
-	$(PYTEST)
+test-all: $(VENV)/.test $(GPU)/.ready
+	GPU_PYTHON=$(GPU)/bin/python $(PYTEST)
 
 # The lower bounds, which are at or below what Colab has.
 test-oldest: $(OLDEST)/.test
@@ -28,6 +29,17 @@ lint: $(VENV)/.test
 
 # Installs the peers. docs/benchmarks.md lists the commands.
 benchmarks: $(VENV)/.benchmarks
+
+# XLA's GPU compiler, with no GPU. It needs CUDA's ptxas on the PATH.
+gpu-compile: $(GPU)/.ready
+	JAX_PLATFORMS=cpu $(GPU)/bin/python -m benchmarks.gpu_compile
+
+$(GPU)/.ready: pyproject.toml
+	$(PYTHON) -m venv $(GPU)
+	$(GPU)/bin/python -m pip install --quiet --no-compile --editable ".[examples]" bartz
+	V=$$($(GPU)/bin/python -c 'import jaxlib; print(jaxlib.__version__)'); \
+	$(GPU)/bin/python -m pip install --quiet --no-deps jax-cuda13-pjrt==$$V jax-cuda13-plugin==$$V
+	@touch $@
 
 $(RUN):
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: run make with PYTHON=python3.11.")'

@@ -1,4 +1,8 @@
-"""The paper's five hypothetical patients, on a synthetic cohort: all of it, and a 2% sample."""
+"""The paper's five hypothetical patients, on a synthetic cohort.
+
+A live birth ends the risk of a stillbirth, so the two compete. That turns each week's hazard into
+an absolute risk: the chance of a stillbirth if the pregnancy goes on from that week.
+"""
 
 from pathlib import Path
 
@@ -27,30 +31,27 @@ differences = {
 }
 patients = pd.DataFrame([first | own for own in differences.values()], index=list(differences))
 
-rng = np.random.default_rng(1)  # not the cohort's seed, which would sample by the mothers' age
-sampled = data.y.stillbirth | (rng.random(len(data.y)) < 0.02)
+y = data.y.assign(stillbirth=pd.Categorical.from_codes(1 * data.y.stillbirth, ["live", "still"]))
 short = {"n_chains": 2, "n_warmup": 250, "n_draws": 250, "random_state": 0}  # enough for a plot
-whole = TSBARTSurvival(**short).fit(data.X, data.y)
-sample = TSBARTSurvival(**short).fit(data.X[sampled], data.y[sampled])
+model = TSBARTSurvival(causes=["still", "live"], **short).fit(data.X, y)
+weeks, hazard = model.grid_, model.predict_hazard(patients, cause="still")
+ahead = [model.predict_incidence(patients, "still", [42], given=week - 1) for week in weeks]
 risks = {
-    f"all {len(sampled):,}": whole.predict_hazard(patients),
-    f"sample of {sampled.sum():,}": sample.predict_hazard(patients, control_fraction=0.02),
+    "in that week": (hazard.mean, hazard.lower, hazard.upper),
+    "from that week on": np.concatenate(
+        [(own.mean, own.lower, own.upper) for own in ahead], axis=2
+    ),
 }
 
 figure, axes = plt.subplots(2, 5, figsize=(12, 5), sharex=True, sharey="col", layout="constrained")
-for row, (name, curves) in zip(axes, risks.items(), strict=True):
+for row, (name, (mean, lower, upper)) in zip(axes, risks.items(), strict=True):
     for i, ax in enumerate(row):
-        ax.fill_between(
-            curves.grid,
-            1000 * curves.lower[i],
-            1000 * curves.upper[i],
-            alpha=0.25,
-            label="95% band",
-        )
-        ax.plot(curves.grid, 1000 * curves.mean[i], label="estimate")
-        ax.plot(data.grid, 1000 * data.truth(patients)[i], "k--", label="truth")
-        ax.set_title(patients.index[i])
-    row[0].set_ylabel(f"risk per 1,000\n({name})")
+        ax.fill_between(weeks, 1000 * lower[i], 1000 * upper[i], alpha=0.25, label="95% band")
+        ax.plot(weeks, 1000 * mean[i], label="estimate")
+    row[0].set_ylabel(f"stillbirths per 1,000\n{name}")
+for ax, name, truth in zip(axes[0], patients.index, data.truth(patients), strict=True):
+    ax.plot(weeks, 1000 * truth, "k--", label="truth")
+    ax.set_title(name)
 axes[0, 0].legend(frameon=False)
 figure.supxlabel("week of gestation (synthetic cohort)")
 Path("output").mkdir(exist_ok=True)

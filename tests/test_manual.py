@@ -50,10 +50,10 @@ def test_the_notebook_runs(tmp_path):
     nbclient.execute(notebook, cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     text = "".join(output.get("text", "") for output in outputs)
-    for expected in ("x cpu", "100%", "Same predictions: True", "(2, 120)"):
+    for expected in ("x cpu", "100%", "Same predictions: True", "(2, 120)", "second fit, s"):
         assert expected in text
     kinds = [kind for output in outputs for kind in output.get("data", {})]
-    assert (kinds.count("text/html"), kinds.count("image/png")) == (1, 3)
+    assert (kinds.count("text/html"), kinds.count("image/png")) == (1, 4)
 
 
 def test_links_lead_somewhere():

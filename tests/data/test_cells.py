@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 
 from tsbart_jax._data.collapse import limit_trials, tally_histories, tally_rows
 from tsbart_jax._data.columns import Column, Units
+from tsbart_jax._data.follow_up import FollowUp
 from tsbart_jax._data.layout import Occupied, choose_layout
 from tsbart_jax._data.peers import ALONE
-from tsbart_jax._data.periods import Exposure, FollowUp, Periods
+from tsbart_jax._data.periods import Exposure, Periods
 from tsbart_jax._data.schema import learn_schema
 from tsbart_jax._data.table import Table
 
@@ -92,7 +93,10 @@ def test_counts_match_a_person_period_table(most):
     for i in range(60):
         for period in range(start[i], stop[i] + event[i]):
             expected[codes[0, i], period] += weight[i] * np.array([1, period == stop[i]])
-    tally = limit_trials(tally_histories(codes, Exposure(start, stop, event), weight, 5), most)
+    tally = limit_trials(
+        tally_histories(codes, Exposure(1.0 * start, 1.0 * stop, stop * event, event), weight, 5),
+        most,
+    )
     np.add.at(
         found,
         (tally.cells.codes[0, tally.cells.profile], tally.cells.knot),
@@ -115,13 +119,15 @@ def test_counts_match_a_person_period_table(most):
         (0, 31, True, (0, 3, False)),  # past the last period
     ],
 )
-def test_the_half_period_rule(entry, time, event, expected):
+def test_the_first_releases_half_period_rule(entry, time, event, expected):
     follow_up = FollowUp(
-        Column("t", Units("number"), np.array([time])), np.array([event]), np.array([entry]), "e"
+        Column("t", Units("number"), np.array([time])),
+        np.array([int(event)]),
+        np.array([entry]),
+        "e",
     )
-    assert (
-        tuple(np.ravel(Periods(0, np.array([10.0, 20, 30]), False).exposure(follow_up))) == expected
-    )
+    start, stop, _, fails = Periods(0, np.array([10.0, 20, 30]), False).exposure(follow_up)
+    assert (*start, *stop, *fails) == expected
 
 
 def test_evenly_spread_cells_get_one_block_for_each_knot():

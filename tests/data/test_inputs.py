@@ -219,7 +219,10 @@ def test_every_form_of_survival_outcome_gives_the_same_fit(survival):
     ("change", "message"),
     [
         (lambda y: y.assign(event=y.event + 1), "'event' must be 0/1.*R's coding"),
-        (lambda y: y.assign(event=np.arange(N) % 3), "'event' must be 0/1.* 0.0, 1.0, 2.0"),
+        (
+            lambda y: y.assign(event=np.arange(N) % 3),
+            "'event' must be 0/1.* 0.0, 1.0, 2.0.*causes=",
+        ),
         (lambda y: y[["event", "time"]], "'time' must be 0/1.*swapped"),
         (lambda y: y.assign(time=y.time - 2), "'time' is negative in rows"),
         (lambda y: y.assign(event=False), "'event' has no events"),

@@ -94,7 +94,12 @@ def test_a_periodic_fit_repeats_without_a_warning():
 def test_prior_curves_cross_zero_kappa_times(kernel):
     line = pd.DataFrame({"t": np.linspace(0, 10, 400)})
     draws = TSBARTRegressor(
-        target="t", kappa=2.5, kernel=kernel, n_trees=2, random_state=0
+        target="t",
+        kappa=2.5,
+        kernel=kernel,
+        n_trees=2,
+        prior=Prior(learn_level=False),
+        random_state=0,
     ).sample_prior(line, 2000)
     crossings = (np.diff(np.sign(draws)) != 0).sum(1)
     # The rank cut takes about 3% off the roughest kernel's crossings: see docs/model.md.

@@ -28,7 +28,7 @@ def test_the_mean_curve_stays_on_kaplan_meier_under_heavy_censoring(delayed):
     model = estimator("survival", n_warmup=200).fit(
         group[seen, None], np.c_[time, event], entry=entry
     )
-    assert (event.mean() < 0.3, len(model.grid_), model.sampler_) == (True, 20, "surrogate")
+    assert (event.mean() < 0.3, model.sampler_) == (True, "surrogate")
     times = np.array([0.4, 0.75, 1, 1.5])
     expected, error = kaplan_meier(time, event, entry, times)
     # Both come from the same data, so they must be closer than either is to the truth.

@@ -5,11 +5,19 @@ import pytest
 from scipy import special, stats
 
 from tests.mcmc import toys
+from tests.reference import ALPHA
 from tsbart_jax._mcmc import normal
 from tsbart_jax._mcmc.cells import Cells
+from tsbart_jax._mcmc.likelihoods import flexible
+from tsbart_jax._mcmc.likelihoods.rates import Rates
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
+from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.terms.base import Task
 from tsbart_jax._mcmc.waic import Waic, pooled_waic
+from tsbart_jax._model.waves import Waves, log_variances
 from tsbart_jax._posterior.statistics import log_interval
+from tsbart_jax._running.job import Shard, Site
+from tsbart_jax._terms.curve import CurveTerm
 
 
 @pytest.mark.parametrize("width", [None, 0.05, 1.0])
@@ -66,3 +74,58 @@ def test_streaming_waic_is_stable_for_huge_and_for_tiny_log_likelihoods():
     chains, flat = [accumulate(chain) for chain in values], values.reshape(-1, 3).astype(float)
     exact = -2 * (special.logsumexp(flat, 0, 1 / 800) - flat.var(0, ddof=1))
     np.testing.assert_allclose([pooled_waic(chains, unit) for unit in np.eye(3)], exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize("df", [1, 2.5, 30, 200])
+def test_students_log_density(df):
+    x = np.float32([[0, 0.3, 4, 300]])
+    np.testing.assert_allclose(
+        flexible._log_student(jnp.asarray(x**2), jnp.float32(df)), stats.t(df).logpdf(x), rtol=2e-6
+    )
+
+
+@pytest.mark.parametrize("x", [-7, -5, -2, 0, 3])
+def test_the_rates_derivatives(x):
+    def exact(x):
+        rate = -special.log_ndtr(-x)
+        return 2 * np.log(rate) - 3 * rate
+
+    likelihood = Rates(*jnp.float32([5, 2, x]).reshape(3, 1, 1), toys.NO_UNITS)
+    steps = np.linspace(-0.3, 0.3, 41)
+    series = np.polynomial.Polynomial.fit(steps, exact(x + steps), 9).convert().coef[:5]
+    zero = jnp.zeros((1, 1))
+    ours = np.ravel([likelihood._exact(zero), *likelihood._derivatives(zero)]) / [1, 1, 2, 6, 24]
+    # Each term of the error's series, at the longest step for which it is used.
+    assert np.abs((ours - series) * 0.1 ** np.arange(5)).max() < 3e-5
+
+
+def test_a_curves_draws_are_the_dense_posteriors():
+    """With a million rows at each knot, and sigma far from what the rotation was made for."""
+    knots, free, sigma = np.linspace(0, 1, 20), np.log([0.3, 1]), 0.2
+    waves, y, weight = Waves(32), np.sin(5 * knots)[:, None], np.full((20, 1), 1e6, np.float32)
+    shard = Shard(np.ones((1, 1, 1), np.uint8), np.arange(20)[:, None], 1, None, knots)
+    sampler = jax.device_put(
+        CurveTerm(waves, free, np.zeros(32), weight[:, 0]).sampler(Site(shard, knots))
+    )
+
+    def draw(own, key):
+        task = Task(
+            jnp.asarray(weight), weight * (y - sampler.value(own)), jnp.float32(sigma), None
+        )
+        own = sampler.update(iter([Stream.of(key)]), own, task)[0]
+        return own, (own["free"], sampler.value(own)[:, 0])
+
+    start = sampler.reweigh(sampler.init(), jnp.asarray(weight))
+    frees, values = jax.jit(lambda keys: jax.lax.scan(draw, start, keys)[1])(
+        jax.random.split(jax.random.key(0), 600)
+    )
+    basis, scores = waves(knots), []
+    for own, value in zip(
+        np.asarray(frees, float)[100:], np.asarray(values, float)[100:], strict=True
+    ):
+        root = basis * np.exp(log_variances(np, waves.frequencies, own) / 2)
+        covariance = root @ np.linalg.inv(np.eye(32) + 1e6 / sigma**2 * root.T @ root) @ root.T
+        scores.append(
+            (value - 1e6 / sigma**2 * covariance @ y[:, 0])[7] / np.sqrt(covariance[7, 7])
+        )
+    assert stats.kstest(scores, "norm").pvalue > ALPHA

@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-from scipy import special, stats
 
 from tsbart_jax import kernels
 from tsbart_jax._model.axis import Axis
-from tsbart_jax._model.baseline import CONSTANT_VARIANCE, gaussian_baseline, probit_baseline
 from tsbart_jax._model.basis import DROPPED_TRACE, make_basis
 
 T = np.linspace(0, 1, 257)
@@ -50,35 +48,14 @@ def test_a_bad_kernel_is_refused(function, message):
         make_basis(Own(function), 3, Axis(0, 1), T)
 
 
-def test_the_smooth_baseline_is_the_best_dense_gaussian_process():
-    rng, knots = np.random.default_rng(0), np.linspace(0, 1, 40)
-    y = np.sin(7 * knots) + rng.normal(0, 0.3, 40)
-    baseline = gaussian_baseline(knots, np.ones(40), y, 0.0, True, False)
-
-    def dense(free):
-        length, amplitude, noise = np.exp(free)
-        covariance = (
-            amplitude**2 * np.exp(-(((knots[:, None] - knots) / length) ** 2) / 2)
-            + CONSTANT_VARIANCE
-        )
-        total = covariance + noise**2 * np.eye(40)
-        return -stats.multivariate_normal(cov=total).logpdf(y), covariance @ np.linalg.solve(
-            total, y
-        )
-
-    from scipy import optimize
-
-    best = optimize.minimize(
-        lambda free: dense(free)[0], np.log([0.2, 1, 0.3]), method="Nelder-Mead"
-    ).x
-    np.testing.assert_allclose(baseline(knots), dense(best)[1], atol=0.005)
-
-
-@pytest.mark.parametrize("smooth", [True, False])
-def test_probit_baselines_are_finite_with_no_event_or_no_trial(smooth):
-    knots, trials = np.linspace(0, 1, 6), np.array([1e6, 1e6, 1e6, 1e6, 50, 0])
-    hazard = special.ndtr(
-        probit_baseline(knots, trials, np.array([1e3, 2e3, 4e3, 8e3, 0, 0]), smooth, False)(knots)
-    )
-    np.testing.assert_allclose(hazard[:4], [1e-3, 2e-3, 4e-3, 8e-3], rtol=2 / np.sqrt(1e3))
-    assert ((hazard > 0) & (hazard < 0.1)).all()
+@pytest.mark.parametrize("n_knots", [3, 200])
+@pytest.mark.parametrize("kappa", [0.25, 1, 4])
+def test_level_and_shape_split_the_kernel_and_add_little_rank(kappa, n_knots):
+    kernel, knots = kernels.SquaredExponential(), np.linspace(0, 1, n_knots)
+    basis, plain = (make_basis(kernel, kappa, Axis(0, 1), knots, level) for level in (True, False))
+    exact, phi = kernel.correlation(np.abs(T[:, None] - T), kernel.length_scale(kappa, 1)), basis(T)
+    centred = exact - exact.mean(0) - exact.mean(1, keepdims=True) + exact.mean()
+    np.testing.assert_allclose(phi[:, 0] ** 2, exact.mean())
+    assert np.abs(phi[:, 1:] @ phi[:, 1:].T - centred).max() < 20 * DROPPED_TRACE
+    assert basis.rank <= plain.rank + 1
+    np.testing.assert_allclose(basis(knots)[:, basis.n_sampled :], 0, atol=1e-9)

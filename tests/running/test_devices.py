@@ -9,11 +9,13 @@ from sklearn.base import clone
 
 from tests.statistics import LONG, assert_same_posterior
 from tests.tables import covariates, estimator, fitted, outcome
+from tsbart_jax._data.rows import Data
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting import run
 from tsbart_jax._fitting.run import plan_one
 from tsbart_jax._fitting.settings import settings_of
-from tsbart_jax._running import chunk, scheduler
+from tsbart_jax._posterior import device, surface
+from tsbart_jax._running import chunk, scheduler, wave
 from tsbart_jax._running.placement import LanesTogether
 from tsbart_jax._running.wave import make_lanes
 
@@ -56,6 +58,44 @@ def test_lanes_that_do_not_fit_run_in_waves(monkeypatch):
     np.testing.assert_allclose(waves.tuning_.waic, fitted(**settings).tuning_.waic, rtol=1e-4)
 
 
+def test_a_wave_that_runs_out_of_memory_is_halved_and_goes_on(monkeypatch):
+    sizes, advance = [], wave.Wave.advance
+
+    def cramped(self):
+        if self.sweep and len(self.lanes) > 4:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        sizes.append(len(self.lanes))
+        advance(self)
+
+    monkeypatch.setattr(wave.Wave, "advance", cramped)
+    settings = {"n_chains": 8, "n_warmup": 0, "n_draws": 3}
+    halved = fitted(devices=jax.devices(), **settings).predict_draws(X)
+    assert sizes[0] == 8
+    assert set(sizes[1:]) == {4}
+    monkeypatch.undo()
+    np.testing.assert_allclose(halved, fitted(**settings).predict_draws(X), atol=1e-4)
+
+
+def test_all_the_lanes_of_a_search_for_kappa_run_side_by_side():
+    settings = settings_of(estimator(kappa="auto", n_chains=4, devices=jax.devices()))
+    job = run.plan_fit(settings, Data.of(Table(X))._replace(y=outcome("regressor"))).job
+    assert [
+        len(own.lanes) for own in scheduler.plan_waves(job, LanesTogether(tuple(jax.devices())))
+    ] == [32]
+
+
+def test_large_predictions_run_on_the_device_and_agree(model, monkeypatch):
+    expected, calls, evaluate = model.predict_draws(X), [], device._evaluate
+    monkeypatch.setattr(surface, "LARGE", len(X) * 60)
+    monkeypatch.setattr(device, "BATCH", 50)
+    monkeypatch.setattr(device, "_evaluate", lambda *a: calls.append(a[0].shape[1]) or evaluate(*a))
+    monkeypatch.setattr(model, "devices", jax.devices())
+    np.testing.assert_allclose(model.predict_draws(X[:9]), expected[:, :, :9], atol=1e-12)
+    assert not calls
+    np.testing.assert_allclose(model.predict_draws(X), expected, atol=1e-5)
+    assert set(calls) == {50}
+
+
 def test_row_shards_match_one_device():
     settings = {"n_warmup": 0, "n_draws": 4}
     apart, whole = (
@@ -85,6 +125,7 @@ def test_probit_samplers_on_devices(sampler, placed):
     [
         ("regressor", {"moves": "all"}),
         ("regressor", {"rounded_to": 1}),
+        ("regressor", {"variance": "smooth", "errors": "student", "treatment": "smokes"}),
         ("classifier", {"sampler": "latent"}),
         ("survival", {"sampler": "surrogate"}),
     ],

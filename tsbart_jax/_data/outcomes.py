@@ -62,7 +62,7 @@ def read_weights(table: Table, sample_weight: Any) -> Weights:
     return column.values
 
 
-def check_weights(weight: Weights, peers: Peers) -> None:
+def check_weights(weight: Weights, peers: Peers) -> dict[str, str]:
     """Warn of weights that look like shares, or like a survey's, since they will act as counts."""
     n_rows, total, n_large = peers.sum(
         [np.count_nonzero(weight), weight.sum(), (weight >= SURVEY_WEIGHT).sum()]
@@ -74,12 +74,13 @@ def check_weights(weight: Weights, peers: Peers) -> None:
             "if these are survey weights, the fit will follow noise and its bands be too narrow"
         )
     else:
-        return
+        return {}
     warn(
         f"sample_weight sums to {total:,.6g} over {n_rows:,.0f} rows. A weight of k counts as k "
         f"copies of its row, so {effect}. Unless they are counts, rescale them: pass "
         "w * w.sum() / (w**2).sum(), which sums to the effective number of rows."
     )
+    return {"weights": "unlike counts"}
 
 
 def read_outcome(table: Table, y: Any) -> Column:

@@ -155,7 +155,7 @@ class Estimator(Shared, BaseEstimator):
 
     def _posterior(self) -> Posterior:
         check_is_fitted(self)
-        return self._result.posterior(self.n_jobs)
+        return self._result.posterior(self.n_jobs, self.devices)
 
     def _adopt(self, fit: Fit) -> None:
         """Replace all that an earlier fit left."""

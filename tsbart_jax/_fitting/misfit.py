@@ -31,7 +31,9 @@ class Residuals(NamedTuple):
 
 def misfits(fit: Fit) -> list[str]:
     """What a user should hear about the model, each with its remedy."""
-    found = []
+    found: list[str] = []
+    if "weights" in fit.facts:  # which explain any misfit, and have had their warning
+        return found
     for candidate in fit.candidates:
         chains = [_residuals(fit, candidate, i) for i in range(min(len(candidate.chains), 4))]
         normal = fit.sampler == "gaussian"

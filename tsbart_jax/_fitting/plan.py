@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tsbart_jax._data.outcomes import check_weights
 from tsbart_jax._data.rows import Data
 from tsbart_jax._fitting import overlap
 from tsbart_jax._fitting.fit import Fit
@@ -50,6 +51,7 @@ def plan_fit(settings: Settings, data: Data) -> Fit:
     facts = {"rows": f"{int(peers.sum(len(rows.weight))):,}"}
     if peers.max((rows.weight != 1).any()):
         facts["total weight"] = f"{total:,.10g}"
+    facts |= check_weights(rows.weight, peers)
     return Fit(
         schema=rows.schema,
         target=rows.target,

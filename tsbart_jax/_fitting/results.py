@@ -22,9 +22,13 @@ from tsbart_jax._fitting.settings import (
 from tsbart_jax._fitting.terms import terms_by_kappa
 from tsbart_jax._memory import require_memory
 from tsbart_jax._model.draws import Arrays
+from tsbart_jax._posterior.device import DeviceSum
 from tsbart_jax._posterior.monotone import MonotoneSurface
 from tsbart_jax._posterior.posterior import Posterior
-from tsbart_jax._posterior.surface import Surface
+from tsbart_jax._posterior.regions import RegionSum
+from tsbart_jax._posterior.surface import Surface, Varying
+from tsbart_jax._running.forks import forked
+from tsbart_jax._running.placement import LanesTogether, choose_placement
 from tsbart_jax._terms.base import Term
 from tsbart_jax._threads import count_threads
 
@@ -39,8 +43,9 @@ class Result:
         self.fit = fit
         self._lock = threading.Lock()
         self._posterior: Posterior | None = None
+        self._on_device: dict[Any, list[Varying]] = {}
 
-    def posterior(self, n_jobs: int | None) -> Posterior:
+    def posterior(self, n_jobs: int | None, devices: Any = None) -> Posterior:
         """With a warning, each time, if the fit is not complete."""
         fit = self.fit
         with self._lock:
@@ -52,8 +57,27 @@ class Result:
                 f"{fit.job.n_draws:,} draws per chain. sample_more(n_draws) continues it.",
                 SamplingWarning,
             )
-        surface = replace(self._posterior.surface, n_threads=count_threads(n_jobs))
+        whole = self._posterior.surface
+        surface = replace(
+            whole,
+            n_threads=count_threads(n_jobs),
+            accelerated=lambda: self._accelerated(whole, devices),
+        )
         return replace(self._posterior, surface=surface)
+
+    def _accelerated(self, surface: Surface, devices: Any) -> list[Varying] | None:
+        if forked() or jax.process_count() > 1:
+            return None
+        placement = choose_placement(devices, shard_rows=False)
+        if not isinstance(placement, LanesTogether):
+            return None
+        with self._lock:
+            if (device := placement.local_device) not in self._on_device:
+                self._on_device[device] = [
+                    DeviceSum.of(own, device) if isinstance(own, RegionSum) else own
+                    for own in surface.varying
+                ]
+            return self._on_device[device]
 
 
 def surface_of(terms: dict[str, Term], chains: list[dict[str, Arrays]], n_draws: int) -> Surface:

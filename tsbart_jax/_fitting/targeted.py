@@ -3,7 +3,6 @@
 import math
 
 from tsbart_jax._data.features import distribution
-from tsbart_jax._data.outcomes import check_weights
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Points, Schema, Target, learn_knots, learn_schema, learn_target
 from tsbart_jax._data.table import Table, locate
@@ -50,7 +49,6 @@ def blank_columns(settings: Settings, table: Table) -> tuple[Schema, Target]:
 def read_rows(settings: Settings, data: Data, y: Points) -> Rows:
     """The rows that have weight, on an axis that suits their outcomes `y`."""
     schema, target, t, seen = learn_columns(settings, data)
-    check_weights(data.weight, data.peers)
     design, weight = schema.design(data.table, data.kept), data.weight[data.kept]
     evidence = warp.row_evidence(t, design.codes, y, weight, data.peers)
     target = warp.with_grid(warp.warped(settings, target, seen, evidence), seen)

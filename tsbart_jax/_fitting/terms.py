@@ -10,11 +10,18 @@ from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.roles import expected_arm
 from tsbart_jax._data.schema import Design, Points, Schema, Target
 from tsbart_jax._fitting.outcomes.base import Outcome
-from tsbart_jax._fitting.settings import Settings, kappa_grid, leaf_limit, resolve_kernel
+from tsbart_jax._fitting.settings import (
+    Settings,
+    kappa_grid,
+    leaf_limit,
+    resolve_devices,
+    resolve_kernel,
+)
 from tsbart_jax._model.basis import Basis, make_basis
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.treatment import treatment_of
 from tsbart_jax._model.waves import LENGTH_MEDIAN, Waves
+from tsbart_jax._running.placement import LanesTogether
 from tsbart_jax._terms.base import Term
 from tsbart_jax._terms.curve import CurveTerm
 from tsbart_jax._terms.effect import EffectTerm
@@ -50,6 +57,8 @@ def terms_by_kappa(
 
     bases, by_kappa = [basis_for(kappa, apart) for kappa in kappas], {}
     widths = padded_ranks([basis.n_sampled for basis in bases])
+    if isinstance(resolve_devices(settings)[0], LanesTogether):  # one shape runs side by side
+        widths = [max(widths)] * len(widths)
     for kappa, basis, width in zip(kappas, bases, widths, strict=True):
         tree_prior = schema.tree_prior(prior, settings.max_depth)
         forest = ForestTerm(
@@ -61,7 +70,10 @@ def terms_by_kappa(
             max_leaves=leaf_limit(settings, n_rows),
             learn_scale=bool(prior.learn_eta),
             moves=settings.moves,
-            sparse=bool(prior.sparse and tree_prior.n_usable > 1),
+            sparse=bool(
+                replace(prior).sparse  # an old pickle lacks it
+                and tree_prior.n_usable > 1
+            ),
         )
         terms: dict[str, Term] = {"forest": forest}
         traded = {"forest": np.ones(design.n_rows)} if apart else {}

@@ -31,7 +31,7 @@ FEW_SLOTS = 8  # up to here, a matrix-vector product for each beats one library 
 # Below these numbers of cells, a choice of slots, or a loop over trees, costs more than it saves.
 TINY, SMALL = 1024, 4096
 CACHED = 2**17  # cells that fit in a core's own cache
-DEVICE_BATCH = 2**24  # cells times trees in flight at once
+DEVICE_BATCH = 2**20  # cells or strips, times trees in flight at once
 
 
 def contract(subscripts: str, *operands: Array) -> Array:
@@ -102,7 +102,9 @@ class Cells(Shards):
         cannot order the reads and the writes, and copies all the trees at every step.
         """
         if self.matmul or self.size < SMALL:
-            most = min(max(DEVICE_BATCH // self.size, 1), len(chosen))
+            # An accelerator stores nothing by cell, unless each strip has its own t.
+            held = self.size if not self.matmul else self.basis.shape[2] * (old.dtype != jnp.uint8)
+            most = min(max(DEVICE_BATCH // max(held, 1), 1), len(chosen))
             # A batch that divides the trees spares compiling a remainder.
             batch = max(size for size in range(1, most + 1) if len(chosen) % size == 0)
             if batch == len(chosen):
@@ -161,6 +163,13 @@ class Cells(Shards):
 
         return self.across_shards(self._on_first_slots(first, n_slots, n_used))
 
+    def by_strip(
+        self, values: Values, index: Index, slots: Int[Array, " slot"]
+    ) -> Float[Array, "slot strip"]:
+        """This shard's sums for each t. On an accelerator the masked copies are never stored."""
+        masked = jnp.where(index[None] == slots.astype(jnp.uint8)[:, None, None], values[None], 0)
+        return masked.sum(2 if self.basis.shape[2] == 1 else 1)
+
     def subtract(
         self,
         values: Values,
@@ -176,13 +185,44 @@ class Cells(Shards):
 
     def gather(self, leaves: Float[Array, "slot rank"], index: Index) -> Values:
         """Each cell's leaf curve at the cell's t."""
-        if self.basis.shape[2] > 1 and len(leaves) <= FEW_SLOTS and not self.matmul:
+        if self.matmul and len(index) < len(self.basis):  # a panel, whose table of curves is tiny
+            table = sum(
+                leaves[:, None, k, None] * self.basis[None, :, k] for k in range(leaves.shape[1])
+            )
+            return _knock_out(list(lax.optimization_barrier(table)), index)
+        if self.matmul:
+            return (_take(leaves, index) * self.basis.swapaxes(1, 2)).sum(2)
+        if self.basis.shape[2] > 1 and len(leaves) <= FEW_SLOTS:
             options = [contract("r,rv->v", leaf, self.basis[0])[None] for leaf in leaves]
         else:
             options = list(contract("lr,brv->lbv", leaves, self.basis))
         return _knock_out(options, index)
 
-    def add_parts(
+    def parts(
+        self,
+        leaves: Float[Array, "tree slot rank"],
+        index: UInt8[Array, "tree #block cell"],
+        n_used: Int[Array, " tree"],
+    ) -> tuple[Float[Array, "#block cell"], Values]:
+        """A forest's first coefficient, whose basis is a constant, and its others apart."""
+        if self.matmul:
+            terms = jax.vmap(_take)(leaves, index).sum(0) * self.basis.swapaxes(1, 2)
+            return terms[..., 0], terms[..., 1:].sum(2)
+        zeros = jnp.zeros(index.shape[1:], jnp.float32), jnp.zeros(self.shape, jnp.float32)
+        return lax.scan(
+            lambda sums, own: (self._add_parts(*sums, *own), None), zeros, (leaves, index, n_used)
+        )[0]
+
+    def forest(
+        self, leaves: Float[Array, "tree slot rank"], index: UInt8[Array, "tree #block cell"]
+    ) -> Values:
+        """The sum of all the trees' curves."""
+        if self.matmul:
+            return (jax.vmap(_take)(leaves, index).sum(0) * self.basis.swapaxes(1, 2)).sum(2)
+        zeros = jnp.zeros(self.shape, jnp.float32)
+        return lax.scan(lambda fit, own: (fit + self.gather(*own), None), zeros, (leaves, index))[0]
+
+    def _add_parts(
         self,
         level: Float[Array, "#block cell"],
         shape: Values,
@@ -190,7 +230,6 @@ class Cells(Shards):
         index: Index,
         n_used: Int[Array, ""],
     ) -> tuple[Float[Array, "#block cell"], Values]:
-        """Add one tree's first coefficient, whose basis is a constant, and its others apart."""
         levels, shapes = leaves[:, 0] * self.basis[0, 0, 0], leaves.at[:, 0].set(0)
         return self._on_first_slots(
             lambda n: (
@@ -218,17 +257,12 @@ class Cells(Shards):
         slots: Int[Array, " slot"],
         features: Float[Array, "#block feature strip"],
     ) -> Float[Array, "slot feature"]:
+        if self.matmul:
+            return contract("lv,vf->lf", self.by_strip(values, index, slots), flat(features))
         if features.shape[2] > 1:
             values, index = values.reshape(1, -1), index.reshape(1, -1)
         per_block, n_strips = features.shape[2] == 1, values.shape[1] // self.stack
         slots = slots.astype(jnp.uint8)
-        if self.matmul:
-            one_hot = (index[:, None] == slots[None, :, None]).astype(jnp.float32)
-            if per_block:
-                by_block = contract("blc,bc->bl", one_hot, values)
-                return contract("bl,bf->lf", by_block, features[..., 0])
-            per_cell = values[:, None] * jnp.tile(features, (1, 1, self.stack))
-            return contract("blc,bfc->lf", one_hot, per_cell)
         # With the slots first, the last product needs no transpose, which would make it a slow
         # library call. But each slot then reads all the cells, so they must fit in the cache.
         axes = "blv" if per_block and self.size > CACHED else "lbv"
@@ -246,6 +280,15 @@ class Cells(Shards):
             return jnp.stack([contract("fv,v->f", features[0], own) for own in runs])
         by_block = contract(f"{axes},v->{axes[:2]}", partial, jnp.ones(n_strips, jnp.float32))
         return contract(f"{axes[:2]},bf->lf", by_block, features[..., 0])
+
+
+def flat(features: Float[Array, "#block feature #strip"]) -> Float[Array, "each feature"]:
+    """With the blocks, or the strips, on the first axis."""
+    return features[..., 0] if features.shape[2] == 1 else features[0].T
+
+
+def _take(leaves: Float[Array, "slot rank"], index: Index) -> Float[Array, "#block cell rank"]:
+    return leaves.at[index].get(mode="promise_in_bounds")
 
 
 def _knock_out(options: list[Array], index: Index) -> Array:

@@ -4,19 +4,22 @@ Either move compares two trees that differ by one split. Cells are indexed by th
 so one pass over the data gives the sums for both: the merged leaf is the sum of a pair.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Index, Values
+from tsbart_jax._mcmc.cells import Cells, Index, Values, flat
 from tsbart_jax._mcmc.forest import Forest, Pass, slots_in_use
-from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times
+from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times, written_out
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._model.rules import TreePrior, choices, draw_rule, uniform_among
 from tsbart_jax._model.trees import Trees, choose, count, move_cells, pick
+
+FEW_STRIPS = 32  # up to here, the basis is multiplied into every tree's factors in advance
+MOST_FUSED = 24  # above this rank, algebra that is written out takes too long to compile
 
 
 class Proposal(NamedTuple):
@@ -76,7 +79,7 @@ class Plan(NamedTuple):
 
     cell_slots: Index
     n_used: Int[Array, ""]
-    source: Int[Array, ""]
+    both: Int[Array, "2"]  # the slots of the pair
     pair: Bool[Array, " slot"]
     old: Float[Array, "slot rank"]
     centre: Float[Array, " rank"]  # the point about which the merged leaf is expanded
@@ -84,6 +87,7 @@ class Plan(NamedTuple):
     pull: Float[Array, "candidate rank"]  # the part of each gradient that is not a residual sum
     noise: Float[Array, " slot_rank"]
     threshold: Float[Array, ""]  # the larger tree wins if the data favour it by more than this
+    linear: Any = None  # for an accelerator: from the sums to z, as a matrix and a constant
 
 
 def grow_or_prune(
@@ -138,7 +142,7 @@ def grow_or_prune(
     plans = Plan(
         cell_slots=index,
         n_used=n_used,
-        source=move.source,
+        both=both,
         pair=pair,
         old=old,
         centre=centre,
@@ -157,9 +161,34 @@ def grow_or_prune(
         gain = jnp.where(pair, z[1:] ** 2 / 2, 0) - paired * (plan.centre[None] - old)
         keeps_larger = gain.sum() - (z[0] ** 2).sum() / 2 > plan.threshold
         # A merged pair needs only one leaf's noise, and takes that of the slot it keeps.
-        merged_noise = lax.dynamic_slice_in_dim(noise, plan.source, 1)
+        merged_noise = lax.dynamic_slice_in_dim(noise, plan.both[0], 1)
         steps = transpose_times(whiten, z + jnp.concatenate([merged_noise, noise]))
         new = jnp.where(pair & ~keeps_larger, (plan.centre + steps[0])[None], old + steps[1:])
+        residual = cells.subtract(residual, weight, new - old, plan.cell_slots, plan.n_used)
+        return residual, keeps_larger, new
+
+    def at_strips(maps: Array) -> Array:
+        return written_out(maps[..., None, :, :], flat(cells.basis))
+
+    folded = len(flat(cells.basis)) <= FEW_STRIPS
+
+    def fused_visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
+        """The same in few kernels. Whatever is linear in the sums is part of one reduction."""
+        whiten = lax.dynamic_slice_in_dim(factors.whiten, plan.start, n_slots + 1)
+        old, noise, (maps, pull) = plan.old, plan.noise.reshape(n_slots, rank), plan.linear
+
+        def pair(values: Array) -> Array:
+            return values.at[plan.both].get(mode="clip")
+
+        sums = cells.by_strip(residual, plan.cell_slots, jnp.arange(n_slots, dtype=jnp.int32))
+        sums = jnp.concatenate([(pair(sums)[0] + pair(sums)[1])[None], sums])
+        z = ((maps if folded else at_strips(maps)) * sums[..., None]).sum(1)
+        z = cells.across_shards(z) + pull
+        gains = jnp.where(jnp.arange(rank + 1)[None] < rank, z**2 / 2, -z)
+        keeps_larger = (gains * jnp.r_[-1, plan.pair][:, None]).sum() > plan.threshold
+        step = written_out(whiten[0].T, z[0, :-1] + pair(noise)[0])
+        steps = written_out(whiten[1:].swapaxes(1, 2), z[1:, :-1] + noise)
+        new = jnp.where(plan.pair[:, None] & ~keeps_larger, (plan.centre + step)[None], old + steps)
         residual = cells.subtract(residual, weight, new - old, plan.cell_slots, plan.n_used)
         return residual, keeps_larger, new
 
@@ -178,7 +207,17 @@ def grow_or_prune(
             cells.revise(merge, merges, index, (move.slot, move.source)),
         )
 
-    return Pass(plans, visit, finish)
+    if not cells.matmul or rank > MOST_FUSED:
+        return Pass(plans, visit, finish)
+    # To each candidate's factor goes one more row, for the sums' term in the gain.
+    whiten = factors.whiten.reshape(n_trees, n_slots + 1, rank, rank)
+    rows = jnp.pad(centre[:, None] - old, ((0, 0), (1, 0), (0, 0)))[:, :, None]
+    maps, pull = jnp.concatenate([whiten, rows], 2), times(whiten, plans.pull)
+    linear = (
+        precisions.noise * (at_strips(maps) if folded else maps),
+        jnp.pad(pull, ((0, 0), (0, 0), (0, 1))),
+    )
+    return Pass(plans._replace(linear=linear), fused_visit, finish)
 
 
 def _at(values: Float[Array, "tree slot *rest"], slots: Int[Array, "tree 2"]) -> Array:

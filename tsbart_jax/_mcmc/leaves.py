@@ -9,6 +9,7 @@ any point b, and let g be the gradient of the log posterior there. Then, with z 
 Taking b to be the current leaf keeps every term small, which float32 needs at a million rows.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -118,6 +119,15 @@ def times(
 ) -> Float[Array, "*leaf rank"]:
     """Matrix times vector, written elementwise so that XLA fuses it with its neighbours."""
     return (matrix * vector[..., None, :]).sum(-1)
+
+
+def written_out(
+    matrix: Float[Array, "... row rank"], vector: Float[Array, "... rank"]
+) -> Float[Array, "... row"]:
+    """`times` with no reduction, each of which would be a kernel of its own on an accelerator."""
+    return functools.reduce(
+        jnp.add, (matrix[..., k] * vector[..., k, None] for k in range(vector.shape[-1]))
+    )
 
 
 def transpose_times(

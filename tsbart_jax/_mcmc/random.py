@@ -5,6 +5,7 @@ run. A sweep's draws come from the same cipher, Threefry, written as one element
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +55,11 @@ class Stream(NamedTuple):
         """An independent stream for each number."""
         word = self.key[0] * BRANCH_STRIDE + jnp.asarray(number + 1).astype(jnp.uint32)
         return Stream((word, self.key[1]), self.sweep)
+
+    def now_and_then(self, every: int, function: Callable[[Any], Any], value: Any) -> Any:
+        """`function(value)` in one sweep of so many, and else `value`."""
+        due = lax.rem(self.sweep, jnp.asarray(every, self.sweep.dtype)) == 0
+        return lax.cond(due, function, lambda same: same, value)
 
     def uniform(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
         """Never 0 or 1."""

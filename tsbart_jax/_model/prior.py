@@ -37,7 +37,7 @@ def draw_scales(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
 @stored("prior", "base power nu q sigma tau0 learn_eta learn_level sparse")
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """Hyperparameters, with the paper's values as defaults apart from `learn_level`.
+    """Hyperparameters, with the paper's values as defaults but for the last two.
 
     Parameters
     ----------
@@ -55,7 +55,8 @@ class Prior:
     learn_level
         If true, and eta is learned, a leaf's level and its shape have an eta each.
     sparse
-        If true, the chance of splitting on each column is learned.
+        If true, the chance of splitting on each column is learned. By default as `learn_level`, so
+        that `learn_level=False` is the paper's prior.
     """
 
     __module__ = "tsbart_jax"  # pickles name it by its public name
@@ -68,7 +69,7 @@ class Prior:
     tau0: float | None = None
     learn_eta: bool = True
     learn_level: bool = True
-    sparse: bool = False
+    sparse: bool | None = None
 
     def __post_init__(self) -> None:
         for name, high in [("base", 1), ("q", 1), ("nu", math.inf)]:
@@ -76,5 +77,7 @@ class Prior:
         for name, exempt in [("power", 0), ("sigma", None), ("tau0", None)]:
             if getattr(self, name) != exempt:
                 check_between(f"Prior's {name}", getattr(self, name))
+        if self.sparse is None:
+            object.__setattr__(self, "sparse", self.learn_level)
         for name in ("learn_eta", "learn_level", "sparse"):
             check_choice(f"Prior's {name}", getattr(self, name), [True, False])

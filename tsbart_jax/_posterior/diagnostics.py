@@ -70,7 +70,8 @@ def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str
         found.append(
             f"The chains disagree: the fitted values have a median split R-hat of "
             f"{np.median(fitted.r_hat):.2f}, above {R_HAT_LIMIT}, so another seed could change the "
-            "answer. Raise n_warmup, and n_draws or thin; more trees also help."
+            "answer. Raise n_chains: each chain settles on trees of its own, so more chains help "
+            "far more than longer ones, and their pooled band is the one to trust."
         )
     elif (rise := climb(trace["log_likelihood"])) > CLIMB_LIMIT:
         found.append(

@@ -34,6 +34,12 @@ class Regions:
         """Which regions depend on a column."""
         return np.r_[False, np.repeat(self.rules[:, 0] == column, 2)][self.conditions].any(1)
 
+    def dense(self, n_draws: int) -> Float[np.ndarray, "region rank draw"]:
+        """The steps, with zeros where a draw lacks the region."""
+        steps = np.zeros((len(self.conditions), self.steps.shape[1], n_draws))
+        steps[self.region, :, self.draw] = self.steps
+        return steps
+
     def evaluate(
         self, codes: Codes, chosen: np.ndarray | slice = slice(None), summed: bool = False
     ) -> Float[np.ndarray, "row rank draw"]:
@@ -47,8 +53,7 @@ class Regions:
         member = holds[first]
         for conditions in others:
             member &= holds[conditions]
-        steps = np.zeros((len(self.conditions), self.steps.shape[1], self.n_draws))
-        steps[self.region, :, self.draw] = self.steps
+        steps = self.dense(self.n_draws)
         steps = steps[chosen].sum(2, keepdims=True) if summed else steps[chosen]
         flat = steps.reshape(len(steps), steps.shape[1] * steps.shape[2])
         return (member.astype(np.float64).T @ flat).reshape(-1, *steps.shape[1:])

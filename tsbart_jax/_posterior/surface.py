@@ -1,6 +1,7 @@
 """The sum of the terms under every draw, a few rows at a time.
 
-This runs on the host in float64, so it needs no compilation and does not vary with JAX's version.
+Unless it is large, this runs on the host in float64, so it needs no compilation and does not vary
+with JAX's version.
 """
 
 import abc
@@ -20,6 +21,7 @@ Coefficients = Float[np.ndarray, "row rank draw"]
 CurveDraws = Float[np.ndarray, "row point draw"]
 Functions = Callable[[Points], Float[np.ndarray, "point rank"]]
 
+LARGE = 2**21  # rows times draws, from which an accelerator is worth its compilation
 BLOCK_BYTES, PIECE_BYTES, MOST_ROWS = 2**26, 2**21, 1024
 
 
@@ -60,6 +62,8 @@ class Surface:
     varying: list[Varying]
     n_draws: int  # of all chains together
     n_threads: int = 1
+    # Gives the varying terms as an accelerator computes them, or None if there is none.
+    accelerated: Callable[[], list[Varying] | None] | None = None
 
     @staticmethod
     def of(parts: list[Common | Varying], n_draws: int) -> "Surface":
@@ -132,10 +136,10 @@ class Surface:
         """An array of `shape` for each row, from a function that works on `width` points a row."""
         needs = 8.0 * design.n_rows * np.prod(shape, dtype=float), 32.0 * width * self.n_draws
         require_memory({"the number of rows or grid points in one call": sum(needs)})
-        result = np.empty((design.n_rows, *shape))
+        result, parts = np.empty((design.n_rows, *shape)), self._parts_for(design)
 
         def fill(rows: slice) -> None:
-            coefficients = self.coefficients(design.take(rows))
+            coefficients = self.coefficients(design.take(rows), parts)
             for piece in self.pieces(len(coefficients), width):
                 own = slice(rows.start + piece.start, rows.start + piece.stop)
                 result[own] = summarise(coefficients[piece], own)
@@ -147,9 +151,10 @@ class Surface:
         self, design: Design, function: Callable[[Coefficients, slice], np.ndarray], width: int
     ) -> np.ndarray:
         """The sum of a function's results over all the pieces of rows, in their order."""
+        parts = self._parts_for(design)
 
         def of_block(rows: slice) -> Any:
-            coefficients = self.coefficients(design.take(rows))
+            coefficients = self.coefficients(design.take(rows), parts)
             return sum(
                 function(
                     coefficients[piece], slice(rows.start + piece.start, rows.start + piece.stop)
@@ -170,6 +175,13 @@ class Surface:
         """Call a function on blocks of rows whose coefficients take bounded memory."""
         for _ in self._blocks(n_rows, function):
             pass
+
+    def _parts_for(self, design: Design) -> Any:
+        return (
+            self.accelerated()
+            if self.accelerated and design.n_rows * self.n_draws >= LARGE
+            else None
+        )
 
     def _blocks(self, n_rows: int, function: Callable[[slice], Any]) -> Iterator[Any]:
         size = min(BLOCK_BYTES // (8 * self.rank * self.n_draws), MOST_ROWS)

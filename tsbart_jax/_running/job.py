@@ -98,7 +98,9 @@ class Problem:
         sampled = {name: sampler for name, sampler in samplers.items() if sampler is not None}
         return Model(site.shard.likelihood, sampled, site.shard.shape, Shards(axis_name=axis_name))
 
-    def lane_needs(self, terms: dict[str, Runnable]) -> list[dict[str, float]]:
+    def lane_needs(
+        self, terms: dict[str, Runnable], matmul: bool = False
+    ) -> list[dict[str, float]]:
         """The bytes that one running lane takes on one device."""
         own = {"the size of grid, or the number of distinct rows": 100.0 * self.shards[0].n_cells}
         return [own, *(term.lane_needs(self.shards[0]) for term in terms.values())]

@@ -15,12 +15,12 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from tsbart_jax._mcmc.cells import DEVICE_BATCH
 from tsbart_jax._memory import host_memory
 from tsbart_jax._running.job import Candidate, Job
 from tsbart_jax._running.placement import LanesTogether, Placement, RowsApart
 from tsbart_jax._running.wave import Wave, make_lanes
 
+USABLE = 0.8  # of a device's memory
 TUNING_BUDGET = 2**29  # bytes of finished candidates' draws in memory; the rest wait on disk
 
 
@@ -49,8 +49,11 @@ def run(
                 tick()
                 with contextlib.suppress(queue.Empty):
                     future = finished.get(timeout=0.1)
-                    future.result()
                     wave = running.pop(future)
+                    if halves := _halved(wave, future.exception()):
+                        waiting, waves = halves + waiting, waves + halves
+                        continue
+                    future.result()
                     for (candidate, number), chain in zip(wave.lanes, wave.chains, strict=True):
                         bar.update(chain.sweep - candidate.chains[number].sweep)
                         candidate.chains[number] = chain
@@ -82,11 +85,12 @@ def plan_waves(job: Job, placement: Placement) -> list[Wave]:
 
     def kind(lane: tuple[Candidate, int]) -> Any:
         shapes = jax.tree.map(np.shape, jax.tree.leaves(make_lanes(job, *lane, placement)))
-        return shapes, lane[0].chains[lane[1]].sweep
+        return lane[0].chains[lane[1]].sweep, shapes
 
     waves = []
-    for _, group in itertools.groupby(lanes, kind):
-        alike, n_devices = list(group), len(placement.devices)
+    kinds = sorted(((kind(lane), i) for i, lane in enumerate(lanes)))
+    for _, group in itertools.groupby(kinds, lambda own: own[0]):
+        alike, n_devices = [lanes[i] for _, i in group], len(placement.devices)
         n_waves = math.ceil(
             len(alike) / (n_devices * lanes_per_device(job, placement, alike[0][0]))
         )
@@ -95,12 +99,23 @@ def plan_waves(job: Job, placement: Placement) -> list[Wave]:
     return waves
 
 
+def _halved(wave: Wave, error: BaseException | None) -> list[Wave]:
+    """Two waves in place of one that ran out of memory. They go on from its last whole chunk."""
+    half = len(wave.lanes) // 2
+    if "RESOURCE_EXHAUSTED" not in str(error) or len(wave.lanes) <= len(wave.placement.devices):
+        return []
+    wave.release()
+    assert error is not None
+    error.__traceback__ = None  # its frames hold arrays on the device
+    return [Wave(wave.job, own, wave.placement) for own in (wave.lanes[:half], wave.lanes[half:])]
+
+
 def lanes_per_device(job: Job, placement: Placement, candidate: Candidate) -> int:
-    """How many lanes fit in half a device's memory, and at least one."""
-    needs = job.problems[candidate.part].lane_needs(candidate.terms)
+    """How many lanes fit in most of a device's memory, and at least one."""
+    needs = job.problems[candidate.part].lane_needs(candidate.terms, matmul=True)
     stats = placement.devices[0].memory_stats() or {}
     limit = stats.get("bytes_limit", host_memory() / len(placement.devices))
-    return max(1, int(limit / 2 / (sum(sum(part.values()) for part in needs) + 64 * DEVICE_BATCH)))
+    return max(1, int(USABLE * limit / sum(sum(part.values()) for part in needs)))
 
 
 def _keep_to_budget(job: Job) -> None:

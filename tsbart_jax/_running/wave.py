@@ -64,7 +64,11 @@ class Wave:
             for i in range(len(self.lanes))
         ]
         if stop >= job.n_sweeps:
-            self._fixed, self._carry, self._terms = None, None, {}
+            self.release()
+
+    def release(self) -> None:
+        """Free the devices' memory."""
+        self._fixed, self._carry, self._terms = None, None, {}
 
     def _call(self, function: Any, argument: Any = None) -> Any:
         arguments = self._fixed, self._carry, self.placement.put_shared(argument)

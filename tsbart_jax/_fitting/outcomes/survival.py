@@ -12,7 +12,6 @@ from tsbart_jax._data.columns import Column
 from tsbart_jax._data.end_points import DEFAULT_PERIODS, learn_periods
 from tsbart_jax._data.follow_up import FollowUp, read_causes, read_follow_up
 from tsbart_jax._data.layout import group
-from tsbart_jax._data.outcomes import check_weights
 from tsbart_jax._data.peers import ALONE, Peers
 from tsbart_jax._data.periods import Periods
 from tsbart_jax._data.rows import Data, Rows
@@ -43,7 +42,7 @@ class Survival(Outcome):
         """Cut time into periods, and count the exposure and the events in each."""
         table, peers, causes = data.table, data.peers, read_causes(settings.causes)
         kept, follow_up, subject = _spells(data, causes)
-        check_weights(weight := data.weight[kept], peers)
+        weight = data.weight[kept]
         _require_events(follow_up, causes, follow_up.event, peers)
         last = slice(None) if subject is None else np.r_[np.diff(subject) > 0, True]
         periods = learn_periods(follow_up, last, weight, settings.grid, peers)

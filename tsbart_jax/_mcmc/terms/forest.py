@@ -18,6 +18,7 @@ from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.scan import run_pass
 from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
+from tsbart_jax._mcmc.unrolled import run_unrolled
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.trees import Trees
 from tsbart_jax._stored import stored
@@ -26,6 +27,7 @@ MOVES = {"grow_prune": (grow_or_prune,), "all": (grow_or_prune, change_or_swap)}
 # Each update of eta multiplies the fit, and its rounding error with it. The log of the product is a
 # random walk, whose steps are large only in a small forest: that has its fit recomputed each sweep.
 FEW_TREES = 50
+WEIGH_EVERY = 3  # sweeps, in which few of the splits change
 STRETCH_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
 
 
@@ -69,12 +71,7 @@ class ForestSampler(Sampler):
 
     def value(self, own: ForestState) -> Values:
         """The sum of the trees."""
-
-        def add_tree(fit: Values, tree: tuple[Array, Array]) -> tuple[Values, None]:
-            return fit + self.cells.gather(*tree), None
-
-        zeros = jnp.zeros(self.cells.shape, jnp.float32)
-        return lax.scan(add_tree, zeros, (own.forest.leaves, own.forest.index))[0]
+        return self.cells.forest(own.forest.leaves, own.forest.index)
 
     def update(
         self, streams: Streams, own: ForestState, task: Task
@@ -84,17 +81,23 @@ class ForestSampler(Sampler):
         eta = scale.by_coefficient(own.scale, forest.leaves.shape[-1])
         precisions = Precisions(self.n_trees / eta**2, 1 / task.sigma**2)
         prior = replace(self.tree_prior, weights=own.columns and own.columns["weights"])
+        run = run_unrolled if self.cells.matmul else run_pass
         for prepare in MOVES[self.moves]:
             move = prepare(next(streams), forest, self.cells, prior, task.weight, precisions)
             before = forest.trees
-            forest, residual, share = run_pass(next(streams), move, residual, task.correction)
+            forest, residual, share = run(next(streams), move, residual, task.correction)
             changed.append(_share_changed(before, forest.trees))
             stood.append(share)
         report = {
             "acceptance": jnp.stack(changed).mean(),
             "block_acceptance": jnp.stack(stood).mean(),
         }
-        columns = own.columns and sparsity.update(next(streams), own.columns, prior, forest.trees)
+        columns = own.columns
+        if columns is not None:
+            stream = next(streams)
+            columns = stream.now_and_then(
+                WEIGH_EVERY, lambda own: sparsity.update(stream, own, prior, forest.trees), columns
+            )
         return ForestState(forest, own.scale, columns), residual, report
 
     def refine(
@@ -119,21 +122,18 @@ class ForestSampler(Sampler):
         uniforms, forest, cells = stream.uniform((2, 6)), own.forest, self.cells
         rank = forest.leaves.shape[-1]
 
-        def add_tree(sums: tuple[Array, Array], tree: tuple[Array, ...]) -> tuple[Any, None]:
-            return cells.add_parts(*sums, *tree), None
-
         def stretched() -> tuple[Array, Values]:
-            zeros = jnp.zeros(cells.bins.shape[1:], jnp.float32), jnp.zeros_like(value)
-            trees = forest.leaves, forest.index, slots_in_use(forest.trees)
-            parts = [jnp.where(task.weight > 0, a, 0) for a in lax.scan(add_tree, zeros, trees)[0]]
+            sums = cells.parts(forest.leaves, forest.index, slots_in_use(forest.trees))
+            parts = [jnp.where(task.weight > 0, part, 0) for part in sums]
             fresh = task._replace(
                 residual=task.residual + task.weight * (value - parts[0] - parts[1])
             )
             ratios = scale.climb_each(uniforms[:, :4], own.scale, self.tau0, parts, fresh, cells)
             return ratios, ratios[0] * parts[0] + ratios[1] * parts[1]
 
-        due = lax.rem(stream.sweep, jnp.asarray(STRETCH_EVERY, stream.sweep.dtype)) == 0
-        ratios, value = lax.cond(due, stretched, lambda: (jnp.ones(2, jnp.float32), value))
+        ratios, value = stream.now_and_then(
+            STRETCH_EVERY, lambda _: stretched(), (jnp.ones(2, jnp.float32), value)
+        )
         forest = replace(forest, leaves=scale.by_coefficient(ratios, rank) * forest.leaves)
         n, squares = (
             forest.trees.used.sum(dtype=jnp.float32),
@@ -157,7 +157,12 @@ class ForestSampler(Sampler):
     def reweigh(self, own: ForestState, weight: Values) -> ForestState:
         """The Gram matrices."""
         forest, grams = own.forest, self.cells.first_grams(weight, self.max_leaves)
-        gram = lax.map(lambda tree: grams(*tree), (forest.index, slots_in_use(forest.trees)))
+        n_used = slots_in_use(forest.trees)
+        # Indexed, as an accelerator would transpose all the cells' slots to scan over them.
+        gram = lax.map(
+            lambda tree: grams(forest.index[tree], n_used[tree]),
+            jnp.arange(self.n_trees, dtype=jnp.int32),
+        )
         return replace(own, forest=replace(forest, gram=self.cells.across_shards(gram)))
 
     def shed(self, own: ForestState) -> ForestState:

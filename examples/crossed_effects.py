@@ -1,4 +1,7 @@
-"""Births to the same mother are alike: a random intercept beside the forest, on synthetic data."""
+"""Births are alike by mother and by hospital: crossed intercepts, which `groups=` cannot give.
+
+The data are synthetic.
+"""
 
 import jax
 import numpy as np
@@ -12,7 +15,9 @@ from tsbart_jax.numpyro import TSBARTGibbs, TSBARTTerm
 data = datasets.make_simulation1(600, random_state=0)
 n_mothers = len(data.y) // 3
 mother = np.arange(len(data.y)) % n_mothers
-y = data.y + np.random.default_rng(1).normal(0, 0.8, n_mothers)[mother]
+rng = np.random.default_rng(1)
+hospital = rng.integers(0, 12, len(data.y))
+y = data.y + rng.normal(0, 0.8, n_mothers)[mother] + rng.normal(0, 0.5, 12)[hospital]
 term = TSBARTTerm(TSBARTRegressor(target="t", kappa=2), data.X, y)
 
 
@@ -21,7 +26,9 @@ def model():
     spread = numpyro.sample("spread", dist.HalfNormal(2))
     with numpyro.plate("mothers", n_mothers):
         standardised = numpyro.sample("standardised", dist.Normal())
-    term.observe("y", dist.Normal(spread * standardised[mother], sigma))
+    with numpyro.plate("hospitals", 12):
+        site = numpyro.sample("site", dist.Normal(0, 0.5))
+    term.observe("y", dist.Normal(spread * standardised[mother] + site[hospital], sigma))
 
 
 mcmc = MCMC(TSBARTGibbs(model, term), num_warmup=500, num_samples=500, progress_bar=False)

@@ -1,0 +1,116 @@
+"""Programs are compiled once for near sizes, and once for all of a user's processes."""
+
+import os
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+from tests.tables import covariates, estimator
+from tsbart_jax import datasets
+from tsbart_jax._data.layout import round_up
+from tsbart_jax._data.table import Table
+from tsbart_jax._fitting.run import plan_one
+from tsbart_jax._fitting.settings import settings_of
+from tsbart_jax._running import compiling, disk
+
+SCRIPT = """
+import jax
+from tests.tables import covariates, fitted
+compiled, before = [], dict(jax.config.values)
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
+print(fitted().predict(covariates()).sum(), sum("backend_compile" in own for own in compiled))
+assert before.items() <= jax.config.values.items()
+"""
+
+
+def test_a_new_process_compiles_nothing(regressor):
+    output = subprocess.run(
+        [sys.executable, "-c", SCRIPT], check=True, capture_output=True, text=True
+    )
+    assert output.stdout.split() == [str(regressor.predict(covariates()).sum()), "0"]
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.parametrize("n", [455, 1138])
+def test_ten_folds_need_at_most_two_programs(n, continuous):
+    data, shapes = datasets.make_simulation1(n, random_state=0), set()
+    X = data.X.assign(t=data.X.t + continuous * np.random.default_rng(0).random(n))
+    for fold in range(10):
+        rows = np.arange(n) % 10 != fold
+        job = plan_one(
+            settings_of(estimator(target="t")), "test", Table(X[rows]), data.y[rows], None
+        ).job
+        shapes.add(
+            tuple(map(np.shape, jax.tree.leaves(job.problems[0].model(job.candidates[0].terms))))
+        )
+    assert len(shapes) <= 2
+
+
+def test_padding_costs_at_most_an_eighth():
+    assert all(n <= round_up(n) < 1.125 * n for n in range(64, 5000))
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv(disk.VARIABLE, str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def compiles(name="double"):
+    """Whether a process that had not met this program would compile it."""
+    lowered, x = [], np.float32(2)
+    program = compiling.Program(name, tuple(jax.devices()[:1]))
+    assert program.get(lambda: lowered.append(1) or jax.jit(lambda x: 2 * x).lower(x))[0](x) == 4
+    return bool(lowered)
+
+
+def test_damage_costs_one_compilation(folder):
+    assert [compiles(), compiles()] == [True, False]
+    assert folder.stat().st_mode & 0o077 == 0
+    (path,) = folder.iterdir()
+    for content in (b"", path.read_bytes()[:-9], path.read_bytes()[:-1] + b"?"):
+        path.write_bytes(content)
+        assert [compiles(), compiles()] == [True, False]
+
+
+def test_it_is_bounded_and_leaves_other_files_alone(folder, monkeypatch):
+    compiles("first")
+    (folder / "notes").write_bytes(bytes(10**6))
+    monkeypatch.setattr(
+        disk, "MOST_BYTES", 2.5 * next(folder.glob(f"*{disk.SUFFIX}")).stat().st_size
+    )
+    assert [compiles(name) for name in ("second", "third", "third", "first")] == [
+        True,
+        True,
+        False,
+        True,
+    ]
+    assert len(list(folder.iterdir())) == 3
+
+
+@pytest.mark.parametrize(
+    "trouble", ["off", "full", "a file", "shared", "another processor", "JAX's own"]
+)
+def test_a_cache_that_cannot_be_used_costs_only_time(folder, monkeypatch, trouble):
+    if trouble == "off":
+        monkeypatch.setenv(disk.VARIABLE, "off")
+    elif trouble == "full":
+        monkeypatch.setattr(
+            os, "replace", lambda *_: (_ for _ in ()).throw(OSError(28, "No space"))
+        )
+    elif trouble == "a file":
+        folder.touch()
+    elif trouble == "shared":
+        folder.mkdir()
+        folder.chmod(0o777)
+    elif trouble == "another processor":
+        monkeypatch.setattr(disk, "_installation", iter("ab").__next__)
+    else:
+        theirs = jax.config.values | {"jax_compilation_cache_dir": "theirs"}
+        monkeypatch.setattr(disk, "jax", SimpleNamespace(config=SimpleNamespace(values=theirs)))
+    assert [compiles(), compiles()] == [True, True]
+    assert trouble == "another processor" or not folder.is_dir() or not list(folder.iterdir())
