@@ -126,11 +126,11 @@ def gap_to_kaplan_meier(name):
 
 
 def _settings(method):
-    return {"prior": Prior(sparse=False)} if method == "equal weights" else {}
+    return {"prior": Prior(sparse=True)} if method == "sparse" else {}
 
 
 def over_folds(score, method, name):
-    log = "league" if method in ("ours", "equal weights") else "league-peers"
+    log = "league" if method in ("ours", "sparse") else "league-peers"
     return pd.DataFrame(logged(log, score, method, name, fold) for fold in range(N_FOLDS))
 
 
@@ -159,13 +159,11 @@ def survival_row(name):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=[*REGRESSIONS, *SURVIVALS])
-    parser.add_argument(
-        "--sparse", action="store_true", help="compare with Prior(sparse=False) too"
-    )
+    parser.add_argument("--sparse", action="store_true", help="compare with Prior(sparse=True) too")
     options = parser.parse_args()
     announce()
     hush()
-    others = ["bartz", "boosting", *["equal weights"] * options.sparse]
+    others = ["bartz", "boosting", *["sparse"] * options.sparse]
     if rows := [regression_row(name, others) for name in options.names if name in REGRESSIONS]:
         means = np.exp(np.log(pd.DataFrame(rows).filter(like="over ")).mean())
         show("Regression", [*rows, {"data": "geometric mean", "warp": "", **means}])

@@ -15,8 +15,8 @@ OPTIONS = {
     "smooth variance": {"variance": "smooth"},
     "Student errors": {"errors": "student"},
     "treatment": {"treatment": "z"},
-    "no sparsity": {"prior": Prior(sparse=False)},
-    "1,000 columns": {},
+    "sparse": {"prior": Prior(sparse=True)},
+    "sparse, 1,000 columns": {"prior": Prior(sparse=True)},
 }
 
 

@@ -4,6 +4,11 @@ import numpy as np
 import pandas as pd
 
 from tsbart_jax import TSBARTClassifier, TSBARTRegressor, TSBARTSurvival
+from tsbart_jax._running import compiling
+
+# Tiny fits spend their time compiling, and this halves it. Larger fits and proofs are optimised.
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
+compiling.SMALL_CPU_OPTIONS.update(UNOPTIMISED)
 
 N = 120
 QUICK = {"n_trees": 10, "n_chains": 2, "n_warmup": 40, "n_draws": 30, "random_state": 0}

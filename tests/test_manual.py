@@ -62,7 +62,10 @@ def test_links_lead_somewhere():
             assert (page.parent / path).exists()
             if anchor:
                 headings = re.findall(r"^#+ (.*)", (page.parent / path).read_text(), re.M)
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+                assert anchor in [
+                    re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+                    for heading in headings
+                ]
 
 
 def test_the_reference_names_all_that_is_public(model):

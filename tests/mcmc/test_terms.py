@@ -38,16 +38,20 @@ WAVES, NOISE_BASIS = waves.Waves(4), np.float32([[0.5, 0.2], [0, -0.4], [-0.5, 0
 MOST = 3.0  # scales are cut here, in the prior and in the sampler, so that float32 holds the data
 
 
-def spiked_cdf(x):
+def spiked_cdf(scales):
+    """Of the level's scale, and of the shape's over it."""
+    x, ratio, least = scales[:, 0], scales[:, 1] / scales[:, 0], prior.LEAST ** (2 * prior.SPIKE)
     cdf = special.betainc(
         prior.SPIKE, 0.5, np.r_[prior.LEAST, MOST, x] ** 2 / (1 + np.r_[prior.LEAST, MOST, x] ** 2)
     )
-    return (cdf[2:] - cdf[0]) / (cdf[1] - cdf[0])
+    return np.r_[
+        (cdf[2:] - cdf[0]) / (cdf[1] - cdf[0]), (ratio ** (2 * prior.SPIKE) - least) / (1 - least)
+    ]
 
 
 def cut(draw, most=MOST):
     values = draw(8 * N_RUNS)
-    return np.float32(values[values < most][:N_RUNS])
+    return np.float32(values[values.reshape(len(values), -1)[:, 0] < most][:N_RUNS])
 
 
 @pytest.fixture(autouse=True)
@@ -101,7 +105,7 @@ def from_prior(names, rng):
     """Each term's state, and the likelihood's own, for every run."""
 
     def scales():
-        return np.stack([cut(lambda n: prior.draw_scales(rng, (n,))) for _ in range(2)], 1)
+        return cut(lambda n: prior.draw_scales(rng, n))
 
     def cauchy():
         return cut(lambda n: np.abs(rng.standard_cauchy(n)))
@@ -230,7 +234,7 @@ def p_values(kind, names):
         own, trees = terms[name], terms[name].forest.trees
         assert np.corrcoef(np.log(own.scale[:, 0]), np.log(start[name][2][:, 0]))[0, 1] < 0.5
         normal[name] = (own.forest.leaves * np.sqrt(N_TREES) / own.scale[:, None, None])[trees.used]
-        uniform[name] = spiked_cdf(own.scale.ravel() / TAU0)
+        uniform[name] = spiked_cdf(own.scale / TAU0)
         if own.columns:
             for part in ("weights", "concentration"):
                 found[part] = stats.ks_2samp(
@@ -261,7 +265,7 @@ def p_values(kind, names):
         normal["groups"] = (own["curves"][:, 1:] - own["mean"][:, None]) / own["scale"][:, None]
         normal["their mean"], uniform["their scales"] = (
             own["mean"] / own["scale"],
-            spiked_cdf(own["scale"].ravel()),
+            spiked_cdf(own["scale"]),
         )
     fit, y = (
         state.fit[:, 2, 4].astype(float),

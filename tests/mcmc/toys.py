@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from tests.tables import UNOPTIMISED
 from tsbart_jax._mcmc import grow_prune, sweep
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.likelihoods.given import Given
@@ -19,7 +20,8 @@ NO_ROWS = NO_UNITS.cell, NO_UNITS.weight, NO_UNITS.weight
 
 
 def jit(function):
-    return jax.jit(function, compiler_options=compiler_options(jax.devices()[0], True))
+    options = compiler_options(jax.devices()[0], True)
+    return jax.jit(function, compiler_options={k: options[k] for k in options.keys() - UNOPTIMISED})
 
 
 def panel(profiles, likelihood, prior, n_trees, max_leaves, moves="grow_prune", learn_scale=False):

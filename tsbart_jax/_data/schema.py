@@ -106,7 +106,10 @@ class Schema:
 
     def _absent(self, table: Table, target_optional: bool) -> list[int]:
         """The optional columns that a table lacks. An array lacks the target before the groups."""
-        optional = [self.target if target_optional else None, self.groups and self.groups.position]
+        optional = [
+            self.target if target_optional else None,
+            self.groups.position if self.groups else None,
+        ]
         present = [own for own in optional if own is not None]
         if self.named and table.named:
             return [own for own in present if self.names[own] not in table.names]

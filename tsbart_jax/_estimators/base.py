@@ -144,7 +144,7 @@ class Estimator(Shared, BaseEstimator):
 
     def plot_importances(self, ax: Any = None) -> Any:
         """Draw `feature_importances_` as bars, and return the Matplotlib axis."""
-        schema = self._posterior().schema
+        schema = self._fit.schema
         shown = [i for i, feature in enumerate(schema.features) if feature is not None]
         return plots.bars(ax, [schema.names[i] for i in shown], self.feature_importances_[shown])
 

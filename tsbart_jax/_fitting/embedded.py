@@ -43,11 +43,8 @@ def model(fit: Fit) -> sweep.Model:
 def at_rows(fit: Fit, table: Table) -> AtRows:
     """At each row's exact target, or in every period."""
     terms, outcome, design = fit.job.candidates[0].terms, fit.outcome, fit.schema.design(table)
-    t = (
-        fit.target.grid
-        if outcome.by_period
-        else table.column(fit.schema.target).as_ordered().values
-    )
+    column = fit.schema.target
+    t = fit.target.grid if column is None else table.column(column).as_ordered().values
     knots = fit.target.position(t)
     knot = np.arange(len(t)).reshape((-1, 1) if outcome.by_period else (1, -1))
     marks = {name: own[None].astype(np.int32) for name, own in design.marks.items()}

@@ -50,7 +50,7 @@ def _residuals(fit: Fit, candidate: Candidate, chain: int) -> Residuals:
     for shard, carry in zip(shards, candidate.chains[chain].states, strict=True):
         errors = shard.likelihood.errors(carry.state.working, np.asarray(carry.state.fit, float))
         knot = shard.cell_knots[errors.cell]
-        parts.append([own[errors.count > 0] for own in (*errors, knot)])
+        parts.append([own[errors.copies > 0] for own in (*errors, knot)])
     *arrays, knot = map(np.concatenate, zip(*parts, strict=True))
     return Residuals(Errors(*arrays), knot)
 
@@ -60,7 +60,7 @@ def _wild(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None
     if "far responses" in fit.facts or fit.settings.get("errors") == "student":
         return None
     sizes = np.median([np.abs(own.errors.error) for own in chains], axis=0)
-    spread = np.quantile(sizes, 0.9, weights=errors.count, method="inverted_cdf") / special.ndtri(
+    spread = np.quantile(sizes, 0.9, weights=errors.copies, method="inverted_cdf") / special.ndtri(
         0.95
     )
     # Each is judged against the noise near it, which may be more than the rest have.
@@ -87,7 +87,7 @@ def _wild(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None
 
 def _uneven(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
     """Levene's test, which heavy tails do not mislead."""
-    ranges, count = _ranges(chains[0], 4), chains[0].errors.count
+    ranges, count = _ranges(chains[0], 4), chains[0].errors.copies
     mass, n_rows = np.bincount(ranges, count), _effective(ranges, count)
     if len(mass) < 2 or fit.settings.get("variance") == "smooth":
         return None
@@ -117,7 +117,7 @@ def _uneven(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | No
 
 
 def _biased(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
-    ranges, count = _ranges(chains[0], N_RANGES), chains[0].errors.count
+    ranges, count = _ranges(chains[0], N_RANGES), chains[0].errors.copies
     sums, variances = np.median(
         [
             [np.bincount(ranges, count * a) for a in (own.errors.error, own.errors.variance)]
@@ -150,7 +150,7 @@ def _biased(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | No
 
 def _ranges(residuals: Residuals, most: int) -> np.ndarray:
     """Number runs of knots that have about equal weight."""
-    mass = np.bincount(residuals.knot, residuals.errors.count)
+    mass = np.bincount(residuals.knot, residuals.errors.copies)
     n_ranges = np.clip(len(residuals.knot) // FEWEST, 1, most)
     number = ((np.cumsum(mass) - mass / 2) / mass.sum() * n_ranges).astype(np.int64)
     return np.unique(number[residuals.knot], return_inverse=True)[1]

@@ -6,6 +6,7 @@ import numpy as np
 
 from tsbart_jax._data.collapse import Tally, limit_trials
 from tsbart_jax._data.layout import Layout, Numbers
+from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.schema import Points
 from tsbart_jax._fitting.baseline import probit_baseline
@@ -52,14 +53,14 @@ def arrange_probit(
     rates: bool = False,
 ) -> Arranged:
     """Start the baseline, and pack the counts. With `rates`, parts of periods count."""
-    n_knots, panel = len(rows.knots), "profile" in tallies[0].units
-    totals = [[np.bincount(t.cells.knot, a, n_knots) for a in (t.weight, t.total)] for t in tallies]
-    terms, offsets = probit_baseline(
-        settings, rows, *rows.peers.sum(np.sum(totals, axis=0)), offset
+    panel, (trials, events) = (
+        "profile" in tallies[0].units,
+        by_knot(tallies, len(rows.knots), rows.peers),
     )
+    terms, offsets = probit_baseline(settings, rows, trials, events, offset)
     if sampler == "latent":
-        n_cells, trials, _ = _totals(rows, tallies)
-        tallies = [limit_trials(tally, max(int(2 * trials / n_cells), 1)) for tally in tallies]
+        n_cells, n_trials, _ = _totals(rows, tallies)
+        tallies = [limit_trials(tally, max(int(2 * n_trials / n_cells), 1)) for tally in tallies]
 
     def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
         arrays = tally.weight, tally.total, offsets[tally.cells.knot]
@@ -74,6 +75,13 @@ def arrange_probit(
         return kind(trials, events, offset, each)
 
     return Arranged(pack(rows, tallies, build, "panel" if panel else None), terms)
+
+
+def by_knot(tallies: list[Tally], n_knots: int, peers: Peers) -> tuple[Points, Points]:
+    """The trials and the events of all hosts."""
+    totals = [[np.bincount(t.cells.knot, a, n_knots) for a in (t.weight, t.total)] for t in tallies]
+    trials, events = peers.sum(np.sum(totals, axis=0))
+    return trials, events
 
 
 def _totals(rows: Rows, tallies: list[Tally]) -> np.ndarray:

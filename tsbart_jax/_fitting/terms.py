@@ -70,10 +70,7 @@ def terms_by_kappa(
             max_leaves=leaf_limit(settings, n_rows),
             learn_scale=bool(prior.learn_eta),
             moves=settings.moves,
-            sparse=bool(
-                replace(prior).sparse  # an old pickle lacks it
-                and tree_prior.n_usable > 1
-            ),
+            sparse=bool(prior.sparse and tree_prior.n_usable > 1),
         )
         terms: dict[str, Term] = {"forest": forest}
         traded = {"forest": np.ones(design.n_rows)} if apart else {}

@@ -24,7 +24,7 @@ from tsbart_jax._model.waves import Waves
 
 CLEARLY = 3.0  # the log evidence by which another axis must beat the plain one
 VERY_FAR = 3.0  # a gap of this many ranges is worth a warning
-MOST_COLUMNS, N_KNOTS, RANK = 12, 256, 64
+MOST_ROWS, MOST_COLUMNS, N_KNOTS, RANK = 50_000, 12, 256, 64
 AMPLITUDES = np.log([1e-3, 0.03, 0.1, 0.3, 1])
 
 Evidence = Callable[[list[Axis]], list[float]]
@@ -124,6 +124,9 @@ def row_evidence(t: Points, codes: Codes, y: Points, weight: Weights, peers: Pee
             for curve, own in zip(curves, knots, strict=True)
         ]
 
+    if len(t) > MOST_ROWS:
+        rows = np.random.default_rng(0).choice(len(t), MOST_ROWS, replace=False)
+        t, codes, y, weight = t[rows], codes[:, rows], y[rows], weight[rows]
     total = peers.sum(weight.sum())
     y = centred(y).astype(np.float32).astype(np.float64)
     return evidence

@@ -5,6 +5,7 @@ Holding the term and rescaling only its prior moves when they say much, and need
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,9 +28,14 @@ def half_cauchy(x: Array) -> Array:
 
 
 def spiked(x: Array) -> Array:
-    """With more mass near zero."""
+    """The level's, with more mass near zero."""
     density = 2 * SPIKE * x - (SPIKE + 0.5) * jnp.logaddexp(0, 2 * x)
     return jnp.where(x >= jnp.log(LEAST), density, -jnp.inf)
+
+
+def ratio_prior(x: Array) -> Array:
+    """Of the shape's scale over the level's. Rounding may put a ratio of 1 just over it."""
+    return jnp.where((x >= jnp.log(LEAST)) & (x <= 1e-5), 2 * SPIKE * x, -jnp.inf)
 
 
 def stretch(
@@ -50,13 +56,13 @@ def stretch(
 
 def climb(
     uniforms: Float[Array, "4"],
-    scale: Scalar,
-    tau0: Scalar,
+    prior: LogPrior,
+    x: Scalar,
     value: Values,
     task: Task,
     shards: Shards,
 ) -> Scalar:
-    """A new spiked scale over the old, which can be many powers of ten.
+    """A new scale over the old, whose log is `x`. It can be many powers of ten.
 
     A ladder of log scales is laid at random with one rung on the current one, and a rung is drawn
     from the posterior. Every rung would have laid that ladder as readily, so this is reversible.
@@ -65,7 +71,10 @@ def climb(
     rungs = jnp.arange(N_RUNGS, dtype=jnp.float32) - jnp.floor(uniforms[0] * N_RUNGS)
     logs = rungs * SHORTEST * (LONGEST / SHORTEST) ** uniforms[1]
     steps = jnp.expm1(logs)
-    scores = spiked(logs + jnp.log(scale / tau0)) + steps * (slope - steps * curvature / 2)
+    scores = prior(logs + x) + steps * (slope - steps * curvature / 2)
+    scores = jnp.where(
+        rungs == 0, jnp.maximum(scores, -1e30), scores
+    )  # were it rounded out of bounds
     shares = jnp.exp(scores - scores.max())
     below = jnp.where(rungs[None] <= rungs[:, None], shares[None], 0).sum(1)
     ratio = jnp.exp(logs[jnp.argmax(below >= uniforms[2] * below[-1])])
@@ -80,13 +89,21 @@ def climb_each(
     task: Task,
     shards: Shards,
 ) -> Float[Array, "2"]:
-    """`climb` for the level, and then for the shape."""
+    """`climb` for both scales together, and then for the shape's. `parts` are their values."""
 
-    def one(residual: Values, own: tuple[Array, ...]) -> tuple[Values, Scalar]:
-        ratio = climb(own[0], own[1], tau0, own[2], task._replace(residual=residual), shards)
-        return residual - task.weight * (ratio - 1) * own[2], ratio
+    def one(carry: tuple[Values, Scalar], own: tuple[Array, ...]) -> tuple[Any, Scalar]:
+        (residual, so_far), (uniforms, x, value, first) = carry, own
+        value = so_far * value
 
-    return jax.lax.scan(one, task.residual, (uniforms, scales, jnp.stack(parts)))[1]
+        def prior(x: Array) -> Array:
+            return jnp.where(first, spiked(x), ratio_prior(x))
+
+        ratio = climb(uniforms, prior, x, value, task._replace(residual=residual), shards)
+        return (residual - task.weight * (ratio - 1) * value, so_far * ratio), so_far * ratio
+
+    logs = jnp.log(scales / jnp.stack([tau0, scales[0]]))
+    each = uniforms, logs, jnp.stack([parts[0] + parts[1], parts[1]]), jnp.array([True, False])
+    return jax.lax.scan(one, (task.residual, jnp.float32(1)), each)[1]
 
 
 def given_squares(
@@ -116,14 +133,14 @@ def each_given(
     n: Scalar,
     squares: Float[Array, " rank"],
 ) -> Float[Array, "2"]:
-    """`given_squares` for the level and the shape, from `n` curves' squared coefficients."""
-    counts, totals = (
-        jnp.stack([n, n * (len(squares) - 1)]),
-        jnp.stack([squares[0], squares[1:].sum()]),
+    """`given_squares` for both scales together, and then for the shape's, from `n` curves."""
+    ratio, of_shape = scales[1] / scales[0], squares[1:].sum()
+    total = squares[0] + of_shape / ratio**2
+    level = given_squares(uniforms[0], scales[0], tau0, n * len(squares), total, spiked)
+    shape = given_squares(
+        uniforms[1], ratio * level, level, n * (len(squares) - 1), of_shape, ratio_prior
     )
-    return jax.vmap(lambda u, own, n, total: given_squares(u, own, tau0, n, total, spiked))(
-        uniforms, scales, counts, totals
-    )
+    return jnp.stack([level, jnp.minimum(shape, level)])
 
 
 def by_coefficient(scales: Float[Array, "*part"], rank: int) -> Float[Array, "*#rank"]:

@@ -5,6 +5,7 @@ results in the order of its visits, so that under `vmap` nothing is transposed, 
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,9 +56,7 @@ def run_unrolled(
         order = jnp.where(forwards, order, first + last - order)  # which is its own inverse
         ends = size * (turns + 1) == stop
 
-        def one_turn(
-            carry: tuple[Array, ...], turn: Array
-        ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        def one_turn(carry: Any, turn: Array) -> tuple[Any, tuple[Array, Array]]:
             residual, saved, error = carry
             residual, results = visits(residual, [order[size * turn + k] for k in range(size)])
             new_error = correction.error(residual)

@@ -9,9 +9,10 @@ from scipy import special
 from tsbart_jax._checks import check_between, check_choice
 from tsbart_jax._stored import stored
 
-# A level's or a shape's scale over tau0 has the density s^(2 a - 1) / (1 + s^2)^(a + 1/2), from
-# LEAST on. At a = 1/2 that is the half-Cauchy, which has too little mass near zero for a part that
-# does nothing to be switched off.
+# The level's scale over tau0 has the density s^(2 a - 1) / (1 + s^2)^(a + 1/2), from LEAST on. At
+# a = 1/2 that is the half-Cauchy, which has too little mass near zero to switch an idle term off.
+# The shape's scale over the level's has the density s^(2 a - 1), from LEAST to 1. So curves range
+# from pure shifts to the kernel's own, and kappa is the most crossings that are expected.
 SPIKE, LEAST = 0.0625, 1e-5
 # With `sparse`, a column's weight is its Dirichlet share plus FLOOR over the number of columns, so
 # that none is ever lost. The concentration over that number lies between these two.
@@ -20,24 +21,26 @@ FLOOR, CONCENTRATIONS = 0.002, (1e-4, 20.0)
 
 def draw_weights(rng: np.random.Generator, n_draws: int, n_columns: int) -> np.ndarray:
     """Linero's prior: concentration / (concentration + columns) is Beta(1/2, 1)."""
-    share = rng.uniform(*np.sqrt([own / (1 + own) for own in CONCENTRATIONS]), n_draws) ** 2
+    low, high = (math.sqrt(own / (1 + own)) for own in CONCENTRATIONS)
+    share = rng.uniform(low, high, n_draws) ** 2
     return (
         np.array([rng.dirichlet([own / (1 - own)] * n_columns) for own in share])
         + FLOOR / n_columns
     )
 
 
-def draw_scales(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """From that density."""
+def draw_scales(rng: np.random.Generator, n_draws: int) -> np.ndarray:
+    """The level's and the shape's, over tau0: (draw, 2)."""
     least = special.betainc(SPIKE, 0.5, LEAST**2)
-    share = special.betaincinv(SPIKE, 0.5, rng.uniform(least, 1 - 1e-7, shape))
-    return np.sqrt(share / (1 - share))
+    share = special.betaincinv(SPIKE, 0.5, rng.uniform(least, 1 - 1e-7, n_draws))
+    ratio = rng.uniform(LEAST ** (2 * SPIKE), 1, n_draws) ** (0.5 / SPIKE)
+    return np.sqrt(share / (1 - share))[:, None] * np.c_[np.ones(n_draws), ratio]
 
 
 @stored("prior", "base power nu q sigma tau0 learn_eta learn_level sparse")
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """Hyperparameters, with the paper's values as defaults but for the last two.
+    """Hyperparameters, with the paper's values as defaults apart from `learn_level`.
 
     Parameters
     ----------
@@ -55,8 +58,7 @@ class Prior:
     learn_level
         If true, and eta is learned, a leaf's level and its shape have an eta each.
     sparse
-        If true, the chance of splitting on each column is learned. By default as `learn_level`, so
-        that `learn_level=False` is the paper's prior.
+        If true, the chance of splitting on each column is learned.
     """
 
     __module__ = "tsbart_jax"  # pickles name it by its public name
@@ -69,7 +71,7 @@ class Prior:
     tau0: float | None = None
     learn_eta: bool = True
     learn_level: bool = True
-    sparse: bool | None = None
+    sparse: bool = False
 
     def __post_init__(self) -> None:
         for name, high in [("base", 1), ("q", 1), ("nu", math.inf)]:
@@ -77,7 +79,5 @@ class Prior:
         for name, exempt in [("power", 0), ("sigma", None), ("tau0", None)]:
             if getattr(self, name) != exempt:
                 check_between(f"Prior's {name}", getattr(self, name))
-        if self.sparse is None:
-            object.__setattr__(self, "sparse", self.learn_level)
         for name in ("learn_eta", "learn_level", "sparse"):
             check_choice(f"Prior's {name}", getattr(self, name), [True, False])

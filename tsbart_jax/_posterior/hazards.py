@@ -29,7 +29,7 @@ def incidence(
     total, chance = np.sum(rates, axis=0), share(periods, rates, cause)
     n_periods = total.shape[1]
     at_edges = np.exp(-cumulative(total, np.arange(n_periods + 1.0), since))
-    period = _locate(np.maximum(elapsed, since), n_periods)[0]
+    period = _locate(elapsed.clip(since), n_periods)[0]
     last = at_edges[:, period] - np.exp(-cumulative(total, elapsed, since))
     return _before(chance * -np.diff(at_edges, axis=1))[:, period] + chance[:, period] * last
 
@@ -39,7 +39,7 @@ def time_alive(periods: Periods, rate: CurveDraws, times: Points) -> CurveDraws:
     edges, widths = periods.edges, periods.widths[:, None]
     start = periods.origin if periods.zero is None else periods.zero
     times = np.r_[start, np.maximum(times, start)]
-    period, part = _locate(np.interp(times, edges, np.arange(len(edges))), len(widths))
+    period, part = _locate(np.asarray(np.interp(times, edges, np.arange(len(edges)))), len(widths))
 
     def mean_survival(hazard: CurveDraws) -> CurveDraws | float:
         return 1.0 if periods.discrete else -np.expm1(-(own := np.maximum(hazard, 1e-300))) / own

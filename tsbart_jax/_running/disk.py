@@ -56,10 +56,12 @@ def load(path: Path | None, devices: tuple[Any, ...]) -> Any:
         if _private(os.fstat(file.fileno())) and digest == _digest(path, content):
             with contextlib.suppress(OSError):
                 path.touch()
-            program, *examples = pickle.loads(zlib.decompress(content))
+            program, examples = pickle.loads(zlib.decompress(content))
+            given, returned = map(jax.tree.structure, examples)
             return serialize_executable.deserialize_and_load(
                 program,
-                *map(jax.tree.structure, examples),
+                given,
+                returned,
                 backend=devices[0].client,
                 execution_devices=devices,
             )
@@ -74,7 +76,7 @@ def store(path: Path | None, compiled: Any) -> None:
         program, *trees = serialize_executable.serialize(compiled)
         # Equinox's modules survive pickling, but the description of their structure does not.
         examples = [tree.unflatten([0] * tree.num_leaves) for tree in trees]
-        content = zlib.compress(pickle.dumps([program, *examples]), 1)
+        content = zlib.compress(pickle.dumps([program, examples]), 1)
         descriptor, partial = tempfile.mkstemp(SUFFIX, ".", path.parent)
         try:
             with os.fdopen(descriptor, "wb") as file:

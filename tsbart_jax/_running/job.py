@@ -74,7 +74,7 @@ class Runnable(Protocol):
     def sampler(self, site: Site) -> Sampler | None: ...
     def keep(self, records: Any, first: int, seed: list[int]) -> Arrays: ...
     def first(self, arrays: Arrays, n_draws: int) -> Arrays: ...
-    def lane_needs(self, shard: Shard) -> dict[str, float]: ...
+    def lane_needs(self, site: Site) -> dict[str, float]: ...
 
 
 @stored("problem", "shards knots")
@@ -103,7 +103,10 @@ class Problem:
     ) -> list[dict[str, float]]:
         """The bytes that one running lane takes on one device."""
         own = {"the size of grid, or the number of distinct rows": 100.0 * self.shards[0].n_cells}
-        return [own, *(term.lane_needs(self.shards[0]) for term in terms.values())]
+        return [
+            own,
+            *(term.lane_needs(Site(self.shards[0], self.knots, matmul)) for term in terms.values()),
+        ]
 
 
 @stored("chain", "sweep states draws")

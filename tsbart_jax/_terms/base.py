@@ -8,7 +8,7 @@ import numpy as np
 from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._posterior.surface import Common, Varying
-from tsbart_jax._running.job import Shard, Site
+from tsbart_jax._running.job import Site
 
 
 class Term(abc.ABC):
@@ -34,7 +34,7 @@ class Term(abc.ABC):
         """What is stored of the first draws."""
         return {name: array[:n_draws] for name, array in arrays.items()}
 
-    def lane_needs(self, shard: Shard) -> dict[str, float]:
+    def lane_needs(self, site: Site) -> dict[str, float]:
         """The bytes of one running lane, keyed by what would lower them."""
         return {}
 

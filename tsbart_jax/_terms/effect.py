@@ -11,7 +11,7 @@ from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._mcmc.terms.scaled import ScaledSampler
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._posterior.surface import Coefficients, Common, Varying
-from tsbart_jax._running.job import Shard, Site
+from tsbart_jax._running.job import Site
 from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term
 
@@ -56,9 +56,9 @@ class EffectTerm(Term):
         """The other term's."""
         return self.term.first(arrays, n_draws)
 
-    def lane_needs(self, shard: Shard) -> dict[str, float]:
+    def lane_needs(self, site: Site) -> dict[str, float]:
         """The other term's."""
-        return self.term.lane_needs(shard)
+        return self.term.lane_needs(site)
 
     def draw_needs(self, n_draws: int) -> dict[str, float]:
         """The other term's."""

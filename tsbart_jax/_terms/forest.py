@@ -15,7 +15,7 @@ from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._posterior.regions import RegionSum
 from tsbart_jax._posterior.surface import Varying
 from tsbart_jax._running.chunk import CAPACITY
-from tsbart_jax._running.job import Shard, Site
+from tsbart_jax._running.job import Site
 from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term
 from tsbart_jax._terms.prior_draws import draw_forests
@@ -82,7 +82,7 @@ class ForestTerm(Term):
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """Each with an eta of its own."""
         if self.basis.level_share is not None:
-            ratio = draw_scales(rng, (n_draws, 2))
+            ratio = draw_scales(rng, n_draws)
         else:
             ratio = (
                 np.abs(rng.standard_cauchy((n_draws, 1)))
@@ -97,11 +97,14 @@ class ForestTerm(Term):
             )
         )
 
-    def lane_needs(self, shard: Shard) -> dict[str, float]:
-        """Cells that share a profile in a panel share their slot."""
-        per_slot = 24.0 * self.width**2 + CAPACITY * (8 * self.width + 32)
+    def lane_needs(self, site: Site) -> dict[str, float]:
+        """The host also holds copies. On a device, benchmarks/gpu_compile.py checks the figure."""
+        copies, shard = 1 if site.matmul else 2, site.shard
+        per_slot = 40.0 * self.width**2 + copies * (CAPACITY + 1) * (4 * self.width + 16)
+        per_strip = 4.0 * (self.width**2 + 16 * self.width + 3 * self.max_leaves)
+        slots = 1.05 * copies * self.n_trees * shard.bins[0].size  # a panel's blocks share theirs
         return {
-            "n_trees, or the number of distinct rows": 2.0 * self.n_trees * shard.bins[0].size,
+            "n_trees, or the number of distinct rows": slots + per_strip * shard.knot.size,
             "kappa, n_trees or max_leaves": self.n_trees * (self.max_leaves + 1) * per_slot,
         }
 

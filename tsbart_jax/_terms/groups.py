@@ -14,7 +14,7 @@ from tsbart_jax._model.prior import draw_scales
 from tsbart_jax._posterior.groups import GroupCurves
 from tsbart_jax._posterior.surface import Common, Varying
 from tsbart_jax._running.chunk import CAPACITY
-from tsbart_jax._running.job import Shard, Site
+from tsbart_jax._running.job import Site
 from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term, joined
 
@@ -73,7 +73,7 @@ class GroupTerm(Term):
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """About a mean of their own."""
-        scale = draw_scales(rng, (n_draws, 2))
+        scale = draw_scales(rng, n_draws)
         spread = scale[:, np.arange(self.basis.rank).clip(0, 1)]
         mean = spread * rng.standard_normal(spread.shape)
         curves = mean[:, None] + spread[:, None] * rng.standard_normal(
@@ -81,7 +81,7 @@ class GroupTerm(Term):
         )
         return self.keep({"curves": curves, "mean": mean, "scale": scale}, 0, [])
 
-    def lane_needs(self, shard: Shard) -> dict[str, float]:
+    def lane_needs(self, site: Site) -> dict[str, float]:
         """A chunk's draws, and the Gram matrices."""
         rank = self.basis.rank
         return {

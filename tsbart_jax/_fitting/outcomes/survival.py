@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._checks import some
-from tsbart_jax._data.collapse import Tally
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.end_points import DEFAULT_PERIODS, learn_periods
 from tsbart_jax._data.follow_up import FollowUp, read_causes, read_follow_up
@@ -21,7 +20,7 @@ from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.warps import Distribution
 from tsbart_jax._fitting import warp
 from tsbart_jax._fitting.outcomes.base import Outcome, Reading
-from tsbart_jax._fitting.probit import arrange_probit, choose_sampler
+from tsbart_jax._fitting.probit import arrange_probit, by_knot, choose_sampler
 from tsbart_jax._fitting.settings import Settings, period_of, resolve_kernel, roles_of
 from tsbart_jax._memory import require_memory
 from tsbart_jax._model.axis import Axis
@@ -71,7 +70,7 @@ class Survival(Outcome):
             )
         rates = periods.rates and settings.sampler != "latent"
         tallies = [rows.histories(own if rates else own.whole(), subject) for own in exposures]
-        counts = [_by_period(own, n_periods, peers) for own in tallies]
+        counts = [by_knot(own, n_periods, peers) for own in tallies]
         offsets = [_offset(periods, *own) for own in counts]
         target = _warped(settings, target, periods, counts, offsets)
         rows = replace(rows, target=target, knots=target.axis.position(periods.ends))
@@ -161,14 +160,6 @@ def _require_events(
             "end of the last period, so there is no hazard to fit. Check its coding: "
             + ("causes must list values that occur." if causes else "1 or True is an event.")
         )
-
-
-def _by_period(tallies: list[Tally], n_periods: int, peers: Peers) -> tuple[Points, Points]:
-    totals = [
-        [np.bincount(t.cells.knot, a, n_periods) for a in (t.weight, t.total)] for t in tallies
-    ]
-    trials, events = peers.sum(np.sum(totals, axis=0))
-    return trials, events
 
 
 def _offset(periods: Periods, trials: Points, events: Points) -> Points:

@@ -61,7 +61,7 @@ class Errors(NamedTuple):
     cell: np.ndarray
     error: np.ndarray
     variance: np.ndarray
-    count: np.ndarray
+    copies: np.ndarray
     response: np.ndarray
 
 

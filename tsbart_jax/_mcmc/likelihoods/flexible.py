@@ -107,6 +107,7 @@ class Flexible(Normal):
         )
 
     def _along(self, curve: Float[Array, " rank"]) -> Array:
+        assert self.basis is not None
         return (curve[None, :, None] * self.basis).sum(1)
 
     def _log_sd(self, working: Working) -> Array:

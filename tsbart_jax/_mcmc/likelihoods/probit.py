@@ -60,7 +60,7 @@ class Histories(eqx.Module):
             survived[self.stop, self.profile] - survived[self.start, self.profile],
             self.stop,
         )
-        if self.period is not None:
+        if self.period is not None and self.before is not None and self.after is not None:
             total += self.after * at(log_none, self.stop) - self.before * at(log_none, self.start)
             log_event, period = log_rate(log_event, log_none), self.period
         total += jnp.where(self.event, at(log_event, period), 0)
