@@ -1,5 +1,7 @@
 """One small synthetic table that most tests share, so that they share its compiled programs."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ UNOPTIMISED = {"xla_backend_optimization_level": 0}
 compiling.SMALL_CPU_OPTIONS.update(UNOPTIMISED)
 
 N = 120
+UNDERFITTED = "The noise changes"  # what so few trees miss of the table looks like noise
 QUICK = {"n_trees": 10, "n_chains": 2, "n_warmup": 40, "n_draws": 30, "random_state": 0}
 
 
@@ -47,7 +50,9 @@ def estimator(kind="regressor", **settings):
 
 
 def fitted(kind="regressor", **settings):
-    return estimator(kind, **settings).fit(covariates(), outcome(kind))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", UNDERFITTED)
+        return estimator(kind, **settings).fit(covariates(), outcome(kind))
 
 
 def same_draws(first, second, X=None):

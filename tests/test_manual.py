@@ -16,6 +16,15 @@ from tests import small, tables
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
+SLOW = (
+    "large-data.md reference.md crossed_effects.py growth.py stillbirth.py transplant.py trial.py"
+)
+
+
+def cases(names):
+    return [
+        pytest.param(own, marks=[pytest.mark.slow] * (own in SLOW.split())) for own in sorted(names)
+    ]
 
 
 @pytest.fixture
@@ -27,7 +36,8 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:arviz")  # of the few draws
-@pytest.mark.parametrize("page", [page for page, blocks in CODE.items() if blocks])
+@pytest.mark.filterwarnings("ignore:The response 'wt82_71' has wild")  # as the page says
+@pytest.mark.parametrize("page", cases(page for page, blocks in CODE.items() if blocks))
 def test_a_page_runs(page, folder):
     tables.covariates().assign(y=tables.outcome("regressor")).to_csv("visits.csv", index=False)
     names = {}
@@ -35,7 +45,7 @@ def test_a_page_runs(page, folder):
     assert getattr(names["model"], "complete_", None) or names["info"].sigma.min() > 0
 
 
-@pytest.mark.parametrize("script", sorted(path.name for path in ROOT.glob("examples/*.py")))
+@pytest.mark.parametrize("script", cases(path.name for path in ROOT.glob("examples/*.py")))
 def test_an_example_runs(script, folder, capsys):
     runpy.run_path(str(ROOT / "examples" / script))
     printed = capsys.readouterr().out
@@ -43,6 +53,7 @@ def test_an_example_runs(script, folder, capsys):
     assert not re.search(r"\bnan\b", printed, re.IGNORECASE)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(tmp_path):
     notebook = nbformat.read(ROOT / "examples/colab.ipynb", 4)
     start = f"import runpy; runpy.run_path({small.__file__!r})['shrink']()"

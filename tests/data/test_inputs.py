@@ -89,6 +89,7 @@ def test_an_id_many_levels_idle_columns_and_more_columns_than_rows():
     assert model.feature_importances_[-2:].tolist() == [0, 0]
 
 
+@pytest.mark.filterwarnings("ignore:The noise changes")  # with the covariates left out, it does
 def test_no_covariate_but_the_target():
     model = estimator().fit(X[["week"]], X.week**2 + Y)
     assert model.score(X[["week"]], X.week**2) > 0.99

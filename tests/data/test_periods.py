@@ -108,6 +108,8 @@ def test_a_grid_may_start_at_the_origin(origin):
     ]
     assert periods.edges.tolist() == [origin + k for k in range(4)]
     assert read(np.arange(99) % 4, grid=np.arange(4))[0].ends.tolist() == [0, 1, 2, 3]
+    assert read(np.arange(99) % 3 + 1, grid=np.arange(4))[0].ends.tolist() == [1, 2, 3]
+    assert read(np.arange(99) % 3 + 35, grid=np.arange(34, 38))[0].ends[0] == 34
 
 
 def test_a_long_eventless_tail_has_its_own_period():

@@ -55,7 +55,7 @@ def check_against_kaplan_meier(shape, *case, **settings):
     assert np.abs(model.predict_survival(table[:2], times).mean.mean(0) - curve).max() < 0.02
 
 
-@pytest.mark.parametrize("sampler", ["auto", "latent"])
+@pytest.mark.parametrize("sampler", ["auto", pytest.param("latent", marks=pytest.mark.slow)])
 def test_the_mean_curve_follows_kaplan_meier(sampler):
     check_against_kaplan_meier("lognormal", False, True, True, 0, sampler=sampler)
 

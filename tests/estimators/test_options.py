@@ -43,6 +43,7 @@ def test_monotone_does_not_raise_the_error_on_a_monotone_truth():
     assert projected <= free
 
 
+@pytest.mark.slow
 def test_rounding_recovers_sigma():
     rng, n = np.random.default_rng(0), 3000
     table = pd.DataFrame({"week": rng.integers(1, 9, n), "x": rng.integers(0, 4, n)})

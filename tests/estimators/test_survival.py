@@ -86,6 +86,7 @@ def test_the_log_likelihood_counts_only_the_periods_after_entry(survival):
     np.testing.assert_allclose(survival.log_likelihood(X[:2], y, entry=[2, 2]), np.log(expected))
 
 
+@pytest.mark.slow
 def test_both_samplers_have_one_posterior():
     models = [fitted("survival", sampler=s, **LONG) for s in ("latent", "surrogate")]
     assert [model.sampler_ for model in models] == ["latent", "surrogate"]
@@ -101,6 +102,7 @@ def test_a_stuck_chain_is_reported():
     assert "nearly stuck" in diagnostics.concerns(trace, {})[0]
 
 
+@pytest.mark.slow
 def test_separated_classes_are_fitted_or_reported(recwarn):
     model = estimator("classifier", sampler="surrogate", n_warmup=500, n_draws=200).fit(
         X, X.smokes, np.full(N, 50)

@@ -85,7 +85,7 @@ def test_it_scores_saves_continues_and_sums_up(kind, tmp_path):
     )
 
 
-@pytest.mark.parametrize("propensity", [None, "chance", 0.5])
+@pytest.mark.parametrize("propensity", [None, "chance", pytest.param(0.5, marks=pytest.mark.slow)])
 def test_swapping_the_labels_flips_the_effect_and_nothing_else(propensity):
     table = X.assign(chance=special.expit((X.age - 30) / 9)) if propensity == "chance" else X
     other = table.assign(
@@ -157,6 +157,8 @@ def test_the_propensity_is_near_the_truth_and_never_sees_its_own_row():
     second = estimate(table.assign(z=table.z ^ (table.index == 0)))
     assert second[0] == pytest.approx(first[0], abs=1e-6)
     assert np.abs(second - first).max() > 1e-3
+    coarse = table.assign(a=table.a > 0, b=0, c=0)
+    np.testing.assert_allclose(estimate(coarse), coarse.groupby("a").z.transform("mean"), atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -96,6 +96,7 @@ def error(X, truth, noise, **settings):
     return np.sqrt(np.mean((model.predict(X) - truth)[1:] ** 2)), model
 
 
+@pytest.mark.slow
 def test_a_skewed_or_a_far_target_costs_little():
     X, truth, noise = wave()
     best, plain = error(X, truth, noise)

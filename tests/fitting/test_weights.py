@@ -17,7 +17,15 @@ def test_weights_that_are_hardly_counts_say_how_to_rescale(kind, weight, message
 
 
 @pytest.mark.filterwarnings("ignore::tsbart_jax.DataWarning")
-@pytest.mark.parametrize(("weight", "noise"), [(1, 0), (1e6, 0), (2500, 0.4), (1e6, 0.4)])
+@pytest.mark.parametrize(
+    ("weight", "noise"),
+    [
+        (1, 0),
+        pytest.param(1e6, 0, marks=pytest.mark.slow),
+        pytest.param(2500, 0.4, marks=pytest.mark.slow),
+        (1e6, 0.4),
+    ],
+)
 def test_tiny_noise_and_huge_weights_give_sane_predictions(weight, noise):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"week": rng.uniform(0, 10, 600), "a": rng.normal(size=600)})

@@ -83,7 +83,7 @@ def p_values(sampler, moves):
     ("sampler", "moves"),
     [
         ("gaussian", "grow_prune"),
-        ("surrogate", "grow_prune"),
+        pytest.param("surrogate", "grow_prune", marks=pytest.mark.slow),
         pytest.param("gaussian", "all", marks=pytest.mark.slow),
         pytest.param("latent", "grow_prune", marks=pytest.mark.slow),
         pytest.param("surrogate", "all", marks=pytest.mark.slow),

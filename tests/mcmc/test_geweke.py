@@ -116,7 +116,7 @@ def p_values(sampler, moves="grow_prune"):
     ("sampler", "moves"),
     [
         ("gaussian", "all"),
-        ("latent", "grow_prune"),
+        pytest.param("latent", "grow_prune", marks=pytest.mark.slow),
         ("surrogate", "grow_prune"),
         pytest.param("rounded", "grow_prune", marks=pytest.mark.slow),
     ],

@@ -16,11 +16,12 @@ from tests import reference
 from tests.mcmc import toys
 from tests.statistics import same_frequencies
 from tsbart_jax._mcmc import scale, sparsity, sweep
-from tsbart_jax._mcmc.cells import Cells, Strips
+from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.likelihoods import base, flexible
 from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
 from tsbart_jax._mcmc.likelihoods.rates import Rates
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Strips
 from tsbart_jax._mcmc.terms import curve, forest
 from tsbart_jax._mcmc.terms.groups import GroupSampler
 from tsbart_jax._mcmc.terms.scaled import ScaledSampler

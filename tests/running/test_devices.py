@@ -23,6 +23,7 @@ X = covariates()
 ONE_SWEEP = {"n_warmup": 0, "n_draws": 1}
 
 
+@pytest.mark.slow
 def test_lanes_on_devices_match_threads():
     """Three lanes do not divide four devices."""
     devices = {"devices": jax.devices()}

@@ -10,6 +10,7 @@ from tests.tables import covariates, fitted
 from tsbart_jax import load
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_and_a_lost_peer_is_an_error(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

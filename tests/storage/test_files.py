@@ -34,6 +34,7 @@ def test_a_loaded_model_predicts_and_continues_alike(model, kind, tmp_path):
     assert loaded.waic_ == longer.waic_
 
 
+@pytest.mark.filterwarnings("ignore:The noise changes")  # they have few trees
 def test_version_1_files_open_whole(kind):
     """They were saved under JAX 0.12, from tables with dates and categories. Never remake them."""
     model, table = (

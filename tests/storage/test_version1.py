@@ -9,6 +9,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.interpolate import _cubic, _interpolate
 
 from tests.storage.test_files import FILES
 from tsbart_jax import Prior, SamplingWarning, TSBARTRegressor, TSBARTSurvival, kernels, load
@@ -18,6 +19,15 @@ X = DATA[["week", "city"]].assign(band=pd.cut(DATA.age, [20, 30, 40, 50, 60]))
 TIMES, EXPECTED = DATA[["time", "event"]], json.loads((FILES / "v1-expected.json").read_text())
 SETTINGS = {"n_trees": 3, "n_chains": 2, "n_warmup": 10, "n_draws": 6, "random_state": 0}
 ROUNDING = 1e-4  # of float32 over a few sweeps, on another machine
+
+
+@pytest.fixture(autouse=True)
+def older_scipy(monkeypatch):
+    """The pickles hold a cached spline of SciPy 1.18, which the migration throws away."""
+    if not hasattr(_interpolate, "_PPoly"):
+        blank = type("Blank", (), {"__setstate__": lambda *_: None})
+        monkeypatch.setattr(_interpolate, "_PPoly", blank, raising=False)
+        monkeypatch.setattr(_cubic, "CubicSpline", blank)
 
 
 def pickled():

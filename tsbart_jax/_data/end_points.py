@@ -12,8 +12,8 @@ from tsbart_jax._data.features import Weights, distribution
 from tsbart_jax._data.follow_up import FollowUp
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.periods import Periods, snapped
-from tsbart_jax._data.schema import FEW_VALUES
 from tsbart_jax._data.table import read_vector
+from tsbart_jax._data.target import FEW_VALUES
 
 DEFAULT_PERIODS = 20
 FIRST_PERIODS, MOST_PERIODS, FEWEST_EVENTS = 14, 28, 5  # by default; the last is for each period
@@ -75,7 +75,7 @@ def learn_periods(
     if grid is None:
         ends = times if len(times) <= FEW_VALUES else _following_events(table, times, origin)
     else:
-        calendar = times[0] - zero > times[-1] - times[0]
+        calendar = times[0] - zero > times[-1] - times[0] or (entry is None and zero != 0)
         origin, ends = _chosen(
             grid, time.units, times, origin if calendar else zero, calendar, table
         )
@@ -139,13 +139,12 @@ def _chosen(
         return origin, units.round_up(ends if len(ends) > 1 else times[-2:])
     ends = read_vector(grid, "grid").complete("The end points", units)
     ends = ends if len(ends) else np.array([origin])
-    # The first may mark the start, unless time is discrete and events fall on it.
-    has_events = table.times[0] == ends[0] and np.isin(snapped(times, np.sort(ends)), ends).all()
-    if (
-        len(ends) > 2
-        and (ends[0] == origin or (calendar and ends[0] < times[0]))
-        and not has_events
-    ):
+    # The first may mark the start. In discrete time it must be the origin, and have no event.
+    if np.isin(snapped(times, np.sort(ends)), ends).all():
+        starts = ends[0] == origin < table.times[0] and not calendar
+    else:
+        starts = ends[0] == origin or (calendar and ends[0] < times[0])
+    if starts and len(ends) > 2:
         origin, ends = ends[0], ends[1:]
     if len(ends) < 2 or (np.diff(ends) <= 0).any() or (ends[0] < origin and not calendar):
         raise ValueError(

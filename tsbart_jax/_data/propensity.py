@@ -9,11 +9,13 @@ from jaxtyping import Float, UInt
 from scipy import special
 
 from tsbart_jax._data.features import Feature, Weights
+from tsbart_jax._data.layout import group
 
 Codes = UInt[np.ndarray, "column row"]
 Tables = list[Float[np.ndarray, "fold code"]]  # what each code of each column adds to the logit
 
 N_FOLDS, MOST_ROWS, MOST_TERMS, MOST_LEVELS = 5, 20_000, 400, 30
+COMMON = 25  # rows; a profile this common is never held out, or nothing like it might be left
 PENALTIES, UNDERSMOOTHING = (2.0, 10.0, 50.0, 300.0, 3000.0), 4
 BENDS = (0.25, 0.5, 0.75)  # the quantiles at which a column's line may bend
 
@@ -43,6 +45,8 @@ def fit_propensity(
     """The penalty is chosen by the same folds."""
     rows = np.random.default_rng(0).permutation(len(arm))[:MOST_ROWS]
     codes, arm, weight, fold = codes[:, rows], arm[rows], weight[rows], fold_of(codes[:, rows])
+    profile = group(*codes)[0]
+    held_out = np.where(np.bincount(profile)[profile] < COMMON, fold, -1)
     bases = [_basis(feature, own, weight) for feature, own in zip(features, codes, strict=False)]
     bases = bases or [np.zeros((2, 0))]
     # With very many terms, only the columns most tied to the arm keep theirs.
@@ -60,7 +64,7 @@ def fit_propensity(
 
     def cross_fit(penalty: float) -> tuple[float, np.ndarray]:
         slopes = np.array(
-            [_logistic(design, arm, weight * (fold != k), penalty) for k in range(N_FOLDS)]
+            [_logistic(design, arm, weight * (held_out != k), penalty) for k in range(N_FOLDS)]
         )
         return weight @ np.logaddexp(0, (1.0 - 2 * arm) * (design * slopes[fold]).sum(1)), slopes
 

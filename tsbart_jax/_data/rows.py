@@ -12,8 +12,9 @@ from tsbart_jax._data.layout import group
 from tsbart_jax._data.outcomes import weighted_rows
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.periods import Exposure
-from tsbart_jax._data.schema import Codes, Design, Points, Schema, Target
+from tsbart_jax._data.schema import Codes, Design, Schema
 from tsbart_jax._data.table import Table
+from tsbart_jax._data.target import Points, Target
 
 
 class Data(NamedTuple):

@@ -1,28 +1,24 @@
-"""The columns of X: which is the target, and how the others become codes."""
+"""The columns of X: their roles, and how the covariates become codes."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, UInt
+from jaxtyping import UInt
 
 from tsbart_jax._checks import nearest, some, warn
-from tsbart_jax._data.columns import Column, Units
-from tsbart_jax._data.features import Feature, Weights, distribution, learn_feature
+from tsbart_jax._data.columns import Column
+from tsbart_jax._data.features import Feature, Weights, learn_feature
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.propensity import fit_propensity
 from tsbart_jax._data.roles import Arms, Groups
 from tsbart_jax._data.table import Table, locate
-from tsbart_jax._model.axis import Axis
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.treatment import Treatment, is_chance
 from tsbart_jax._stored import stored
 
 Codes = UInt[np.ndarray, "column row"]
-Points = Float[np.ndarray, " point"]
-
-FEW_VALUES = 50  # a default grid is the target's own values up to this many, else this many even
 
 
 class Design(NamedTuple):
@@ -227,52 +223,3 @@ def learn_schema(
     )
     feature = learn_feature(chance, weight, peers)
     return replace(schema, arms=replace(arms, feature=feature if feature.usable else None))
-
-
-@stored("target", "name units axis grid")
-@dataclass(frozen=True)
-class Target:
-    """The covariate that curves run along."""
-
-    name: Any
-    units: Units
-    axis: Axis
-    grid: Points  # the default for curves; for survival, the periods' end points
-
-    def position(self, t: Points) -> Points:
-        """Unit positions, with a warning for those beyond the training range."""
-        position = self.axis.position(t)
-        outside = (position < -1e-6) | (position > 1 + 1e-6)
-        if outside.any():
-            low, high = self.units.present(np.array([self.axis.low, self.axis.high]))
-            warn(
-                f"{outside.sum():,} values of the target {self.name!r} are outside the training "
-                f"range, {low} to {high}. Curves there are guesses, and their "
-                "intervals may be too narrow. Stay in the range, or fit to data that cover them."
-            )
-        return position
-
-
-def learn_target(column: Column, values: Points, period: float | None) -> Target:
-    """The range and the default grid of a target column, from its distinct values."""
-    if len(values) < 2:
-        raise ValueError(
-            f"The target {column.name!r} is constant ({column.units.restore(values)[0]}), as with "
-            "1 sample, so there is nothing to be smooth in. Choose a column that varies."
-        )
-    axis = Axis(float(values[0]), float(values[-1]), period)
-    if len(values) > FEW_VALUES:
-        values = column.units.round_up(np.linspace(axis.low, axis.high, FEW_VALUES))
-    return Target(column.name, column.units, axis, values)
-
-
-def learn_knots(
-    position: Float[np.ndarray, " row"], weight: Weights, most: int, peers: Peers
-) -> tuple[Float[np.ndarray, " knot"], np.ndarray]:
-    """The positions that the sampler sees, and each row's: its own, or its narrow bin's mean."""
-    distinct = distribution(position, weight, peers)[0]
-    if len(distinct) <= most:
-        return distinct, np.searchsorted(distinct, position)
-    bins = np.minimum(position * most, most - 1).astype(np.int64)
-    mass, total = peers.sum([np.bincount(bins, w, most) for w in (weight, weight * position)])
-    return total[mass > 0] / mass[mass > 0], (np.cumsum(mass > 0) - 1)[bins]

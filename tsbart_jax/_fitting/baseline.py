@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._data.rows import Rows
-from tsbart_jax._data.schema import Points
+from tsbart_jax._data.target import Points
 from tsbart_jax._fitting.evidence import Smooth, Totals, fit_probit, fit_smooth, normal_totals
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._fitting.shards import HEAVY
@@ -12,6 +12,8 @@ from tsbart_jax._model.baseline import Baseline
 from tsbart_jax._terms.base import Term
 from tsbart_jax._terms.curve import CurveTerm
 from tsbart_jax._terms.fixed import FixedTerm
+
+STEP = 1e-6
 
 
 def normal_baseline(settings: Settings, rows: Rows, y: Points) -> tuple[dict[str, Term], Points]:
@@ -31,9 +33,10 @@ def normal_baseline(settings: Settings, rows: Rows, y: Points) -> tuple[dict[str
         share * totals.weight.sum(),
     )
     smooth = fit_smooth(light, periodic)
-    return {"baseline": _term(smooth, totals.weight * np.exp(-2 * smooth.free[2]))}, np.zeros(
-        len(y)
-    )
+    term = _term(smooth, totals.weight * np.exp(-2 * smooth.free[2]))
+    # The sampler sees the curve at the knots, so take out its starting slope around each of them.
+    slope = (smooth(rows.knots + STEP) - smooth(rows.knots - STEP)) / (2 * STEP)
+    return {"baseline": term}, slope[rows.knot] * (rows.position - rows.knots[rows.knot])
 
 
 def probit_baseline(

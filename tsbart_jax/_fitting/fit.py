@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from tsbart_jax._data.peers import Peers
-from tsbart_jax._data.schema import Schema, Target
+from tsbart_jax._data.schema import Schema
+from tsbart_jax._data.target import Target
 from tsbart_jax._fitting.outcomes.base import Outcome
 from tsbart_jax._mcmc.waic import pooled_waic
 from tsbart_jax._model.draws import Draws

@@ -8,7 +8,7 @@ from tsbart_jax._data.collapse import Tally, limit_trials
 from tsbart_jax._data.layout import Layout, Numbers
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.rows import Rows
-from tsbart_jax._data.schema import Points
+from tsbart_jax._data.target import Points
 from tsbart_jax._fitting.baseline import probit_baseline
 from tsbart_jax._fitting.outcomes.base import Arranged
 from tsbart_jax._fitting.settings import Settings

@@ -11,7 +11,7 @@ from tsbart_jax._checks import refuse_rows
 from tsbart_jax._data.collapse import Tally
 from tsbart_jax._data.layout import Layout, Numbers, Occupied, choose_layout, group, round_up
 from tsbart_jax._data.rows import Rows
-from tsbart_jax._data.schema import Points
+from tsbart_jax._data.target import Points
 from tsbart_jax._mcmc.likelihoods.base import Likelihood
 from tsbart_jax._mcmc.likelihoods.flexible import Flexible
 from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise

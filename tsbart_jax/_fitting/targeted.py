@@ -4,8 +4,9 @@ import math
 
 from tsbart_jax._data.features import distribution
 from tsbart_jax._data.rows import Data, Rows
-from tsbart_jax._data.schema import Points, Schema, Target, learn_knots, learn_schema, learn_target
+from tsbart_jax._data.schema import Schema, learn_schema
 from tsbart_jax._data.table import Table, locate
+from tsbart_jax._data.target import Points, Target, learn_knots, learn_target
 from tsbart_jax._data.warps import Distribution
 from tsbart_jax._fitting import warp
 from tsbart_jax._fitting.settings import Settings, kappa_grid, period_of, resolve_kernel, roles_of

@@ -8,7 +8,8 @@ from tsbart_jax._data.features import Weights
 from tsbart_jax._data.layout import round_up
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.roles import expected_arm
-from tsbart_jax._data.schema import Design, Points, Schema, Target
+from tsbart_jax._data.schema import Design, Schema
+from tsbart_jax._data.target import Points, Target
 from tsbart_jax._fitting.outcomes.base import Outcome
 from tsbart_jax._fitting.settings import (
     Settings,

@@ -9,7 +9,8 @@ from scipy import special
 from tsbart_jax._checks import some, warn
 from tsbart_jax._data.features import Weights
 from tsbart_jax._data.peers import Peers
-from tsbart_jax._data.schema import FEW_VALUES, Codes, Points, Target, learn_knots
+from tsbart_jax._data.schema import Codes
+from tsbart_jax._data.target import FEW_VALUES, Points, Target, learn_knots
 from tsbart_jax._data.warps import ROOM, Distribution, bulk
 from tsbart_jax._fitting.evidence import (
     Totals,

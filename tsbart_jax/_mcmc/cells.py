@@ -20,10 +20,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt, UInt8
 
-from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._model.trees import choose, count
 
-Values = Float[Array, "block cell"]
 Index = UInt8[Array, "#block cell"]
 
 SLOTS_PER_PASS = 4, 8, 16, 32, 64
@@ -37,41 +36,6 @@ DEVICE_BATCH = 2**20  # cells or strips, times trees in flight at once
 def contract(subscripts: str, *operands: Array) -> Array:
     """`einsum` in true float32: accelerators would otherwise round to TF32 or bfloat16."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
-
-
-class Shards(eqx.Module):
-    """The devices that share the rows, if there are several."""
-
-    axis_name: str | None = eqx.field(static=True, default=None, kw_only=True)
-
-    def across_shards(self, values: Any) -> Any:
-        """The sum over the devices that share the rows."""
-        return values if self.axis_name is None else lax.psum(values, self.axis_name)
-
-    def total(self, values: Float[Array, "..."]) -> Float[Array, ""]:
-        """The sum over all cells of all shards."""
-        return self.across_shards(values.sum())
-
-    def local(self, stream: Stream) -> Stream:
-        """A stream that differs between shards."""
-        return stream if self.axis_name is None else stream.branch(lax.axis_index(self.axis_name))
-
-
-class Strips(Shards):
-    """The cells, for what depends on t alone. Blocks or strips are listed on one axis."""
-
-    shape: tuple[int, int] = eqx.field(static=True)
-    n_strips: int = eqx.field(static=True)  # in a block; 1 if the block has one t
-
-    def sum(self, values: Values) -> Float[Array, " strip"]:
-        """Over the cells of each, in this shard."""
-        return values.sum(1) if self.n_strips == 1 else values.reshape(-1, self.n_strips).sum(0)
-
-    def spread(self, values: Float[Array, " strip"]) -> Values:
-        """The value of each, in all its cells."""
-        if self.n_strips == 1:
-            return jnp.broadcast_to(values[:, None], self.shape)
-        return jnp.tile(values, self.shape[0] * self.shape[1] // self.n_strips).reshape(self.shape)
 
 
 class Cells(Shards):

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Index, Values
+from tsbart_jax._mcmc.cells import Cells, Index
 from tsbart_jax._mcmc.forest import Forest, Pass, slots_in_use
 from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.rules import (
     TreePrior,
     draw_rule,

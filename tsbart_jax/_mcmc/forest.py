@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Values
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.trees import Trees
 from tsbart_jax._stored import stored
 

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Index, Values, flat
+from tsbart_jax._mcmc.cells import Cells, Index, flat
 from tsbart_jax._mcmc.forest import Forest, Pass, slots_in_use
 from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times, written_out
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.rules import TreePrior, choices, draw_rule, uniform_among
 from tsbart_jax._model.trees import Trees, choose, count, move_cells, pick
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.random import to_normal
+from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._mcmc.terms.base import Task
 from tsbart_jax._model.prior import LEAST, SPIKE
 

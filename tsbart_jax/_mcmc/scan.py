@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._mcmc.forest import Forest, Pass
 from tsbart_jax._mcmc.likelihoods.base import Correction
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.trees import choose
 
 

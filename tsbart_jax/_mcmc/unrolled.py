@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._mcmc.forest import Forest, Pass
 from tsbart_jax._mcmc.likelihoods.base import Correction
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.trees import choose
 
 TREES_PER_TURN = 4  # at most; under a correction, a block is a whole number of turns

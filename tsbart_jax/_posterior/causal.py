@@ -9,8 +9,9 @@ import numpy as np
 from tsbart_jax._checks import check_between, check_choice, warn
 from tsbart_jax._data.labels import is_number
 from tsbart_jax._data.roles import expected_arm
-from tsbart_jax._data.schema import Design, Points
+from tsbart_jax._data.schema import Design
 from tsbart_jax._data.table import Table, locate
+from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import hazards
 from tsbart_jax._posterior.curves import Curves, Labels
 from tsbart_jax._posterior.posterior import Posterior

@@ -10,8 +10,8 @@ from scipy import special
 from tsbart_jax._checks import check_between
 from tsbart_jax._data.outcomes import read_response
 from tsbart_jax._data.periods import GOLDEN
-from tsbart_jax._data.schema import Points
 from tsbart_jax._data.table import Table
+from tsbart_jax._data.target import Points
 from tsbart_jax._posterior.fit_plots import by_bins
 from tsbart_jax._posterior.groups import Between
 from tsbart_jax._posterior.posterior import Posterior

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._data.schema import Design, Points
+from tsbart_jax._data.schema import Design
+from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import plots
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.surface import Coefficients

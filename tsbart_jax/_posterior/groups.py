@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from tsbart_jax._data.schema import Design, Points
+from tsbart_jax._data.schema import Design
+from tsbart_jax._data.target import Points
 from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface, Varying
 
 NODES, MASSES = np.polynomial.hermite_e.hermegauss(9)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tsbart_jax._data.periods import Periods
-from tsbart_jax._data.schema import Points
+from tsbart_jax._data.target import Points
 from tsbart_jax._posterior.surface import CurveDraws
 
 

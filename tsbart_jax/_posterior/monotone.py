@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from tsbart_jax._data.schema import Design, Points
+from tsbart_jax._data.schema import Design
+from tsbart_jax._data.target import Points
 from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface
 
 GRID = np.linspace(0, 1, 101)

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._checks import check_between, some
-from tsbart_jax._data.schema import Design, Points, Schema, Target
+from tsbart_jax._data.schema import Design, Schema
 from tsbart_jax._data.table import Table, read_vector
+from tsbart_jax._data.target import Points, Target
 from tsbart_jax._posterior.curves import Curves, Labels
 from tsbart_jax._posterior.groups import Between
 from tsbart_jax._posterior.monotone import MonotoneSurface

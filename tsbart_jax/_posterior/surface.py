@@ -13,7 +13,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tsbart_jax._data.schema import Design, Points
+from tsbart_jax._data.schema import Design
+from tsbart_jax._data.target import Points
 from tsbart_jax._memory import require_memory
 from tsbart_jax._threads import serial_blas
 
@@ -189,8 +190,9 @@ class Surface:
         if len(blocks) == 1:
             yield function(blocks[0])
             return
-        with serial_blas(), ThreadPoolExecutor(self.n_threads) as pool:
-            yield from pool.map(function, blocks)
+        with ThreadPoolExecutor(self.n_threads) as pool:
+            # The limit is held by each call, since a generator may be left unfinished.
+            yield from pool.map(serial_blas()(function), blocks)
 
 
 def _runs(n: int, size: int) -> list[slice]:

@@ -10,9 +10,9 @@ import numpy as np
 from tsbart_jax._checks import check_between, some
 from tsbart_jax._data.follow_up import read_entry
 from tsbart_jax._data.labels import label, match
-from tsbart_jax._data.schema import Points
 from tsbart_jax._data.spells import read_subjects
 from tsbart_jax._data.table import Table, read_vector
+from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import hazards, steps
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._posterior.posterior import Posterior

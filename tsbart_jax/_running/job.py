@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Shards, Strips
+from tsbart_jax._mcmc.cells import Cells
+from tsbart_jax._mcmc.shards import Shards, Strips
 from tsbart_jax._mcmc.sweep import Model
 from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._model.draws import Arrays, Draws

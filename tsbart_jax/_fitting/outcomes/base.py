@@ -8,8 +8,9 @@ from scipy import special
 
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.rows import Data, Rows
-from tsbart_jax._data.schema import Schema, Target
+from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table
+from tsbart_jax._data.target import Target
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._running.job import Shard
 from tsbart_jax._terms.base import Term

@@ -8,8 +8,9 @@ import numpy as np
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.outcomes import is_second_class, learn_classes, read_outcome
 from tsbart_jax._data.rows import Data
-from tsbart_jax._data.schema import Schema, Target
+from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table
+from tsbart_jax._data.target import Target
 from tsbart_jax._fitting.outcomes.base import Outcome, Reading
 from tsbart_jax._fitting.probit import arrange_probit, choose_sampler
 from tsbart_jax._fitting.settings import Settings

@@ -10,8 +10,9 @@ from tsbart_jax._data.columns import Column
 from tsbart_jax._data.linear import residual_spread
 from tsbart_jax._data.outcomes import Scale, check_wild, learn_scale, read_response, tamed
 from tsbart_jax._data.rows import Data, Rows
-from tsbart_jax._data.schema import Points, Schema, Target
+from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table
+from tsbart_jax._data.target import Points, Target
 from tsbart_jax._fitting import shards
 from tsbart_jax._fitting.baseline import normal_baseline
 from tsbart_jax._fitting.outcomes.base import Arranged, Outcome, Reading

@@ -14,9 +14,10 @@ from tsbart_jax._data.layout import group
 from tsbart_jax._data.peers import ALONE, Peers
 from tsbart_jax._data.periods import Periods
 from tsbart_jax._data.rows import Data, Rows
-from tsbart_jax._data.schema import Points, Schema, Target, learn_schema
+from tsbart_jax._data.schema import Schema, learn_schema
 from tsbart_jax._data.spells import join_spells, read_subjects
 from tsbart_jax._data.table import Table, read_vector
+from tsbart_jax._data.target import Points, Target
 from tsbart_jax._data.warps import Distribution
 from tsbart_jax._fitting import warp
 from tsbart_jax._fitting.outcomes.base import Outcome, Reading

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._stored import stored
 
 

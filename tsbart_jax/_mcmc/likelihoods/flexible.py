@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from tsbart_jax._mcmc import scale
-from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.likelihoods.base import Errors, Working
 from tsbart_jax._mcmc.likelihoods.gaussian import Normal
 from tsbart_jax._mcmc.normal import log_density
 from tsbart_jax._mcmc.random import Stream, to_normal
+from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._stored import stored
 
 FEWEST_DF, MOST_DF, DF_RATE = 1.0, 200.0, 0.1  # the degrees of freedom are Gamma(2) between these

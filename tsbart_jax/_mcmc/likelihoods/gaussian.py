@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.likelihoods.base import Errors, Observed, Working
 from tsbart_jax._mcmc.normal import log_density
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._stored import stored
 
 N_STEPS, COOLED, DECADES = 32, 0.8, 3  # the floor on sigma falls this far in this much of warm-up

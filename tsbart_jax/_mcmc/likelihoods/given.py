@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Shards, Values
 
 
 class Given(Likelihood):

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.likelihoods.base import Working
 from tsbart_jax._mcmc.likelihoods.probit import Probit
 from tsbart_jax._mcmc.normal import truncated_above
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._stored import stored
 
 

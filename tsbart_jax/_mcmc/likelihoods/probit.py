@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
-from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._mcmc.likelihoods.base import Errors, Observed, Working
 from tsbart_jax._mcmc.normal import log_cdfs
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._stored import stored
 
 TINY_CHANCE = -15.0  # as a logarithm

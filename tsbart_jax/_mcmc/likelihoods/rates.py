@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._mcmc.likelihoods.base import Errors, Working
 from tsbart_jax._mcmc.likelihoods.probit import TINY_CHANCE, log_rate
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate, of_log_cdf
 from tsbart_jax._mcmc.normal import log_cdfs
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._stored import stored
 
 

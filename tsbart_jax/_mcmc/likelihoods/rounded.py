@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.likelihoods.base import Errors, Working
 from tsbart_jax._mcmc.likelihoods.gaussian import Normal
 from tsbart_jax._mcmc.normal import log_density, log_interval, truncated_above
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._stored import stored
 
 

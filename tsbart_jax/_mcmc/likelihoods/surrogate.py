@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Shards, Values
 from tsbart_jax._mcmc.likelihoods.base import Correction, Working
 from tsbart_jax._mcmc.likelihoods.probit import Probit
 from tsbart_jax._mcmc.normal import log_cdfs, log_density
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._model.trees import choose
 from tsbart_jax._stored import stored
 

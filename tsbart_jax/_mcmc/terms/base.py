@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from tsbart_jax._mcmc.cells import Values
 from tsbart_jax._mcmc.likelihoods.base import Correction
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Values
 
 Streams = Iterator[Stream]
 Report = dict[str, Float[Array, ""]]

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc.cells import Strips, Values, contract
+from tsbart_jax._mcmc.cells import contract
 from tsbart_jax._mcmc.leaves import RIDGE, times, transpose_times
 from tsbart_jax._mcmc.random import to_normal
+from tsbart_jax._mcmc.shards import Strips, Values
 from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
 from tsbart_jax._model.trees import choose
 from tsbart_jax._model.waves import log_hyperprior, log_variances

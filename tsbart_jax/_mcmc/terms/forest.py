@@ -10,13 +10,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc import scale, sparsity
-from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.change_swap import change_or_swap
 from tsbart_jax._mcmc.forest import Forest, slots_in_use
 from tsbart_jax._mcmc.grow_prune import grow_or_prune
 from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.scan import run_pass
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
 from tsbart_jax._mcmc.unrolled import run_unrolled
 from tsbart_jax._model.rules import TreePrior

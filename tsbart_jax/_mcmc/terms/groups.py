@@ -13,10 +13,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc import scale
-from tsbart_jax._mcmc.cells import Cells, Values
+from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.forest import slots_in_use
 from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
 from tsbart_jax._mcmc.terms.forest import ForestState
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import Float
 
-from tsbart_jax._mcmc.cells import Values
+from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
 
 
