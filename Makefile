@@ -18,16 +18,16 @@ test: $(VENV)/.test
 test-all: $(VENV)/.test $(GPU)/.ready
 	GPU_PYTHON=$(GPU)/bin/python $(PYTEST)
 
-# The lower bounds, which are at or below what Colab has.
+# The lower bounds, at or below what Colab has. That jaxtyping's plugin loads too late to check shapes.
 test-oldest: $(OLDEST)/.test
-	$(OLDEST)/bin/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" $(TESTS)
+	$(OLDEST)/bin/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" -o addopts= $(TESTS)
 
 lint: $(VENV)/.test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
-# Installs the peers. docs/benchmarks.md lists the commands.
+# Installs the peers. docs/speed.md says how to run them.
 benchmarks: $(VENV)/.benchmarks
 
 # XLA's GPU compiler, with no GPU. It needs CUDA's ptxas on the PATH.

@@ -4,6 +4,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import threadpool_limits
 
@@ -23,7 +24,10 @@ def count_threads(n_jobs: int | None) -> int:
 
 
 class _SerialBlas:
-    """The limit is the whole process's, so of calls that overlap only the last may lift it."""
+    """The limit is the whole process's, so of calls that overlap only the last may lift it.
+
+    threadpoolctl lets only the thread that set a limit lift it, so a thread of its own does both.
+    """
 
     def __init__(self) -> None:
         self._lock, self._n_users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
@@ -32,7 +36,9 @@ class _SerialBlas:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._n_users:
-                self._limit.enter_context(threadpool_limits(1, "blas"))
+                holder = self._limit.enter_context(ThreadPoolExecutor(1))
+                limit = holder.submit(lambda: threadpool_limits(1, "blas").__enter__()).result()
+                self._limit.callback(holder.submit, limit.__exit__, None, None, None)
             self._n_users += 1
         try:
             yield

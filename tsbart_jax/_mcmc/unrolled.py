@@ -65,7 +65,9 @@ def run_unrolled(
             return (jnp.where(ends[turn], saved, residual), saved, error), (results, accepted)
 
         carry = residual, residual, correction.error(residual)
-        (residual, _, _), (results, accepted) = lax.scan(one_turn, carry, turns)
+        outputs: tuple[Array, Array]
+        (residual, _, _), outputs = lax.scan(one_turn, carry, turns)
+        results, accepted = outputs
         results, stands = (
             results.reshape(n_trees, *results.shape[2:])[order],
             accepted[last // size],

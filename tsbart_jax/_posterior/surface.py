@@ -190,9 +190,8 @@ class Surface:
         if len(blocks) == 1:
             yield function(blocks[0])
             return
-        with ThreadPoolExecutor(self.n_threads) as pool:
-            # The limit is held by each call, since a generator may be left unfinished.
-            yield from pool.map(serial_blas()(function), blocks)
+        with serial_blas(), ThreadPoolExecutor(self.n_threads) as pool:
+            yield from pool.map(function, blocks)
 
 
 def _runs(n: int, size: int) -> list[slice]:
