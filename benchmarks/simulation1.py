@@ -27,7 +27,9 @@ def one_replicate(cell, number, options):
         (data.X[rows], data.y[rows].to_numpy()) for rows in (slice(n), slice(n, None))
     )
     sweeps = {"n_chains": 1, "n_warmup": half, "n_draws": half, "random_state": number}
-    ours = TSBARTRegressor(target="t", kappa=options.kappa, **sweeps).fit(X, y)
+    ours = TSBARTRegressor(
+        target="t", kappa=options.kappa, **sweeps | study.model_settings(options)
+    ).fit(X, y)
     bart = peers.bartz_model(X, y, *study.bart_sweeps(options), seed=number)
     means, noise = peers.bartz_draws(bart, new), np.asarray(bart.get_error_sdev())[:, None]
     fits = {

@@ -8,7 +8,7 @@ import pandas as pd
 
 from benchmarks import peers
 from benchmarks.common import OUTPUT, announce, hush, logged, show
-from tsbart_jax import TSBARTSurvival
+from tsbart_jax import Prior, TSBARTSurvival
 
 
 def parse(description, replicates, kappa):
@@ -16,14 +16,21 @@ def parse(description, replicates, kappa):
     parser.add_argument("--replicates", type=int, default=replicates)
     parser.add_argument("--sweeps", type=int, default=500, help="of one chain; half are warm-up")
     parser.add_argument("--kappa", type=float, nargs="+", default=kappa, help="the tuning grid")
+    parser.add_argument("--paper-model", action="store_true", help="in place of the default model")
     announce()
     hush()
     return parser.parse_args()
 
 
+def model_settings(options):
+    paper = {"baseline": "mean", "warp": "none", "prior": Prior(learn_level=False)}
+    return paper if options.paper_model else {}
+
+
 def replicate(name, options, cells, function):
     """Run `function(cell, number, options)` where the log lacks it, and return all the rows."""
     log = f"{name}-{options.sweeps}-{'-'.join(f'{k:g}' for k in options.kappa)}"
+    log += "-paper" * options.paper_model
     rows = [
         cell | row
         for cell in cells
@@ -60,7 +67,7 @@ def hazard_models(X, y, new, grid, options, seed):
         model = TSBARTSurvival(
             kappa=kappa, grid=grid, n_chains=1, n_warmup=half, n_draws=half, random_state=seed
         )
-        curves = model.fit(X, y).predict_hazard(new)
+        curves = model.set_params(**model_settings(options)).fit(X, y).predict_hazard(new)
         results[name] = curves.mean, curves.lower, curves.upper
     (rows, events), new_rows = person_periods(X, grid, y), person_periods(new, grid)
     results["BART"] = _bart(rows, events, new_rows, options, seed)

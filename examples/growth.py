@@ -23,9 +23,7 @@ for ax, last_day in zip(axes, (4, 10, 16), strict=True):
     curves.plot(ax).set_xlabel("day")
     ax.plot(X.Time[one & seen], y[one & seen], "ko")
     ax.plot(X.Time[~seen], y[~seen], "ko", fillstyle="none")
-    print(
-        f"Known to day {last_day}: {curves.lower[0, -1]:.0f} to {curves.upper[0, -1]:.0f} g at day "
-        "21"
-    )
+    low, high = curves.lower[0, -1], curves.upper[0, -1]
+    print(f"Known to day {last_day}: {low:.0f} to {high:.0f} g at day 21")
 Path("output").mkdir(exist_ok=True)
 figure.savefig("output/growth.png", dpi=110)
