@@ -313,18 +313,17 @@ def test_the_sweep_keeps_the_joint_distribution(kind, names):
     assert min(found.values()) > reference.ALPHA, found
 
 
+def without_curvature(*arguments, right=scale._quadratic):
+    slope, curvature = right(*arguments)
+    return slope, 0 * curvature
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "names", "owner", "name", "wrong"),
     [
         ("normal", "baseline", curve, "log_variances", lambda *a: waves.log_variances(*a) + 0.5),
-        (
-            "normal",
-            "group",
-            scale,
-            "_quadratic",
-            lambda value, *_: (0 * value.sum(), 0 * value.sum()),
-        ),
+        ("normal", "group", scale, "_quadratic", without_curvature),
         (
             "rates",
             "baseline group",

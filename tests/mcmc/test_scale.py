@@ -1,0 +1,35 @@
+"""The ladder of scales against quadrature.
+
+Tests of the joint distribution hardly notice an update that ignores the data and draws a prior.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+from tests import reference
+from tsbart_jax._mcmc import scale
+from tsbart_jax._mcmc.shards import Shards
+from tsbart_jax._mcmc.terms.base import Task
+from tsbart_jax._model.prior import LEAST
+
+SHAPE, Y, WEIGHT = np.float32([[[1, -2, 0.5]], [[0.9, -1.1, 1.2]], [[1, 2, 1]]])
+SIGMA, N_RUNS = 0.8, 4000
+
+
+def test_climbing_keeps_the_posterior_of_a_scale_and_moves():
+    logs = np.linspace(np.log(LEAST), 3, 100_001)
+    misfit = (WEIGHT * (Y - np.exp(logs)[:, None] * SHAPE) ** 2).sum(1) / SIGMA**2
+    density = np.exp(logs / 8 - misfit / 2) * (1 + np.exp(2 * logs)) ** (-9 / 16)
+    below, rng = np.cumsum(density) / density.sum(), np.random.default_rng(0)
+
+    def step(uniforms, x):
+        value = jnp.exp(x) * SHAPE
+        task = Task(jnp.asarray(WEIGHT), WEIGHT * (Y - value), jnp.float32(SIGMA), None)
+        return x + jnp.log(scale.climb(uniforms, scale.spiked, x, value, task, Shards()))
+
+    start = np.interp(rng.random(N_RUNS), below, logs).astype(np.float32)
+    end = jax.jit(jax.vmap(step))(rng.random((N_RUNS, 4), np.float32), start)
+    assert stats.kstest(np.interp(end, logs, below), "uniform").pvalue > reference.ALPHA
+    assert np.mean(end != start) > 0.5
