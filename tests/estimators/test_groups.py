@@ -178,7 +178,9 @@ def test_the_populations_curve_is_covered_and_mixes():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="these two columns take just under the 80% that is wanted")
+@pytest.mark.xfail(
+    strict=True, reason="these two columns take 74% of the splits, short of the 80% wanted"
+)
 def test_the_sparsity_prior_finds_the_useful_columns():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(600, 60))).add_prefix("x").assign(t=np.arange(600) % 8)

@@ -29,7 +29,7 @@ class TreePrior(eqx.Module):
     base: Float[Any, ""]
     power: Float[Any, ""]
     max_depth: Int[Any, ""]
-    weights: Float[Any, " column"] | None = None  # of the columns, if they are not equal
+    weights: Float[Any, "*draw column"] | None = None  # of the columns, if they are not equal
 
     def split_probability(
         self, node: Int[Array, ""], n_columns: Int[Array, ""]
