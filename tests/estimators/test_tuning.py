@@ -87,6 +87,8 @@ def test_choosing_the_largest_kappa_warns():
 
 
 @pytest.mark.slow
+# The jump in x, of 8 noise sds, falls inside a bin, so a row lands on its wrong side.
+@pytest.mark.filterwarnings("ignore:The response .y. has wild values")
 def test_kappa_follows_the_number_of_cycles():
     model = TSBARTRegressor(target="t", kappa="auto", n_trees=50, n_chains=2, random_state=0)
     flat, one, three = (model.fit(*waves(cycles, 600)).kappa_ for cycles in (0, 1, 3))
