@@ -77,7 +77,8 @@ def test_what_it_cannot_do_exactly_is_refused(term):
 @pytest.mark.slow
 def test_calibration_with_a_random_intercept():
     """Start at a draw from the prior, simulate y and run: the end is a draw from the prior."""
-    term = TSBARTTerm(estimator(prior=Prior(tau0=1, learn_eta=False)), X, Y)
+    # Only the forest is drawn from its prior below, so the baseline must be a fixed one.
+    term = TSBARTTerm(estimator(baseline="mean", prior=Prior(tau0=1, learn_eta=False)), X, Y)
     mother, n_runs, inner = np.arange(N) % 30, 600, term._model
 
     def model(y):
