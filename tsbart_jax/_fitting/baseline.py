@@ -47,15 +47,14 @@ def probit_baseline(
     if offset is None:
         offset = np.full(len(trials), special.ndtri((events.sum() + 0.5) / (trials.sum() + 1)))
     if settings.baseline == "mean":
-        own = np.where(trials > 0, special.ndtri((events + 0.5) / (trials + 1)), offset)
-        curve = Baseline(rows.knots, own, periodic=periodic)
-        return {"offset": FixedTerm(curve)}, curve(rows.knots)
-    fixed = FixedTerm(curve := Baseline(rows.knots, offset, periodic=periodic))
-    offset = curve(rows.knots)
-    return {
-        "baseline": _term(*fit_probit(rows.knots, trials, events, offset, periodic)),
-        "offset": fixed,
-    }, offset
+        offset = np.where(trials > 0, special.ndtri((events + 0.5) / (trials + 1)), offset)
+    curve = Baseline(rows.knots, offset, periodic=periodic)
+    terms: dict[str, Term] = {"offset": FixedTerm(curve)}
+    fixed = curve(rows.knots)
+    if settings.baseline == "mean":
+        return terms, fixed
+    sampled = _term(*fit_probit(rows.knots, trials, events, fixed, periodic))
+    return {"baseline": sampled, **terms}, fixed
 
 
 def _term(smooth: Smooth, precision: Points) -> CurveTerm:

@@ -34,12 +34,12 @@ def misfits(fit: Fit) -> list[str]:
     found: list[str] = []
     if "weights" in fit.facts:  # which explain any misfit, and have had their warning
         return found
+    normal = fit.sampler == "gaussian"
+    if normal and np.median(fit.trace(False)["sigma"]) < SLIGHT:
+        return found
+    checks = [_wild, _uneven, _biased] if normal else [_biased]
     for candidate in fit.candidates:
         chains = [_residuals(fit, candidate, i) for i in range(min(len(candidate.chains), 4))]
-        normal = fit.sampler == "gaussian"
-        if normal and np.median(fit.trace(False)["sigma"]) < SLIGHT:
-            continue
-        checks = [_wild, _uneven, _biased] if normal else [_biased]
         found += [text for check in checks if (text := check(fit, candidate, chains))]
     return found
 
