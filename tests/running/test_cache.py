@@ -1,5 +1,6 @@
 """Programs are compiled once for near sizes, and once for all of a user's processes."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.run import plan_one
 from tsbart_jax._fitting.settings import settings_of
 from tsbart_jax._running import compiling, disk
+from tsbart_jax._running.placement import Placement
 
 SCRIPT = """
 import jax
@@ -32,6 +34,24 @@ def test_a_new_process_compiles_nothing(regressor):
         [sys.executable, "-c", SCRIPT], check=True, capture_output=True, text=True
     )
     assert output.stdout.split() == [str(regressor.predict(covariates()).sum()), "0"]
+
+
+def test_a_program_compiles_for_the_arrays_of_one_that_was_loaded(folder, monkeypatch):
+    placement = Placement(tuple(jax.devices()[:1]))
+
+    def first(lane, carry, argument):
+        return lane + 1, None
+
+    def second(lane, carry, argument):
+        return jax.lax.fori_loop(0, 3, lambda _, own: own + lane, carry), None
+
+    lanes = placement.put_lanes([np.ones((2, 3), np.float32)])
+    for _ in range(2):
+        monkeypatch.setattr(compiling, "_program", functools.cache(compiling._program.__wrapped__))
+        carry = placement.compiled(first, (lanes, None, None), 1)[0](lanes, None, None)[0]
+    assert len(list(folder.iterdir())) == 1
+    found = placement.compiled(second, (lanes, carry, None), 1)[0](lanes, carry, None)[0]
+    np.testing.assert_array_equal(found, np.full((2, 3), 5))
 
 
 @pytest.mark.parametrize("continuous", [False, True])

@@ -29,6 +29,11 @@ class Placement:
         return next(own for own in self.devices if own.process_index == jax.process_index())
 
     @property
+    def on_one_host(self) -> bool:
+        """Whether one process has all the devices."""
+        return len({device.process_index for device in self.devices}) == 1
+
+    @property
     def matmul(self) -> bool:
         """Whether to sum leaves by matrix products."""
         return self.devices[0].platform != "cpu"
@@ -76,10 +81,16 @@ class Placement:
 
         def lower() -> Any:
             options = compiler_options(self.local_device, n_cells < TINY)
-            return self.jitted(function, compiler_options=options).lower(*arguments)
+            # Arrays that a loaded program made carry a layout, which JAX 0.12 cannot trace with.
+            shapes = jax.tree.map(_shape_of, arguments)
+            return self.jitted(function, compiler_options=options).lower(*shapes)
 
         name = f"{type(self).__name__} {function.__name__}"
         return program_for(name, self.devices, arguments).get(lower)
+
+
+def _shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=getattr(array, "sharding", None))
 
 
 class Stacked(Placement):
