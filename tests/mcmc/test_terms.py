@@ -41,12 +41,19 @@ MOST = 3.0  # scales are cut here, in the prior and in the sampler, so that floa
 
 def spiked_cdf(scales):
     """Of the level's scale, and of the shape's over it."""
-    x, ratio, least = scales[:, 0], scales[:, 1] / scales[:, 0], prior.LEAST ** (2 * prior.SPIKE)
+    x, ratio, least = (
+        scales[:, 0],
+        scales[:, 1] / scales[:, 0],
+        prior.LEAST ** (2 * prior.SHAPE_SPIKE),
+    )
     cdf = special.betainc(
-        prior.SPIKE, 0.5, np.r_[prior.LEAST, MOST, x] ** 2 / (1 + np.r_[prior.LEAST, MOST, x] ** 2)
+        prior.LEVEL_SPIKE,
+        0.5,
+        np.r_[prior.LEAST, MOST, x] ** 2 / (1 + np.r_[prior.LEAST, MOST, x] ** 2),
     )
     return np.r_[
-        (cdf[2:] - cdf[0]) / (cdf[1] - cdf[0]), (ratio ** (2 * prior.SPIKE) - least) / (1 - least)
+        (cdf[2:] - cdf[0]) / (cdf[1] - cdf[0]),
+        (ratio ** (2 * prior.SHAPE_SPIKE) - least) / (1 - least),
     ]
 
 

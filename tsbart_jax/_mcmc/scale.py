@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from tsbart_jax._mcmc.random import to_normal
 from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._mcmc.terms.base import Task
-from tsbart_jax._model.prior import LEAST, SPIKE
+from tsbart_jax._model.prior import LEAST, LEVEL_SPIKE, SHAPE_SPIKE
 
 Scalar = Float[Array, ""]
 LogPrior = Callable[[Array], Array]  # of the logarithm of a scale over tau0
@@ -29,13 +29,13 @@ def half_cauchy(x: Array) -> Array:
 
 def spiked(x: Array) -> Array:
     """The level's, with more mass near zero."""
-    density = 2 * SPIKE * x - (SPIKE + 0.5) * jnp.logaddexp(0, 2 * x)
+    density = 2 * LEVEL_SPIKE * x - (LEVEL_SPIKE + 0.5) * jnp.logaddexp(0, 2 * x)
     return jnp.where(x >= jnp.log(LEAST), density, -jnp.inf)
 
 
 def ratio_prior(x: Array) -> Array:
     """Of the shape's scale over the level's. Rounding may put a ratio of 1 just over it."""
-    return jnp.where((x >= jnp.log(LEAST)) & (x <= 1e-5), 2 * SPIKE * x, -jnp.inf)
+    return jnp.where((x >= jnp.log(LEAST)) & (x <= 1e-5), 2 * SHAPE_SPIKE * x, -jnp.inf)
 
 
 def stretch(

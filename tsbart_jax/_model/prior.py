@@ -11,9 +11,9 @@ from tsbart_jax._stored import stored
 
 # The level's scale over tau0 has the density s^(2 a - 1) / (1 + s^2)^(a + 1/2), from LEAST on. At
 # a = 1/2 that is the half-Cauchy, which has too little mass near zero to switch an idle term off.
-# The shape's scale over the level's has the density s^(2 a - 1), from LEAST to 1. So curves range
+# The shape's scale over the level's has the density s^(2 b - 1), from LEAST to 1. So curves range
 # from pure shifts to the kernel's own, and kappa is the most crossings that are expected.
-SPIKE, LEAST = 0.0625, 1e-5
+LEVEL_SPIKE, SHAPE_SPIKE, LEAST = 0.25, 0.125, 1e-5  # a and b
 # With `sparse`, a column's weight is its Dirichlet share plus FLOOR over the number of columns, so
 # that none is ever lost. The concentration over that number lies between these two.
 FLOOR, CONCENTRATIONS = 0.002, (1e-4, 20.0)
@@ -31,9 +31,9 @@ def draw_weights(rng: np.random.Generator, n_draws: int, n_columns: int) -> np.n
 
 def draw_scales(rng: np.random.Generator, n_draws: int) -> np.ndarray:
     """The level's and the shape's, over tau0: (draw, 2)."""
-    least = special.betainc(SPIKE, 0.5, LEAST**2)
-    share = special.betaincinv(SPIKE, 0.5, rng.uniform(least, 1 - 1e-7, n_draws))
-    ratio = rng.uniform(LEAST ** (2 * SPIKE), 1, n_draws) ** (0.5 / SPIKE)
+    least = special.betainc(LEVEL_SPIKE, 0.5, LEAST**2)
+    share = special.betaincinv(LEVEL_SPIKE, 0.5, rng.uniform(least, 1 - 1e-7, n_draws))
+    ratio = rng.uniform(LEAST ** (2 * SHAPE_SPIKE), 1, n_draws) ** (0.5 / SHAPE_SPIKE)
     return np.sqrt(share / (1 - share))[:, None] * np.c_[np.ones(n_draws), ratio]
 
 
