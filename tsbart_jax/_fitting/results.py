@@ -65,12 +65,14 @@ class Result:
         )
         return replace(self._posterior, surface=surface)
 
-    def _accelerated(self, surface: Surface, devices: Any) -> list[Varying] | None:
-        if forked() or jax.process_count() > 1:
-            return None
-        placement = choose_placement(devices, shard_rows=False)
+    def _accelerated(self, surface: Surface, devices: Any) -> list[Varying]:
+        on_host = forked() or jax.process_count() > 1
+        placement = None if on_host else choose_placement(devices, shard_rows=False)
         if not isinstance(placement, LanesTogether):
-            return None
+            return [
+                replace(own, dtype=np.float32) if isinstance(own, RegionSum) else own
+                for own in surface.varying
+            ]
         with self._lock:
             if (device := placement.local_device) not in self._on_device:
                 self._on_device[device] = [

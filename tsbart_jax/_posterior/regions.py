@@ -34,14 +34,20 @@ class Regions:
         """Which regions depend on a column."""
         return np.r_[False, np.repeat(self.rules[:, 0] == column, 2)][self.conditions].any(1)
 
-    def dense(self, n_draws: int) -> Float[np.ndarray, "region rank draw"]:
+    def dense(
+        self, n_draws: int, dtype: type = np.float64
+    ) -> Float[np.ndarray, "region rank draw"]:
         """The steps, with zeros where a draw lacks the region."""
-        steps = np.zeros((len(self.conditions), self.steps.shape[1], n_draws))
+        steps = np.zeros((len(self.conditions), self.steps.shape[1], n_draws), dtype)
         steps[self.region, :, self.draw] = self.steps
         return steps
 
     def evaluate(
-        self, codes: Codes, chosen: np.ndarray | slice = slice(None), summed: bool = False
+        self,
+        codes: Codes,
+        chosen: np.ndarray | slice = slice(None),
+        summed: bool = False,
+        dtype: type = np.float64,
     ) -> Float[np.ndarray, "row rank draw"]:
         """Each row's coefficients from the chosen regions: by draw, or summed over the draws."""
         values = codes[self.rules[:, 0]]
@@ -53,10 +59,10 @@ class Regions:
         member = holds[first]
         for conditions in others:
             member &= holds[conditions]
-        steps = self.dense(self.n_draws)
+        steps = self.dense(self.n_draws, dtype)
         steps = steps[chosen].sum(2, keepdims=True) if summed else steps[chosen]
         flat = steps.reshape(len(steps), steps.shape[1] * steps.shape[2])
-        return (member.astype(np.float64).T @ flat).reshape(-1, *steps.shape[1:])
+        return (member.astype(dtype).T @ flat).reshape(-1, *steps.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,7 @@ class RegionSum(Varying):
 
     regions: list[Regions]
     chosen: list[Any]  # which regions of each to use
+    dtype: type = np.float64  # of the products that give the draws
 
     @staticmethod
     def of(basis: Functions, chains: list[Forests]) -> "RegionSum":
@@ -82,7 +89,9 @@ class RegionSum(Varying):
         """A few draws at a time."""
         start = 0
         for part, chosen in zip(self.regions, self.chosen, strict=True):
-            out[..., start : start + part.n_draws] = part.evaluate(design.codes, chosen)
+            out[..., start : start + part.n_draws] = part.evaluate(
+                design.codes, chosen, dtype=self.dtype
+            )
             start += part.n_draws
 
     def mean(self, design: Design, n_draws: int) -> Float[np.ndarray, "row rank"]:

@@ -10,14 +10,14 @@ Rows = Float[np.ndarray, " row"]
 def mean_and_band(
     draws: Float[np.ndarray, "*item draw"], level: float
 ) -> Float[np.ndarray, "*item 3"]:
-    """The mean and the equal-tailed interval. It sorts `draws` in place, which beats selection."""
-    mean = draws.mean(-1)
-    draws.sort(-1)
-    ends = []
+    """The mean and the equal-tailed interval. It reorders `draws` in place."""
+    mean, ends, last = draws.mean(-1), [], draws.shape[-1] - 1
     for share in ((1 - level) / 2, (1 + level) / 2):
-        below, part = divmod(share * (draws.shape[-1] - 1), 1)
-        low, high = draws[..., int(below)], draws[..., min(int(below) + 1, draws.shape[-1] - 1)]
-        ends.append(low + part * (high - low))
+        below, part = divmod(share * last, 1)
+        # NumPy vectorises the selection of one rank, but not of several.
+        draws.partition(above := min(int(below) + 1, last), -1)
+        low = draws[..., : int(below) + 1].max(-1)
+        ends.append(low + part * (draws[..., above] - low))
     return np.stack([mean, *ends], axis=-1)
 
 

@@ -1,7 +1,7 @@
 """The sum of the terms under every draw, a few rows at a time.
 
-Unless it is large, this runs on the host in float64, so it needs no compilation and does not vary
-with JAX's version.
+On the host it needs no compilation and does not vary with JAX's version. Unless it is large, it
+runs there, and in float64.
 """
 
 import abc
@@ -63,8 +63,8 @@ class Surface:
     varying: list[Varying]
     n_draws: int  # of all chains together
     n_threads: int = 1
-    # Gives the varying terms as an accelerator computes them, or None if there is none.
-    accelerated: Callable[[], list[Varying] | None] | None = None
+    # Gives the varying terms for large calls: in float32, and on an accelerator if there is one.
+    accelerated: Callable[[], list[Varying]] | None = None
 
     @staticmethod
     def of(parts: list[Common | Varying], n_draws: int) -> "Surface":
