@@ -26,6 +26,7 @@ from tsbart_jax._model.trees import choose, count
 Index = UInt8[Array, "#block cell"]
 
 SLOTS_PER_PASS = 4, 8, 16, 32, 64
+FEWER_SLOTS, MANY_CELLS = (2, 3), 2**13  # more passes to compile pay only with many cells
 FEW_SLOTS = 8  # up to here, a matrix-vector product for each beats one library call for all
 # Below these numbers of cells, a choice of slots, or a loop over trees, costs more than it saves.
 TINY, SMALL = 1024, 4096
@@ -125,7 +126,8 @@ class Cells(Shards):
             sums = self._sums(values, index, jnp.arange(n, dtype=jnp.int32), self.basis)
             return jnp.pad(sums, ((0, n_slots - n), (0, 0)))
 
-        return self.across_shards(self._on_first_slots(first, n_slots, n_used))
+        fewer = FEWER_SLOTS * (self.size >= MANY_CELLS)
+        return self.across_shards(self._on_first_slots(first, n_slots, n_used, fewer))
 
     def by_strip(
         self, values: Values, index: Index, slots: Int[Array, " slot"]
@@ -205,10 +207,14 @@ class Cells(Shards):
         )
 
     def _on_first_slots(
-        self, function: Callable[[int], Any], n_slots: int, n_used: Int[Array, ""]
+        self,
+        function: Callable[[int], Any],
+        n_slots: int,
+        n_used: Int[Array, ""],
+        fewer: tuple[int, ...] = (),
     ) -> Any:
         """`function(n)` for some n of at least `n_used`: most trees use only their first slots."""
-        sizes = [n for n in SLOTS_PER_PASS if n < n_slots]
+        sizes = [n for n in fewer + SLOTS_PER_PASS if n < n_slots]
         if self.matmul or self.size < TINY or not sizes:
             return function(n_slots)
         branches = [functools.partial(function, n) for n in (*sizes, n_slots)]
