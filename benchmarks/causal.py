@@ -21,7 +21,7 @@ from tsbart_jax._posterior.diagnostics import mixing
 N, N_PERIODS, SHORT = 1000, 6, {"n_chains": 2, "n_warmup": 250, "n_draws": 250}
 STUDIES = {
     "effect": ["ours", "column", "stochtree", "bartz"],
-    "none": ["ours", "column", "stochtree", "bartz"],
+    "none": ["ours", "column", "stochtree"],
     "binary": ["ours", "column"],
     "survival": ["ours", "column", "Cox"],
 }

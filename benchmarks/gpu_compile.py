@@ -73,7 +73,10 @@ def ours(job, placement, n_lanes):
     program, forest = hlo.Program(compiled), carry.state.terms["forest"].forest
     sweep = program.dearest_loop("entry").calls("body")[0]
     needs = job.problems[0].lane_needs(candidate.terms, placement.matmul)
+    starts = [placement.jitted(chunk.warm_start).lower(lanes, carry, None)] if job.grown else []
+    most = max(map(memory, [compiled, *(own.compile() for own in starts)]))
     return counts(compiled, program, sweep, n_lanes) | {
+        "memory per lane, MB": most / n_lanes / 1e6,
         "estimate, MB": sum(sum(own.values()) for own in needs) / 1e6,
         "index copies": program.copies(sweep, forest.index.size),
         "leaf copies per tree": program.copies(
@@ -95,17 +98,21 @@ def bartz(placement, n_lanes):
     return counts(compiled, hlo.Program(compiled), "entry", n_lanes)
 
 
+def memory(compiled):
+    sizes = compiled.memory_analysis()
+    held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    return held + sizes.temp_size_in_bytes
+
+
 def counts(compiled, program, sweep, n_lanes):
     whole, trees = program.cost(sweep), program.cost_of(program.dearest_loop(sweep))
-    memory = compiled.memory_analysis()
-    held = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     return {
         "lanes": n_lanes,
         "kernels per tree": trees.kernels / N_TREES,
         "per sweep besides": whole.kernels - trees.kernels,
         "waits among the trees": trees.waits,
         "written per lane and sweep, MB": whole.written / n_lanes / 1e6,
-        "memory per lane, MB": (held + memory.temp_size_in_bytes) / n_lanes / 1e6,
+        "memory per lane, MB": memory(compiled) / n_lanes / 1e6,
     }
 
 

@@ -100,7 +100,7 @@ def survival(method, name, fold):
     X, y = load_survival(name)
     train, times = training(len(y), fold), np.linspace(*np.quantile(y["time"], [0.1, 0.8]), 30)
     if method == "Cox":
-        X, model = numeric(X, drop_first=True), linear_model.CoxPHSurvivalAnalysis(alpha=1e-3)
+        X, model = numeric(X, drop_first=True), linear_model.CoxPHSurvivalAnalysis(alpha=0.1)
     elif method == "forest":
         X, model = (
             numeric(X),
@@ -109,18 +109,26 @@ def survival(method, name, fold):
     else:
         model = TSBARTSurvival(random_state=0, **_settings(method))
     model.fit(X[train], y[train])
-    curves = np.array([curve(times) for curve in model.predict_survival_function(X[~train])])
+    if isinstance(model, TSBARTSurvival):
+        curves = model.predict_survival(X[~train], times).mean
+    else:
+        curves = np.array([curve(times) for curve in model.predict_survival_function(X[~train])])
     brier = metrics.integrated_brier_score(y, y[~train], curves, times)
     return {"concordance": model.score(X[~train], y[~train]), "Brier": brier}
 
 
 def gap_to_kaplan_meier(name):
-    """The largest, on all the rows, wherever 50 or more are at risk."""
+    """The largest, on all the rows, wherever 50 or more are at risk.
+
+    It is taken at every time, or at 100 of them where there are over 500 subjects.
+    """
     from sksurv.nonparametric import kaplan_meier_estimator
 
     X, y = load_survival(name)
     times, curve = kaplan_meier_estimator(y["event"], y["time"])
-    kept = times <= np.sort(y["time"])[-50]
+    kept = np.flatnonzero(times <= np.sort(y["time"])[-50])
+    if len(y) > 500:
+        kept = kept[np.linspace(0, len(kept) - 1, 100).astype(int)]
     ours = TSBARTSurvival(random_state=0).fit(X, y).predict_survival(X, times[kept]).mean.mean(0)
     return np.abs(ours - curve[kept]).max()
 

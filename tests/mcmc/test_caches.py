@@ -43,20 +43,27 @@ def test_caches_match_recomputation(moves, monkeypatch):
     )  # so that the fit is carried through all the sweeps
     model, position = build("blocks", False, moves, learn_scale=False)
     state = jax.tree.map(np.asarray, chain(model)(model, 500))
+    assert toys.forest(state).trees.used.sum(1).max() > 4
+    check_caches(state, position, 2000)
+
+
+def check_caches(state, position, n_updates):
+    """Against each row's walk down each tree. Gives the fit."""
     forest, fit = toys.forest(state), np.zeros(len(Y))
-    assert forest.trees.used.sum(1).max() > 4
     for number, tree in enumerate(reference.as_dicts(forest.trees)):
         slots = list(forest.trees.leaf[number])
         slot = np.array([slots.index(reference.leaf_of(tree, row)) for row in ROWS.T])
-        np.testing.assert_array_equal(forest.index[number].ravel()[position], slot)
+        index = np.broadcast_to(forest.index[number], state.fit.shape)
+        np.testing.assert_array_equal(index.ravel()[position], slot)
         phi = PHI[CELLS.knot].astype(float)
         gram = np.einsum("cl,c,ci,cj->lij", np.eye(12)[slot], WEIGHT, phi, phi)
         np.testing.assert_allclose(forest.gram[number], gram, atol=1e-6 * np.abs(gram).max())
         fit += (forest.leaves[number, slot] * phi).sum(1)
-    # 2,000 float32 updates of values below 8 drift by about sqrt(2000) roundings.
+    # Float32 updates of values below 8 drift by about the root of their number, in roundings.
     np.testing.assert_allclose(
-        state.fit.ravel()[position], fit, atol=reference.Z * np.sqrt(2000) * 2**-21
+        state.fit.ravel()[position], fit, atol=reference.Z * np.sqrt(n_updates) * 2**-21
     )
+    return fit
 
 
 def test_updates_of_eta_do_not_compound_a_small_forests_rounding():

@@ -143,6 +143,7 @@ def test_the_chunk_lowers_cleanly_for_accelerators(kind, settings):
         for function, argument in [
             (chunk.advance, chunk.Span(*np.int32([0, 1, 0, 1]))),
             (chunk.upkeep, np.float32(0)),
+            *[(chunk.warm_start, None)] * (kind == "classifier"),
         ]:
             leaves, structure = jax.tree.flatten((lanes, carry, argument))
             flat = jax.jit(
@@ -157,4 +158,5 @@ def test_the_chunk_lowers_cleanly_for_accelerators(kind, settings):
             assert "callback" not in text
             assert not re.findall(r"tensor<[\dx]+f64>", text)
             assert "cholesky" not in text
-            assert not re.search(r'"stablehlo\.scatter".*\n.*\n\s*%\w+ = stablehlo\.add', text)
+            adds = re.search(r'"stablehlo\.scatter".*\n.*\n\s*%\w+ = stablehlo\.add', text)
+            assert not adds or function is chunk.warm_start  # whose histograms are made once

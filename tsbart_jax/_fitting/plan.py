@@ -15,6 +15,8 @@ from tsbart_jax._memory import require_memory
 from tsbart_jax._running.job import Candidate, Chain, Job, Problem
 from tsbart_jax._threads import serial_blas
 
+GROWN_ROWS = 10_000
+
 
 def plan_fit(settings: Settings, data: Data) -> Fit:
     """Read the data, build the terms, check the memory and lay out the lanes."""
@@ -46,6 +48,7 @@ def plan_fit(settings: Settings, data: Data) -> Fit:
         int(settings.n_warmup),
         int(settings.n_draws),
         int(settings.thin),
+        grown=_starts_grown(settings, problems[0], total),
     )
     check_memory(job)
     facts = {"rows": f"{int(peers.sum(len(rows.weight))):,}"}
@@ -65,6 +68,15 @@ def plan_fit(settings: Settings, data: Data) -> Fit:
         n_densities=reading.n_densities,
         sample=overlap.sample(rows) if rows.schema.arms else None,
     )
+
+
+def _starts_grown(settings: Settings, problem: Problem, n_rows: float) -> bool:
+    """By default, where it pays. Greedy trees would chase heavy weights and groups' own curves."""
+    if settings.init != "auto":
+        return settings.init == "grown"
+    noise = getattr(problem.shards[0].likelihood, "noise", None)
+    plain = noise is not None and noise.heat == 0 and settings.groups is None
+    return bool(plain and n_rows >= GROWN_ROWS and settings.n_warmup)
 
 
 def check_memory(job: Job) -> None:

@@ -54,6 +54,7 @@ class Shared:
     kernel: str | Kernel = "squared_exponential"
     prior: Prior | None = None
     moves: str = "grow_prune"
+    init: str = "auto"
     random_state: Any = None
     n_jobs: int | None = -1
     devices: Any = None
@@ -145,6 +146,9 @@ def check_settings(settings: Settings) -> None:
     )
     check_choice("warp", settings.warp, ["auto", "none", "log", "rank"])
     check_choice("moves", settings.moves, list(MOVES))
+    check_choice("init", settings.init, ["auto", "grown", "roots"])
+    if settings.init == "grown" and not settings.n_warmup:
+        raise ValueError("init='grown' only starts the warm-up, so n_warmup must be at least 1.")
     check_choice("shard_rows", settings.shard_rows, [False, True])
     check_choice("progress", settings.progress, ["auto", True, False])
     if not isinstance(settings.kernel, Kernel):

@@ -48,6 +48,19 @@ def init(model: Model) -> State:
     return refresh(State(terms, {}, model.likelihood.init(fit)), model)
 
 
+def warm_start(stream: Stream, state: State, model: Model) -> State:
+    """From `init`'s state to one near the posterior."""
+    streams, terms = map(stream.branch, itertools.count()), dict(state.terms)
+    working = model.likelihood.update(next(streams), state.working, state.fit, model.shards)
+    task = Task(working.weight, working.residual(state.fit), working.sigma, None)
+    values = dict(state.values)
+    for name, term in sorted(model.terms.items()):
+        terms[name], residual = term.warm_start(next(streams), terms[name], task)
+        values[name] += working.change(task.residual - residual)
+        task = task._replace(residual=residual)
+    return State(terms, values, working)
+
+
 def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
     """Update the likelihood's own variables, then each term given the others."""
     streams, likelihood = map(stream.branch, itertools.count()), model.likelihood

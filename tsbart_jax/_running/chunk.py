@@ -56,6 +56,12 @@ def begin(lane: Lane, carry: None, argument: None) -> tuple[Carry, None]:
     return Carry(sweep.init(lane.model), Waic.empty(len(lane.likelihood.unit_weight))), None
 
 
+def warm_start(lane: Lane, carry: Carry, argument: None) -> tuple[Carry, None]:
+    """Its random numbers are those of sweep -1."""
+    stream = Stream((lane.seed[0], lane.seed[1]), jnp.int32(-1))
+    return Carry(sweep.warm_start(stream, carry.state, lane.model), carry.waic), None
+
+
 def resume(lane: Lane, carry: Carry, argument: None) -> tuple[Carry, None]:
     """Complete a stored state."""
     return Carry(sweep.restore(carry.state, lane.model), carry.waic), None

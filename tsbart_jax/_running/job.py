@@ -152,7 +152,9 @@ class Candidate:
         ]
 
 
-@stored("job", "problems candidates seed n_warmup n_draws thin compile_seconds sample_seconds")
+@stored(
+    "job", "problems candidates seed n_warmup n_draws thin compile_seconds sample_seconds grown"
+)
 @dataclass
 class Job:
     """A lane is one chain of one candidate. The problems are independent of one another."""
@@ -165,6 +167,7 @@ class Job:
     thin: int
     compile_seconds: float = 0.0
     sample_seconds: float = 0.0
+    grown: bool = False  # whether warm-up starts from trees that are grown from their roots
 
     @property
     def n_sweeps(self) -> int:

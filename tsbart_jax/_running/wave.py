@@ -2,6 +2,7 @@
 
 import math
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -43,11 +44,11 @@ class Wave:
         adapts = start in job.adaptations()
         if adapts or (start and start % REFRESH_EVERY == 0):
             self._call(chunk.upkeep, np.float32(start / job.n_warmup if adapts else 1))
-        alone = len({device.process_index for device in self.placement.devices}) == 1
+        if job.grown and not start:
+            self._call(chunk.warm_start)
+        length = self._length if self.placement.on_one_host else LOCKSTEP_SWEEPS
         room = max(start, job.n_warmup) + chunk.CAPACITY * job.thin
-        stop = min(
-            start + (self._length if alone else LOCKSTEP_SWEEPS), job.next_pause(start), room
-        )
+        stop = min(start + length, job.next_pause(start), room)
 
         clock = time.perf_counter() - self.compile_seconds
         span = chunk.Span(*np.array([start, stop, job.n_warmup, job.thin], np.int32))
@@ -71,13 +72,27 @@ class Wave:
         self._fixed, self._carry, self._terms = None, None, {}
 
     def _call(self, function: Any, argument: Any = None) -> Any:
-        arguments = self._fixed, self._carry, self.placement.put_shared(argument)
-        program, seconds = self.placement.compiled(
-            function, arguments, self._problem.shards[0].n_cells
-        )
+        program, seconds, arguments = self._program(function, argument)
         self.compile_seconds += seconds
         self._carry, output = program(*arguments)
         return output
+
+    def _program(self, function: Any, argument: Any) -> tuple[Any, float, tuple[Any, ...]]:
+        arguments = self._fixed, self._carry, self.placement.put_shared(argument)
+        n_cells = self._problem.shards[0].n_cells
+        return *self.placement.compiled(function, arguments, n_cells), arguments
+
+    def _compile_ahead(self) -> None:
+        """The programs that the run will need, side by side."""
+        job = self.job
+        wanted: dict[Any, Any] = {chunk.advance: chunk.Span(*np.zeros(4, np.int32))}
+        if job.adaptations() or job.n_sweeps > REFRESH_EVERY:
+            wanted[chunk.upkeep] = np.float32(1)
+        if job.grown and not self.sweep:
+            wanted[chunk.warm_start] = None
+        with ThreadPoolExecutor(len(wanted)) as pool:
+            programs = pool.map(self._program, wanted, wanted.values())
+            self.compile_seconds += max(seconds for _, seconds, _ in programs)
 
     def _load(self) -> None:
         placement = self.placement
@@ -86,6 +101,8 @@ class Wave:
         if self.sweep:
             self._carry = placement.put([state for chain in self.chains for state in chain.states])
         self._call(chunk.resume if self.sweep else chunk.begin)
+        if self.placement.on_one_host:
+            self._compile_ahead()
 
     def _extend(self, lane: int, stop: int, states: list[Any], buffers: Any, failed: Any) -> Chain:
         job, (candidate, number), chain = self.job, self.lanes[lane], self.chains[lane]

@@ -53,6 +53,10 @@ class Sampler(eqx.Module):
     def record(self, own: Any) -> Any:
         """What to keep of a draw."""
 
+    def warm_start(self, stream: Stream, own: Any, task: Task) -> tuple[Any, Values]:
+        """A better state than `init`'s, by any means. Gives it and the residual that it leaves."""
+        return own, task.residual
+
     def refine(self, streams: Streams, own: Any, task: Task, value: Values) -> tuple[Any, Values]:
         """Further moves, once every term is updated. Gives the state and its value."""
         return own, value

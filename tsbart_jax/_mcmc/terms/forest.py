@@ -13,6 +13,7 @@ from tsbart_jax._mcmc import scale, sparsity
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.change_swap import change_or_swap
 from tsbart_jax._mcmc.forest import Forest, slots_in_use
+from tsbart_jax._mcmc.from_root import grow_forest
 from tsbart_jax._mcmc.grow_prune import grow_or_prune
 from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
@@ -79,8 +80,7 @@ class ForestSampler(Sampler):
     ) -> tuple[ForestState, Values, Report]:
         """Reports the shares of the trees that changed, and that passed any correction."""
         forest, residual, changed, stood = own.forest, task.residual, [], []
-        eta = scale.by_coefficient(own.scale, forest.leaves.shape[-1])
-        precisions = Precisions(self.n_trees / eta**2, 1 / task.sigma**2)
+        precisions = self._precisions(own, task)
         prior = replace(self.tree_prior, weights=own.columns and own.columns["weights"])
         run = run_unrolled if self.cells.matmul else run_pass
         for prepare in MOVES[self.moves]:
@@ -100,6 +100,18 @@ class ForestSampler(Sampler):
                 WEIGH_EVERY, lambda own: sparsity.update(stream, own, prior, forest.trees), columns
             )
         return ForestState(forest, own.scale, columns), residual, report
+
+    def warm_start(
+        self, stream: Stream, own: ForestState, task: Task
+    ) -> tuple[ForestState, Values]:
+        """Grow each tree from its root."""
+        data = self.cells, self.tree_prior, task.weight, task.residual
+        forest, residual = grow_forest(stream, own.forest, *data, self._precisions(own, task))
+        return replace(own, forest=forest), residual
+
+    def _precisions(self, own: ForestState, task: Task) -> Precisions:
+        eta = scale.by_coefficient(own.scale, own.forest.leaves.shape[-1])
+        return Precisions(self.n_trees / eta**2, 1 / task.sigma**2)
 
     def refine(
         self, streams: Streams, own: ForestState, task: Task, value: Values
