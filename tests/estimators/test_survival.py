@@ -111,3 +111,13 @@ def test_separated_classes_are_fitted_or_reported(recwarn):
     print("blocks accepted", model.trace_["block_acceptance"].mean(1))
     assert stuck == any("nearly stuck" in str(warning.message) for warning in recwarn)
     assert model.score(X, X.smokes) == 1
+
+
+def test_a_long_tail_does_not_decide_the_risk_score():
+    """The risk is the mean chance of an event by each period's end, the last counting a half."""
+    X, rng = covariates(), np.random.default_rng(0)
+    time = np.exp(rng.normal(size=len(X)) + X.smokes)
+    model = estimator("survival").fit(X, np.c_[time, np.ones(len(X))])
+    assert np.diff(model.grid_).max() > 10 * np.diff(model.grid_).min()
+    lost, n = 1 - model.predict_survival(X).mean, len(model.grid_)
+    np.testing.assert_allclose(model.predict(X), (lost.sum(1) - lost[:, -1] / 2) / n)

@@ -88,6 +88,8 @@ def test_all_the_lanes_of_a_search_for_kappa_run_side_by_side():
 def test_large_predictions_run_on_the_device_and_agree(model, monkeypatch):
     expected, calls, evaluate = model.predict_draws(X), [], device._evaluate
     monkeypatch.setattr(surface, "LARGE", len(X) * 60)
+    on_host = model.predict_draws(X)  # in float32, as on the device
+    assert 0 < np.abs(on_host - expected).max() < 1e-5
     monkeypatch.setattr(device, "BATCH", 50)
     monkeypatch.setattr(device, "_evaluate", lambda *a: calls.append(a[0].shape[1]) or evaluate(*a))
     monkeypatch.setattr(model, "devices", jax.devices())

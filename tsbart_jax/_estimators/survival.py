@@ -71,7 +71,7 @@ class TSBARTSurvival(Estimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """A risk score, higher for earlier events: the mean share of the follow-up span lost."""
+        """A risk score, higher for earlier events: the mean share of the follow-up lost."""
         return survival.risk(self._posterior(), X)
 
     def predict_hazard(

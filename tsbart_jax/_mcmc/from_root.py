@@ -85,10 +85,11 @@ def grow_forest(
         leaves = transpose_times(whiten, z + own.branch(1).normal((n_slots, rank)))
         leaves = jnp.where(tree.used[:, None], leaves, 0)
         new = jax.tree.leaves((tree, leaves, gram, index))
-        forest = jax.tree.structure(forest).unflatten(
-            every.at[number].set(own, mode="promise_in_bounds")
-            for every, own in zip(jax.tree.leaves(forest), new, strict=True)
+        old, structure = jax.tree.flatten(forest)
+        rows = (
+            a.at[number].set(b, mode="promise_in_bounds") for a, b in zip(old, new, strict=True)
         )
+        forest = jax.tree.unflatten(structure, rows)
         uses = uses.at[tree.rule.column].add((tree.split > 0).astype(jnp.float32))
         return forest, cells.subtract(seen, weight, leaves, index, n_used), uses
 
@@ -134,7 +135,8 @@ def _grow_tree(
             index = move_cells(carry[1], order[k], n_used + k, rule.holds(cells.bins))
             return carry[0].grow(order[k], n_used + k, rule), index
 
-        return level + 1, *lax.fori_loop(jnp.int32(0), n_splits, split, (tree, index)), n_splits
+        tree, index = lax.fori_loop(jnp.int32(0), n_splits, split, (tree, index))
+        return level + 1, tree, index, n_splits
 
     root = Trees.roots((n_slots,)), jnp.zeros(cells.bins.shape[1:], jnp.uint8)
     return lax.while_loop(

@@ -38,7 +38,7 @@ class Regions:
         self, n_draws: int, dtype: type = np.float64
     ) -> Float[np.ndarray, "region rank draw"]:
         """The steps, with zeros where a draw lacks the region."""
-        steps = np.zeros((len(self.conditions), self.steps.shape[1], n_draws), dtype)
+        steps: np.ndarray = np.zeros((len(self.conditions), self.steps.shape[1], n_draws), dtype)
         steps[self.region, :, self.draw] = self.steps
         return steps
 

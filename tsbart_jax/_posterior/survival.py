@@ -34,8 +34,13 @@ def by_rates(
 
 
 def risk(posterior: Posterior, X: Any) -> np.ndarray:
-    """The mean share of the follow-up span lost."""
-    widths = posterior.outcome.periods.widths
+    """The mean share of the follow-up lost.
+
+    In continuous time each period counts alike. By their lengths, a long tail with few events would
+    decide the ranking.
+    """
+    periods = posterior.outcome.periods
+    widths = np.ones(len(periods.ends)) if periods.rates else periods.widths
     # Loss starts at a period's midpoint, so an event in the last period counts for something.
     span = (widths + np.r_[widths[1:], 0]) / 2 / widths.sum()
     ends = np.arange(1.0, len(widths) + 1)
