@@ -82,6 +82,8 @@ def test_updates_of_eta_do_not_compound_a_small_forests_rounding():
 
 def test_layouts_and_reductions_give_the_same_sweeps(monkeypatch):
     results = []
+    monkeypatch.setattr("tsbart_jax._mcmc.cells.LONG_ROW", 1000)  # a panel's, but no block's
+    monkeypatch.setattr("tsbart_jax._mcmc.cells.MANY_CELLS", 6100)  # likewise
     for kind, matmul, cached in [
         ("blocks", False, CACHED),
         ("panel", False, 0),

@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-KERNELS_PER_TREE = {"regression": 6, "cohort": 10}
+KERNELS_PER_TREE = {"regression": 6, "cohort": 8}
 WRITTEN_MB = {"regression": 220, "cohort": 400}
 
 

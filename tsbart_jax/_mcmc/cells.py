@@ -31,6 +31,7 @@ FEW_SLOTS = 8  # up to here, a matrix-vector product for each beats one library 
 # Below these numbers of cells, a choice of slots, or a loop over trees, costs more than it saves.
 TINY, SMALL = 1024, 4096
 CACHED = 2**17  # cells that fit in a core's own cache
+LONG_ROW = 2**12
 DEVICE_BATCH = 2**20  # cells or strips, times trees in flight at once
 
 
@@ -129,12 +130,27 @@ class Cells(Shards):
         fewer = FEWER_SLOTS * (self.size >= MANY_CELLS)
         return self.across_shards(self._on_first_slots(first, n_slots, n_used, fewer))
 
-    def by_strip(
+    @property
+    def n_pieces(self) -> int:
+        """Of a block. A GPU takes two kernels to sum a long row, so that is summed run by run."""
+        return self.stack if self.basis.shape[2] == 1 and self.shape[1] > LONG_ROW else 1
+
+    def by_piece(
         self, values: Values, index: Index, slots: Int[Array, " slot"]
-    ) -> Float[Array, "slot strip"]:
-        """This shard's sums for each t. On an accelerator the masked copies are never stored."""
-        masked = jnp.where(index[None] == slots.astype(jnp.uint8)[:, None, None], values[None], 0)
-        return masked.sum(2 if self.basis.shape[2] == 1 else 1)
+    ) -> Float[Array, "slot piece"]:
+        """This shard's sums in pieces with one t. An accelerator never stores the masked copies."""
+        values, index = (own.reshape(len(own), self.n_pieces, -1) for own in (values, index))
+        masked = jnp.where(
+            index[None] == slots.astype(jnp.uint8)[:, None, None, None], values[None], 0
+        )
+        return masked.sum(3 if self.basis.shape[2] == 1 else (1, 2)).reshape(len(slots), -1)
+
+    def at_pieces(
+        self, features: Float[Array, "#block feature #strip"]
+    ) -> Float[Array, "piece feature"]:
+        """With the pieces on the first axis."""
+        each = features[..., 0] if features.shape[2] == 1 else features[0].T
+        return jnp.repeat(each, self.n_pieces, axis=0)
 
     def subtract(
         self,
@@ -228,7 +244,9 @@ class Cells(Shards):
         features: Float[Array, "#block feature strip"],
     ) -> Float[Array, "slot feature"]:
         if self.matmul:
-            return contract("lv,vf->lf", self.by_strip(values, index, slots), flat(features))
+            return contract(
+                "lv,vf->lf", self.by_piece(values, index, slots), self.at_pieces(features)
+            )
         if features.shape[2] > 1:
             values, index = values.reshape(1, -1), index.reshape(1, -1)
         per_block, n_strips = features.shape[2] == 1, values.shape[1] // self.stack
@@ -250,11 +268,6 @@ class Cells(Shards):
             return jnp.stack([contract("fv,v->f", features[0], own) for own in runs])
         by_block = contract(f"{axes},v->{axes[:2]}", partial, jnp.ones(n_strips, jnp.float32))
         return contract(f"{axes[:2]},bf->lf", by_block, features[..., 0])
-
-
-def flat(features: Float[Array, "#block feature #strip"]) -> Float[Array, "each feature"]:
-    """With the blocks, or the strips, on the first axis."""
-    return features[..., 0] if features.shape[2] == 1 else features[0].T
 
 
 def _take(leaves: Float[Array, "slot rank"], index: Index) -> Float[Array, "#block cell rank"]:

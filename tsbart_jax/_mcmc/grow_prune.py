@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.cells import Cells, Index, flat
+from tsbart_jax._mcmc.cells import Cells, Index
 from tsbart_jax._mcmc.forest import Forest, Pass, slots_in_use
 from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times, written_out
 from tsbart_jax._mcmc.random import Stream
@@ -19,7 +19,6 @@ from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.rules import TreePrior, choices, draw_rule, uniform_among
 from tsbart_jax._model.trees import Trees, choose, count, move_cells, pick
 
-FEW_STRIPS = 32  # up to here, the basis is multiplied into every tree's factors in advance
 MOST_FUSED = 24  # above this rank, algebra that is written out takes too long to compile
 
 
@@ -88,7 +87,7 @@ class Plan(NamedTuple):
     pull: Float[Array, "candidate rank"]  # the part of each gradient that is not a residual sum
     noise: Float[Array, " slot_rank"]
     threshold: Float[Array, ""]  # the larger tree wins if the data favour it by more than this
-    linear: Any = None  # for an accelerator: from the sums to z, as a matrix and a constant
+    linear: Any = None  # what an accelerator's visit needs besides
 
 
 def grow_or_prune(
@@ -168,28 +167,25 @@ def grow_or_prune(
         residual = cells.subtract(residual, weight, new - old, plan.cell_slots, plan.n_used)
         return residual, keeps_larger, new
 
-    def at_strips(maps: Array) -> Array:
-        return written_out(maps[..., None, :, :], flat(cells.basis))
-
-    folded = len(flat(cells.basis)) <= FEW_STRIPS
+    basis = cells.at_pieces(cells.basis)
 
     def fused_visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
         """The same in few kernels. Whatever is linear in the sums is part of one reduction."""
-        whiten = lax.dynamic_slice_in_dim(factors.whiten, plan.start, n_slots + 1)
-        old, noise, (maps, pull) = plan.old, plan.noise.reshape(n_slots, rank), plan.linear
-
-        def pair(values: Array) -> Array:
-            return values.at[plan.both].get(mode="clip")
-
-        sums = cells.by_strip(residual, plan.cell_slots, jnp.arange(n_slots, dtype=jnp.int32))
-        sums = jnp.concatenate([(pair(sums)[0] + pair(sums)[1])[None], sums])
-        z = ((maps if folded else at_strips(maps)) * sums[..., None]).sum(1)
-        z = cells.across_shards(z) + pull
-        gains = jnp.where(jnp.arange(rank + 1)[None] < rank, z**2 / 2, -z)
-        keeps_larger = (gains * jnp.r_[-1, plan.pair][:, None]).sum() > plan.threshold
-        step = written_out(whiten[0].T, z[0, :-1] + pair(noise)[0])
-        steps = written_out(whiten[1:].swapaxes(1, 2), z[1:, :-1] + noise)
-        new = jnp.where(plan.pair[:, None] & ~keeps_larger, (plan.centre + step)[None], old + steps)
+        old, pair, (whiten, maps, pull, merged_noise) = plan.old, plan.pair[:, None], plan.linear
+        sums = cells.by_piece(residual, plan.cell_slots, jnp.arange(n_slots, dtype=jnp.int32))
+        mapped = cells.across_shards((written_out(maps[:, None], basis) * sums[..., None]).sum(1))
+        mapped += jnp.pad(pull[1:], ((0, 0), (0, rank + 1)))
+        own = jnp.arange(2 * rank + 1)[None] < rank
+        paired = jnp.where(pair, jnp.where(own, mapped**2 / 2, mapped), 0).sum(0)
+        paired = lax.optimization_barrier(paired)  # or XLA sums each slice of it apart
+        z = paired[rank:-1] + pull[0]
+        gain = sum(paired[k] - z[k] ** 2 / 2 for k in range(rank)) - paired[-1]
+        keeps_larger = gain > plan.threshold
+        step = written_out(whiten[0].T, z + merged_noise)
+        steps = written_out(
+            whiten[1:].swapaxes(1, 2), mapped[:, :rank] + plan.noise.reshape(old.shape)
+        )
+        new = jnp.where(pair & ~keeps_larger, (plan.centre + step)[None], old + steps)
         residual = cells.subtract(residual, weight, new - old, plan.cell_slots, plan.n_used)
         return residual, keeps_larger, new
 
@@ -210,14 +206,11 @@ def grow_or_prune(
 
     if not cells.matmul or rank > MOST_FUSED:
         return Pass(plans, visit, finish)
-    # To each candidate's factor goes one more row, for the sums' term in the gain.
+    # A slot's sums meet its own factor, the merged leaf's, and a row for their term in the gain.
     whiten = factors.whiten.reshape(n_trees, n_slots + 1, rank, rank)
-    rows = jnp.pad(centre[:, None] - old, ((0, 0), (1, 0), (0, 0)))[:, :, None]
-    maps, pull = jnp.concatenate([whiten, rows], 2), times(whiten, plans.pull)
-    linear = (
-        precisions.noise * (at_strips(maps) if folded else maps),
-        jnp.pad(pull, ((0, 0), (0, 0), (0, 1))),
-    )
+    rows = whiten[:, 1:], jnp.repeat(whiten[:, :1], n_slots, 1), (centre[:, None] - old)[:, :, None]
+    maps, noise = precisions.noise * jnp.concatenate(rows, 2), plans.noise.reshape(old.shape)
+    linear = whiten, maps, times(whiten, plans.pull), _at(noise, both)[:, 0]
     return Pass(plans._replace(linear=linear), fused_visit, finish)
 
 

@@ -30,11 +30,15 @@ def run_unrolled(
     n_turns, order = n_trees // size, jnp.arange(n_trees, dtype=jnp.int32)
     turns = order[:n_turns]
 
-    def visits(residual: Values, trees: list[Array]) -> tuple[Values, Array]:
+    def visits(
+        residual: Values, plans: Any, turn: Array, order: Array | None
+    ) -> tuple[Values, Array]:
+        """The plans are in the order of the visits, but for the cells' slots, which stay put."""
         results = []
-        for tree in trees:
+        for place in (size * turn + k for k in range(size)):
+            tree = place if order is None else order[place]
             plan = jax.tree.map(
-                lambda own, tree=tree: own.at[tree].get(mode="promise_in_bounds"), move.plans
+                lambda own, a=tree, b=place: _take(own, a if _by_cell(own) else b), plans
             )
             residual, outcome, leaves = move.visit(residual, plan)
             results.append(jnp.concatenate([leaves, jnp.broadcast_to(outcome, leaves[:1].shape)]))
@@ -42,7 +46,7 @@ def run_unrolled(
 
     if correction is None:
         residual, results = lax.scan(
-            lambda r, turn: visits(r, [size * turn + k for k in range(size)]), residual, turns
+            lambda r, turn: visits(r, move.plans, turn, None), residual, turns
         )
         results, stands = results.reshape(n_trees, *results.shape[2:]), jnp.ones(n_trees, bool)
     else:
@@ -55,10 +59,12 @@ def run_unrolled(
         )
         order = jnp.where(forwards, order, first + last - order)  # which is its own inverse
         ends = size * (turns + 1) == stop
+        # Each lane has its own order, and a lookup by it would not fuse with the algebra.
+        plans = jax.tree.map(lambda own: own if _by_cell(own) else _take(own, order), move.plans)
 
         def one_turn(carry: Any, turn: Array) -> tuple[Any, tuple[Array, Array]]:
             residual, saved, error = carry
-            residual, results = visits(residual, [order[size * turn + k] for k in range(size)])
+            residual, results = visits(residual, plans, turn, order)
             new_error = correction.error(residual)
             accepted = correction.accepts(new_error - error, uniforms[turn])
             saved, error = choose(ends[turn] & accepted, (residual, new_error), (saved, error))
@@ -74,3 +80,11 @@ def run_unrolled(
         )
     forest = move.finish(results[:, -1, 0] > 0, results[:, :-1], stands)
     return forest, residual, stands.mean(dtype=jnp.float32)
+
+
+def _by_cell(field: Array) -> bool:
+    return field.dtype == jnp.uint8
+
+
+def _take(field: Array, trees: Array) -> Array:
+    return field.at[trees].get(mode="promise_in_bounds")
