@@ -4,6 +4,10 @@ VENV ?= .venv
 RUN := $(VENV)/bin/python
 OLDEST := .venv-oldest
 GPU := .venv-gpu
+# The GPU compiler describes its GPUs only in releases of JAX that need Python 3.12.
+CANDIDATES = $(PYTHON) python3.14 python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/*/bin/python3.1[3-9])
+GPU_BASE = $(shell for own in $(CANDIDATES); do \
+	$$own -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$own && break; done)
 TESTS ?= tests
 PYTEST := $(RUN) -m pytest --numprocesses 2 --dist worksteal
 
@@ -35,7 +39,7 @@ gpu-compile: $(GPU)/.ready
 	JAX_PLATFORMS=cpu $(GPU)/bin/python -m benchmarks.gpu_compile
 
 $(GPU)/.ready: pyproject.toml
-	$(PYTHON) -m venv $(GPU)
+	$(or $(GPU_BASE),$(error The GPU compiler needs Python 3.12 or later: run make with PYTHON=python3.12)) -m venv --clear $(GPU)
 	$(GPU)/bin/python -m pip install --quiet --no-compile --editable ".[examples]" bartz
 	V=$$($(GPU)/bin/python -c 'import jaxlib; print(jaxlib.__version__)'); \
 	$(GPU)/bin/python -m pip install --quiet --no-deps jax-cuda13-pjrt==$$V jax-cuda13-plugin==$$V
