@@ -32,7 +32,13 @@ def sweeps(n, names, n_sweeps):
     def seconds(name):
         X, y = simulate(n, 1000 if "columns" in name else 10)
         model = TSBARTRegressor(
-            "t", n_chains=1, n_warmup=n_sweeps, n_draws=n_sweeps, random_state=0, **OPTIONS[name]
+            "t",
+            init="roots",
+            n_chains=1,
+            n_warmup=n_sweeps,
+            n_draws=n_sweeps,
+            random_state=0,
+            **OPTIONS[name],
         )
         return job_of(model.fit(X if name == "groups" else X.drop(columns="who"), y)).sample_seconds
 

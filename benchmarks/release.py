@@ -17,14 +17,18 @@ import pandas as pd
 
 from benchmarks import cohort, large
 from benchmarks.common import announce, hush, job_of, on_cores, show, timed
-from benchmarks.sweep import fit_ours
 from tsbart_jax import TSBARTRegressor, TSBARTSurvival, datasets
 from tsbart_jax._posterior.diagnostics import mixing
 
 
+def one_chain(data, n_warmup, n_draws):
+    model = TSBARTRegressor("t", n_chains=1, n_warmup=n_warmup, n_draws=n_draws, random_state=0)
+    return model.fit(data.X, data.y)
+
+
 def waiting():
     data = datasets.make_simulation1(1000, random_state=0)
-    return {"fit, s": timed(fit_ours, data.X, data.y, 250, 250)[0]}
+    return {"fit, s": timed(one_chain, data, 250, 250)[0]}
 
 
 def curves():
@@ -38,7 +42,7 @@ def sweep():
     row = {}
     for n, n_draws in [(1000, 2000), (10_000, 400)]:
         data = datasets.make_simulation1(n, random_state=0)
-        fits = [fit_ours(data.X, data.y, 200, n_draws) for _ in range(2)]
+        fits = [one_chain(data, 200, n_draws) for _ in range(2)]
         seconds = min(job_of(own).sample_seconds for own in fits) / (200 + n_draws)
         ess = np.median(mixing(fits[0].predict_draws(data.X[:200])).ess)
         row |= {f"{n:,} rows, ms": 1e3 * seconds, f"{n:,} rows, ESS per s": ess / n_draws / seconds}

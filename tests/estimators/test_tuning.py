@@ -4,7 +4,7 @@ import pytest
 from scipy import interpolate, optimize
 
 from tests.tables import covariates, fitted, same_draws
-from tsbart_jax import SamplingWarning, TSBARTRegressor
+from tsbart_jax import Prior, SamplingWarning, TSBARTRegressor
 from tsbart_jax._posterior import tuning
 from tsbart_jax._running import scheduler
 from tsbart_jax._terms.forest import padded_ranks
@@ -91,6 +91,9 @@ def test_choosing_the_largest_kappa_warns():
 @pytest.mark.filterwarnings("ignore:The response .y. has wild values")
 def test_kappa_follows_the_number_of_cycles():
     model = TSBARTRegressor(target="t", kappa="auto", n_trees=50, n_chains=2, random_state=0)
+    assert model.fit(*waves(3, 600)).kappa_ >= 3
+    # With no shape in the data the default switches it off, and every kappa fits alike.
+    model.set_params(prior=Prior(learn_level=False))
     flat, one, three = (model.fit(*waves(cycles, 600)).kappa_ for cycles in (0, 1, 3))
     print(f"kappa {flat}, {one}, {three}")
     assert flat <= 1

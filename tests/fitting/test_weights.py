@@ -32,8 +32,9 @@ def test_tiny_noise_and_huge_weights_give_sane_predictions(weight, noise):
     y = np.sin(X.week / 2) * (1 + (X.a > 0)) + noise * rng.normal(size=600)
     model = estimator(n_trees=50, n_warmup=300).fit(X[:300], y[:300], np.full(300, weight))
     errors = np.abs(model.predict(X[300:]) - y[300:])
-    # With noise these weights ask for an interpolation, which errs by a few times the noise.
-    assert np.median(errors) < 0.02 + 3 * noise
+    # Huge weights ask for an interpolation, which errs by a few times the noise. That includes the
+    # shift of t to its bin's mean: up to 0.02, on a slope of up to 1.
+    assert np.median(errors) < (0.02 if weight == 1 else 3 * (noise + 0.02))
 
 
 @pytest.mark.parametrize("n_warmup", range(12))

@@ -21,7 +21,7 @@ SIGMA, N_RUNS = 0.8, 4000
 def test_climbing_keeps_the_posterior_of_a_scale_and_moves():
     logs = np.linspace(np.log(LEAST), 3, 100_001)
     misfit = (WEIGHT * (Y - np.exp(logs)[:, None] * SHAPE) ** 2).sum(1) / SIGMA**2
-    density = np.exp(logs / 8 - misfit / 2) * (1 + np.exp(2 * logs)) ** (-9 / 16)
+    density = np.exp(logs / 2 - misfit / 2) * (1 + np.exp(2 * logs)) ** (-3 / 4)
     below, rng = np.cumsum(density) / density.sum(), np.random.default_rng(0)
 
     def step(uniforms, x):
