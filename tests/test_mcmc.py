@@ -10,7 +10,7 @@ from tsbart_jax import mcmc
 X = covariates()
 
 
-@pytest.mark.parametrize("kind", ["regressor", "survival"])
+@pytest.mark.parametrize("kind", ["regressor", pytest.param("survival", marks=pytest.mark.slow)])
 def test_init_and_step_under_jit_vmap_and_scan_give_the_estimators_posterior(kind):
     def chain(key, model):
         def one(state, key):

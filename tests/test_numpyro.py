@@ -24,6 +24,7 @@ def term():
     return TSBARTTerm(estimator(), X, Y)
 
 
+@pytest.mark.slow
 def test_alone_it_is_the_regressor(term):
     def model():
         variance = numpyro.sample(

@@ -115,7 +115,9 @@ def test_threads_share_a_model_and_leave_it_alone(model, kind):
     assert (pickle.dumps(fresh), threads()) == (content, blas)
 
 
-@pytest.mark.parametrize("start", ["jax.numpy.ones(1)", "fitted()"])
+@pytest.mark.parametrize(
+    "start", [pytest.param("jax.numpy.ones(1)", marks=pytest.mark.slow), "fitted()"]
+)
 def test_a_forked_child_predicts_and_refuses_to_fit(start):
     script = f"""
 import os, signal, jax, pandas

@@ -113,6 +113,7 @@ def test_separated_classes_are_fitted_or_reported(recwarn):
     assert model.score(X, X.smokes) == 1
 
 
+@pytest.mark.slow
 def test_a_long_tail_does_not_decide_the_risk_score():
     """The risk is the mean chance of an event by each period's end, the last counting a half."""
     X, rng = covariates(), np.random.default_rng(0)

@@ -148,10 +148,11 @@ def test_a_warp_that_cannot_be_is_refused():
             "wild values.*errors='student'",
             {"errors": "student"},
         ),
-        (
+        pytest.param(
             lambda X, e: e * np.exp(X.week / 5 - 1),
             "noise changes.*'week' is from.*variance='smooth'",
             {"variance": "smooth"},
+            marks=pytest.mark.slow,
         ),
     ],
 )
