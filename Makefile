@@ -42,7 +42,7 @@ $(GPU)/.ready: pyproject.toml
 	$(or $(GPU_BASE),$(error The GPU compiler needs Python 3.12 or later: run make with PYTHON=python3.12)) -m venv --clear $(GPU)
 	$(GPU)/bin/python -m pip install --quiet --no-compile --editable ".[examples]" bartz
 	V=$$($(GPU)/bin/python -c 'import jaxlib; print(jaxlib.__version__)'); \
-	$(GPU)/bin/python -m pip install --quiet --no-deps jax-cuda13-pjrt==$$V jax-cuda13-plugin==$$V
+	$(GPU)/bin/python -m pip install --quiet --no-deps jax-cuda13-pjrt==$$V jax-cuda13-plugin==$$V nvidia-cuda-nvcc-cu12
 	@touch $@
 
 $(RUN):

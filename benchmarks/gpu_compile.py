@@ -39,6 +39,14 @@ class Absent(LanesTogether):
         return jax.ShapeDtypeStruct(shape, like.dtype, sharding=self._sharding(*axes))
 
 
+def build(lowered, gpu):
+    """CUDA 13 has no assembler for a V100, so that takes CUDA 12's."""
+    if gpu != "V100":
+        return lowered.compile()
+    (folder,) = importlib.util.find_spec("nvidia.cuda_nvcc").submodule_search_locations
+    return lowered.compile({"xla_gpu_cuda_data_dir": folder})
+
+
 def absent(name):
     (folder,) = importlib.util.find_spec("jax_plugins.xla_cuda13").submodule_search_locations
     binary = Path(folder, "xla_cuda_plugin.so").read_bytes()
@@ -61,20 +69,20 @@ def planned(case):
     return plan_one(settings_of(model), "gpu_compile", Table(data.X), data.y, None).job
 
 
-def ours(job, placement, n_lanes):
-    candidate = job.candidates[0]
+def ours(job, gpu, n_lanes):
+    candidate, placement = job.candidates[0], absent(gpu)
     lanes = placement.put_lanes(
         [wave.make_lanes(job, candidate, i, placement)[0] for i in range(n_lanes)]
     )
     carry = jax.eval_shape(placement.jitted(chunk.begin), lanes, None, None)[0]
     carry = jax.tree.map(lambda a: placement._shape(a.shape, a, AXIS), carry)
     span = placement.put_shared(chunk.Span(*np.int32([0, 1, 0, 1])))
-    compiled = placement.jitted(chunk.advance).lower(lanes, carry, span).compile()
+    compiled = build(placement.jitted(chunk.advance).lower(lanes, carry, span), gpu)
     program, forest = hlo.Program(compiled), carry.state.terms["forest"].forest
     sweep = program.dearest_loop("entry").calls("body")[0]
     needs = job.problems[0].lane_needs(candidate.terms, placement.matmul)
     starts = [placement.jitted(chunk.warm_start).lower(lanes, carry, None)] if job.grown else []
-    most = max(map(memory, [compiled, *(own.compile() for own in starts)]))
+    most = max(map(memory, [compiled, *(build(own, gpu) for own in starts)]))
     return counts(compiled, program, sweep, n_lanes) | {
         "memory per lane, MB": most / n_lanes / 1e6,
         "estimate, MB": sum(sum(own.values()) for own in needs) / 1e6,
@@ -85,16 +93,13 @@ def ours(job, placement, n_lanes):
     }
 
 
-def bartz(placement, n_lanes):
+def bartz(gpu, n_lanes):
     from bartz.mcmcstep import step
 
     data = datasets.make_simulation1(N_ROWS, random_state=0)
     state = peers.bartz_model(data.X, data.y, 0, 1, n_lanes)._mcmc_state
-    compiled = (
-        jax.jit(step, donate_argnums=1)
-        .lower(*placement.put_shared((jax.random.key(0), state)))
-        .compile()
-    )
+    arguments = absent(gpu).put_shared((jax.random.key(0), state))
+    compiled = build(jax.jit(step, donate_argnums=1).lower(*arguments), gpu)
     return counts(compiled, hlo.Program(compiled), "entry", n_lanes)
 
 
@@ -127,7 +132,7 @@ if __name__ == "__main__":
         job = None if case == "bartz" else planned(case)
         for gpu in options.gpus:
             for n_lanes in options.lanes:
-                found = ours(job, absent(gpu), n_lanes) if job else bartz(absent(gpu), n_lanes)
+                found = ours(job, gpu, n_lanes) if job else bartz(gpu, n_lanes)
                 rows.append({"program": case, "GPU": gpu} | found)
     show(f"{N_TREES} trees, JAX {jax.__version__}", rows)
     if options.json:

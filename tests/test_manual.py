@@ -17,7 +17,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
 SLOW = (
-    "large-data.md reference.md crossed_effects.py growth.py stillbirth.py transplant.py trial.py"
+    "large-data.md reference.md crossed_effects.py growth.py stillbirth.py transplant.py trial.py "
+    "tune_kappa.py"
 )
 
 
