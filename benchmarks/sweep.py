@@ -47,6 +47,7 @@ def race(n, n_rounds, with_mixing):
     ).compile_seconds
     bartz_first = timed(peers.fit_bartz, X, y, bartz // 2, bartz // 2)[0]
     arrays = jnp.zeros(n), jnp.ones((200, n), jnp.uint8)
+    peers.fit_stochtree(X[:100], y[:100], 1, 1)  # lest the first short run pay for its import
     rounds = []
     for _ in range(n_rounds):
         short, long = (timed(peers.fit_stochtree, X, y, k, k)[0] for k in (1, 1 + stochtree // 2))
