@@ -4,14 +4,16 @@ VENV ?= .venv
 RUN := $(VENV)/bin/python
 OLDEST := .venv-oldest
 GPU := .venv-gpu
+# libtpu stays off every environment's path, so that only tpu_compile, with no network, loads it.
+WITH_LIBTPU = PYTHONPATH=$(1)/libtpu unshare -n $(if $(filter 0,$(shell id -u)),,--map-root-user) $(1)/bin/python
 # The GPU compiler describes its GPUs only in releases of JAX that need Python 3.12.
-CANDIDATES = $(PYTHON) python3.14 python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/*/bin/python3.1[3-9])
+CANDIDATES = $(PYTHON) python3.14 python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/*/bin/python3.1[3-9] $(HOME)/.pyenv/versions/*/bin/python3.12)
 GPU_BASE = $(shell for own in $(CANDIDATES); do \
 	$$own -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$own && break; done)
 TESTS ?= tests
 PYTEST := $(RUN) -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all test-oldest lint benchmarks gpu-compile
+.PHONY: demo test test-all test-oldest lint benchmarks gpu-compile tpu-compile tpu-compile-oldest
 
 demo: $(VENV)/.examples
 	$(RUN) examples/demo.py
@@ -19,8 +21,8 @@ demo: $(VENV)/.examples
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/.test $(GPU)/.ready
-	GPU_PYTHON=$(GPU)/bin/python $(PYTEST)
+test-all: $(VENV)/.test $(GPU)/.ready $(GPU)/libtpu
+	GPU_PYTHON=$(GPU)/bin/python TPU_PYTHON="env $(call WITH_LIBTPU,$(GPU))" $(PYTEST)
 
 # The lower bounds, at or below what Colab has. That jaxtyping's plugin loads too late to check shapes.
 test-oldest: $(OLDEST)/.test
@@ -36,7 +38,22 @@ benchmarks: $(VENV)/.benchmarks
 
 # XLA's GPU compiler, with no GPU. It needs CUDA's ptxas on the PATH.
 gpu-compile: $(GPU)/.ready
-	JAX_PLATFORMS=cpu $(GPU)/bin/python -m benchmarks.gpu_compile
+	JAX_PLATFORMS=cpu $(GPU)/bin/python -m benchmarks.gpu_compile $(ARGS)
+
+# The TPU compiler, with no TPU and no network. It needs Linux.
+tpu-compile: $(GPU)/libtpu
+	$(call WITH_LIBTPU,$(GPU)) -m benchmarks.tpu_compile $(ARGS)
+
+tpu-compile-oldest: $(OLDEST)/libtpu
+	$(call WITH_LIBTPU,$(OLDEST)) -m benchmarks.tpu_compile $(ARGS)
+
+# The libtpu that each environment's JAX names.
+$(GPU)/libtpu: $(GPU)/.ready
+$(OLDEST)/libtpu: $(OLDEST)/.test
+$(GPU)/libtpu $(OLDEST)/libtpu:
+	$(@D)/bin/python -m pip install --quiet --no-deps --upgrade --target $@ "$$($(@D)/bin/python -c \
+	'from importlib.metadata import requires; print(next(r for r in requires("jax") if r.startswith("libtpu")).split(";")[0])')"
+	@touch $@
 
 $(GPU)/.ready: pyproject.toml
 	$(or $(GPU_BASE),$(error The GPU compiler needs Python 3.12 or later: run make with PYTHON=python3.12)) -m venv --clear $(GPU)

@@ -2,11 +2,13 @@
 
 import math
 import re
+from collections import defaultdict
 from typing import NamedTuple
 
 FREE = {"parameter", "constant", "get-tuple-element", "tuple", "bitcast", "opt-barrier"}
 SIZES = {"pred": 1, "u8": 1, "s8": 1, "u16": 2, "s64": 8, "u64": 8}  # and 4 for all else
-LINE = re.compile(r"\s*(ROOT )?%?([\w.\-]+) = (\(.*?\)|\S+) ([\w\-]+)\((.*)")
+HELPERS = "trees.py", "random.py", "shards.py", "_prebuilt.py"
+LINE = re.compile(r"\s*(ROOT )?%?([\w.\-]+) = (\(.*?\)|\S+) ([a-z][\w\-]*)\((.*)")
 
 
 class Operation(NamedTuple):
@@ -32,6 +34,7 @@ class Cost(NamedTuple):
     kernels: float = 0
     written: float = 0
     waits: float = 0
+    cycles: float = 0  # the TPU compiler's own estimate
 
     def __add__(self, other):
         return Cost(*(a + b for a, b in zip(self, other, strict=True)))
@@ -47,10 +50,28 @@ def n_bytes(shape):
     )
 
 
+def source_lines(text):
+    """The file and line of each stack frame in a program's tables, past our small helpers."""
+    tables = {
+        name: dict(line.split(" ", 1) for line in body.splitlines())
+        for name, body in re.findall(r"^(File\w+|StackFrames)\n((?:\d+ .*\n)*)", text, re.M)
+    }
+
+    def place(frame):
+        location, parent = re.findall(r"\d+", tables["StackFrames"][frame])
+        file, _, line, *_ = re.findall(r"\d+", tables["FileLocations"][location])
+        path, caller = tables["FileNames"][file].strip('"'), str(int(parent) - 1)
+        if path.endswith(HELPERS) and caller in tables["StackFrames"]:
+            return place(caller)
+        return f"{path.split('tsbart_jax/')[-1]}:{line}"
+
+    return {frame: place(frame) for frame in tables.get("StackFrames", ())}
+
+
 class Program:
     def __init__(self, compiled):
-        self.computations = {}
-        for line in compiled.as_text().splitlines():
+        self.computations, self._text = {}, compiled.as_text()
+        for line in self._text.splitlines():
             if head := re.match(r"(ENTRY )?%?([\w.\-]+) \(.*\{$", line):
                 body = self.computations["entry" if head[1] else head[2]] = []
             elif parts := LINE.match(line):
@@ -60,22 +81,59 @@ class Program:
         return sum(map(self.cost_of, self.computations[name]), Cost())
 
     def cost_of(self, operation):
-        """A choice counts as its dearest branch, however seldom that is taken."""
+        return sum((cost for _, cost in self.steps(operation)), Cost())
+
+    def steps(self, operation):
+        """All that it runs, each with its cost. A choice counts as its dearest branch."""
         if operation.kind == "while":
-            trips = re.search(r'known_trip_count":\{"n":"(\d+)"', operation.rest)
-            body = self.cost(*operation.calls("body"))
-            return (
-                body * int(trips[1])
-                if trips
-                else body + self.cost(*operation.calls("condition")) + Cost(waits=1)
-            )
-        if operation.kind == "conditional":
-            return max(map(self.cost, operation.branches)) + Cost(waits=1)
-        if operation.kind == "call":
-            return self.cost(*operation.calls("to_apply"))
-        if operation.kind in FREE or operation.kind.endswith("-done"):
-            return Cost()
-        return Cost(1, self.written(operation))
+            trips = self.trips(operation)
+            inner = operation.calls("body") + ([] if trips else operation.calls("condition"))
+        elif operation.kind == "conditional":
+            trips, inner = None, [max(operation.branches, key=self.cost)]
+        elif operation.kind == "call":
+            trips, inner = 1, operation.calls("to_apply")
+        else:
+            if operation.kind not in FREE and not operation.kind.endswith("-done"):
+                cycles = re.search(r'"estimated_cycles":"(\d+)"', operation.rest)
+                yield (
+                    operation,
+                    Cost(1, self.written(operation), 0, int(cycles[1]) if cycles else 0),
+                )
+            return
+        if not trips:
+            yield operation, Cost(waits=1)
+        for name in inner:
+            for part in self.computations[name]:
+                yield from ((step, cost * (trips or 1)) for step, cost in self.steps(part))
+
+    def trips(self, loop):
+        """A loop's length, or None. The TPU compiler leaves it as a constant in the condition."""
+        if known := re.search(r'known_trip_count":\{"n":"(\d+)"', loop.rest):
+            return int(known[1])
+        limits = [
+            int(part.rest.split(")")[0])
+            for part in self.computations[loop.calls("condition")[0]]
+            if part.kind == "constant" and part.shape.startswith("s32[]{:T")
+        ]
+        return limits[0] if limits else None
+
+    def by_line(self, name, n_lanes):
+        """The cost of a computation by the line of our source that asked for it, dearest first."""
+        lines, totals = source_lines(self._text), defaultdict(Cost)
+        for operation in self.computations[name]:
+            for step, cost in self.steps(operation):
+                frame = re.search(r"stack_frame_id=(\d+)", step.rest)
+                totals[lines.get(frame and frame[1], "the compiler's own")] += cost
+        ranked = sorted(totals.items(), key=lambda item: (-item[1].cycles, -item[1].kernels))
+        return [
+            {
+                "line": line,
+                "kernels": cost.kernels,
+                "written per lane, MB": cost.written / n_lanes / 1e6,
+                "million cycles": cost.cycles / 1e6,
+            }
+            for line, cost in ranked
+        ]
 
     def written(self, operation):
         """An update in place writes only its slice, and a library call's scratch is no result."""
@@ -91,9 +149,8 @@ class Program:
         return total
 
     def dearest_loop(self, name):
-        return max(
-            (own for own in self.computations[name] if own.kind == "while"), key=self.cost_of
-        )
+        loops = (operation for operation in self.computations[name] if operation.kind == "while")
+        return max(loops, key=self.cost_of)
 
     def copies(self, name, least):
         """The kernels that only move an array of at least this many bytes."""

@@ -1,13 +1,17 @@
 import os
 import tempfile
 
+import arviz  # noqa: F401 (see below)
 import jax
 import matplotlib as mpl
+import matplotlib.font_manager
 import pytest
 from hypothesis import settings
 
 from tests import tables
 
+# ArviZ writes a stamp at its first import of the day, and Matplotlib lists the fonts at its first
+# ever. Workers would race for those files, but they start only after this file is imported.
 mpl.use("Agg")
 jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)

@@ -20,14 +20,14 @@ Y = np.sin(ROWS[0] / 4) * (ROWS[1] == 2) * PHI[CELLS.knot, 0] + RNG.normal(size=
 PRIOR = reference.tree_prior([29, 4, 29], [True, False, False], [False, True, False], 6, 0.95, 0.3)
 
 
-def build(kind, matmul, moves, learn_scale=True):
+def build(kind, hardware, moves, learn_scale=True):
     layout = choose_layout(len(Y), CODES.shape[1], len(PHI), kind)
     position, bins, knot = layout.place(CELLS)
     noise = Noise(*np.float32([len(Y), 1, 1, 0]))
     likelihood = Gaussian(
         noise, layout.fill(position, WEIGHT), layout.fill(position, Y), *toys.NO_ROWS
     )
-    cells = Cells(bins, PHI[knot].swapaxes(1, 2), layout.shape[1], matmul)
+    cells = Cells(bins, PHI[knot].swapaxes(1, 2), layout.shape[1], hardware)
     assert cells.size >= SMALL  # so that the looping paths run
     return toys.alone(cells, likelihood, PRIOR, 1, 4, 12, learn_scale, moves), position
 
@@ -41,7 +41,7 @@ def test_caches_match_recomputation(moves, monkeypatch):
     monkeypatch.setattr(
         "tsbart_jax._mcmc.terms.forest.FEW_TREES", 0
     )  # so that the fit is carried through all the sweeps
-    model, position = build("blocks", False, moves, learn_scale=False)
+    model, position = build("blocks", "cpu", moves, learn_scale=False)
     state = jax.tree.map(np.asarray, chain(model)(model, 500))
     assert toys.forest(state).trees.used.sum(1).max() > 4
     check_caches(state, position, 2000)
@@ -53,7 +53,7 @@ def check_caches(state, position, n_updates):
     for number, tree in enumerate(reference.as_dicts(forest.trees)):
         slots = list(forest.trees.leaf[number])
         slot = np.array([slots.index(reference.leaf_of(tree, row)) for row in ROWS.T])
-        index = np.broadcast_to(forest.index[number], state.fit.shape)
+        index = np.broadcast_to(forest.cell_slots[number], state.fit.shape)
         np.testing.assert_array_equal(index.ravel()[position], slot)
         phi = PHI[CELLS.knot].astype(float)
         gram = np.einsum("cl,c,ci,cj->lij", np.eye(12)[slot], WEIGHT, phi, phi)
@@ -84,14 +84,15 @@ def test_layouts_and_reductions_give_the_same_sweeps(monkeypatch):
     results = []
     monkeypatch.setattr("tsbart_jax._mcmc.cells.LONG_ROW", 1000)  # a panel's, but no block's
     monkeypatch.setattr("tsbart_jax._mcmc.cells.MANY_CELLS", 6100)  # likewise
-    for kind, matmul, cached in [
-        ("blocks", False, CACHED),
-        ("panel", False, 0),
-        ("strips", False, CACHED),
-        ("panel", True, CACHED),
+    for kind, hardware, cached in [
+        ("blocks", "cpu", CACHED),
+        ("panel", "cpu", 0),
+        ("strips", "cpu", CACHED),
+        ("panel", "gpu", CACHED),
+        ("panel", "tpu", CACHED),
     ]:
         monkeypatch.setattr("tsbart_jax._mcmc.cells.CACHED", cached)
-        model, position = build(kind, matmul, "grow_prune")
+        model, position = build(kind, hardware, "grow_prune")
         state = chain(model)(model, 24)
         results.append(
             (

@@ -22,16 +22,17 @@ SLOW = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("kind", "matmul"),
+    ("kind", "hardware"),
     [
-        ("panel", False),
-        pytest.param("blocks", False, marks=SLOW),
-        pytest.param("strips", False, marks=SLOW),
-        pytest.param("blocks", True, marks=SLOW),
+        ("panel", "cpu"),
+        pytest.param("blocks", "cpu", marks=SLOW),
+        pytest.param("strips", "cpu", marks=SLOW),
+        pytest.param("blocks", "gpu", marks=SLOW),
+        pytest.param("strips", "tpu", marks=SLOW),
     ],
 )
-def test_it_leaves_a_valid_state_nearer_the_truth(kind, matmul):
-    model, position = build(kind, matmul, "grow_prune")
+def test_it_leaves_a_valid_state_nearer_the_truth(kind, hardware):
+    model, position = build(kind, hardware, "grow_prune")
 
     def start(model):
         state = sweep.warm_start(Stream.of(jax.random.key(0)), sweep.init(model), model)

@@ -46,7 +46,7 @@ def simulate(sampler, key, fit, sigma):
     return Rounded(noise, seen, y, seen.at[1].set(0)), y
 
 
-def p_values(sampler, moves="grow_prune"):
+def p_values(sampler, moves="grow_prune", hardware="cpu"):
     template = toys.panel(
         PROFILES,
         simulate(sampler, jax.random.key(0), 0 * SEEN, 1.0)[0],
@@ -56,7 +56,7 @@ def p_values(sampler, moves="grow_prune"):
         moves,
         True,
     )
-    template = jax.device_put(template)
+    template = jax.device_put(toys.on_hardware(template, hardware))
 
     def one_run(key, trees, leaves, scale, sigma):
         def one_round(number, carry):
@@ -123,6 +123,12 @@ def p_values(sampler, moves="grow_prune"):
 )
 def test_the_sweep_keeps_the_joint_distribution(sampler, moves):
     assert min(p_values(sampler, moves)) > reference.ALPHA
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sampler", "hardware"), [("surrogate", "gpu"), ("gaussian", "tpu")])
+def test_an_accelerators_sweep_keeps_it_too(sampler, hardware):
+    assert min(p_values(sampler, hardware=hardware)) > reference.ALPHA
 
 
 @pytest.mark.slow

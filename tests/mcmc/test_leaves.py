@@ -12,17 +12,19 @@ from tsbart_jax._model.basis import DROPPED_TRACE, make_basis
 from tsbart_jax.kernels import SquaredExponential
 
 
-def factored(gram, prior, noise):
+def factored(gram, prior, noise, accelerator):
     precisions = Precisions(jnp.float32(prior), jnp.float32(noise))
-    return [np.asarray(part, float) for part in factor(jnp.asarray(gram, jnp.float32), precisions)]
+    found = jax.jit(factor, static_argnums=2)(np.float32(gram), precisions, accelerator)
+    return [np.asarray(part, float) for part in found]
 
 
+@pytest.mark.parametrize("accelerator", [False, True])
 @pytest.mark.parametrize("kappa", [1, 3])
-def test_matches_a_dense_gaussian_process(kappa):
+def test_matches_a_dense_gaussian_process(kappa, accelerator):
     rng, prior, noise = np.random.default_rng(0), 20.0, 4.0
     t, weight, y = rng.random(30), rng.uniform(0.5, 3, 30), rng.normal(0, 0.5, 30)
     phi = make_basis(SquaredExponential(), kappa, Axis(0, 1), t)(t)
-    whiten, half_log_det = factored(phi.T @ (weight[:, None] * phi), prior, noise)
+    whiten, half_log_det = factored(phi.T @ (weight[:, None] * phi), prior, noise, accelerator)
     z, errors = whiten @ phi.T @ (noise * weight * y), np.diag(1 / (noise * weight))
     full = np.exp(-(((t[:, None] - t) * np.pi * kappa) ** 2) / 2)
     # Against the basis's own kernel only rounding is left; against the full one, the dropped trace.
@@ -45,11 +47,12 @@ def test_matches_a_dense_gaussian_process(kappa):
         )
 
 
-def test_stays_finite_where_a_float32_cholesky_fails():
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_stays_finite_where_a_float32_cholesky_fails(accelerator):
     phi = np.random.default_rng(0).normal(size=(50, 6)).astype(np.float32)
     gram = 1e9 * phi[:, :, None] * phi[:, None, :]
     assert np.isnan(jnp.linalg.cholesky(gram + np.eye(6, dtype=np.float32))).any()
-    whiten, _ = factored(gram, 1, 1)
+    whiten, _ = factored(gram, 1, 1, accelerator)
     variance = (np.einsum("lij,lj->li", whiten, phi) ** 2).sum(1)
     np.testing.assert_allclose(variance, 1e-9, rtol=1e-3)
     # A step overshoots, and so can grow, in a direction whose precision is understated by half.
@@ -72,3 +75,15 @@ def test_factoring_only_the_needed_leaves_gives_their_plain_factors(rank, fewest
         np.testing.assert_allclose(whiten[start[tree] :][:n], np.linalg.inv(lower), atol=1e-6)
         exact = np.linalg.slogdet(lower / np.sqrt(20)).logabsdet
         np.testing.assert_allclose(half_log_det[tree, :n], exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rank", [1, 7, 41])
+def test_elimination_by_blocks_gives_the_plain_factors(rank):
+    """One block, two with padding, and enough for a loop."""
+    phi = np.random.default_rng(0).normal(size=(3, 60, rank))
+    gram = phi.swapaxes(1, 2) @ phi
+    whiten, half_log_det = factored(gram, 20, 4, True)
+    lower = np.linalg.cholesky(20 * np.eye(rank) + 4 * gram)
+    np.testing.assert_allclose(whiten, np.linalg.inv(lower), atol=1e-6)
+    exact = np.linalg.slogdet(lower / np.sqrt(20)).logabsdet
+    np.testing.assert_allclose(half_log_det, exact, rtol=1e-5)

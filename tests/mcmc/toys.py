@@ -35,6 +35,13 @@ def alone(cells, likelihood, prior, tau0, *settings):
     return sweep.Model(likelihood, {"forest": forest}, cells.shape)
 
 
+def on_hardware(model, hardware):
+    """With the forest's passes written for another kind of device."""
+    forest = model.terms["forest"]
+    forest = replace(forest, cells=replace(forest.cells, hardware=hardware))
+    return replace(model, terms=model.terms | {"forest": forest})
+
+
 def given(weight):
     return Given(weight, np.zeros(1, np.int32))
 

@@ -20,12 +20,15 @@ from tsbart_jax._running.placement import LanesTogether
 from tsbart_jax._running.wave import make_lanes
 
 X = covariates()
+enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # as in JAX 0.7
 ONE_SWEEP = {"n_warmup": 0, "n_draws": 1}
 
 
 @pytest.mark.slow
-def test_lanes_on_devices_match_threads():
+@pytest.mark.parametrize("hardware", ["gpu", "tpu"])
+def test_lanes_on_devices_match_threads(hardware, monkeypatch):
     """Three lanes do not divide four devices."""
+    monkeypatch.setattr(LanesTogether, "hardware", hardware)
     devices = {"devices": jax.devices()}
     together, alone = (
         fitted(n_chains=3, **ONE_SWEEP, **own).predict_draws(X) for own in (devices, {})
@@ -35,6 +38,25 @@ def test_lanes_on_devices_match_threads():
     assert_same_posterior(together.predict_draws(X[:5]), alone.predict_draws(X[:5]))
     assert_same_posterior(together.trace_["sigma"], alone.trace_["sigma"])
     assert clone(together).devices == jax.devices()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tsbart_jax.DataWarning")
+@pytest.mark.parametrize("hardware", ["gpu", "tpu"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"target": "age", "kappa": 3, "moves": "all", "init": "grown", "n_warmup": 1},
+        {"groups": "city", "treatment": "smokes", "variance": "smooth", "n_warmup": 1},
+    ],
+)
+def test_the_first_sweeps_of_every_term_match_a_cpus(hardware, settings, monkeypatch):
+    monkeypatch.setattr(LanesTogether, "hardware", hardware)
+    together, alone = (
+        fitted(n_draws=2, **settings, **where).predict_draws(X)
+        for where in ({"devices": jax.devices()[:2]}, {})
+    )
+    np.testing.assert_allclose(together, alone, atol=1e-3)
 
 
 def test_planning_stays_on_the_chosen_device(monkeypatch):
@@ -79,19 +101,19 @@ def test_a_wave_that_runs_out_of_memory_is_halved_and_goes_on(monkeypatch):
 
 def test_all_the_lanes_of_a_search_for_kappa_run_side_by_side():
     settings = settings_of(estimator(kappa="auto", n_chains=4, devices=jax.devices()))
-    job = run.plan_fit(settings, Data.of(Table(X))._replace(y=outcome("regressor"))).job
+    job = run.plan_fit(settings, Data.of(Table(X))._replace(y=outcome("regressor")), True).job
     assert [
         len(own.lanes) for own in scheduler.plan_waves(job, LanesTogether(tuple(jax.devices())))
     ] == [32]
 
 
 def test_large_predictions_run_on_the_device_and_agree(model, monkeypatch):
-    expected, calls, evaluate = model.predict_draws(X), [], device._evaluate
+    expected, calls, evaluate = model.predict_draws(X), [], device.evaluate
     monkeypatch.setattr(surface, "LARGE", len(X) * 60)
     on_host = model.predict_draws(X)  # in float32, as on the device
     assert 0 < np.abs(on_host - expected).max() < 1e-5
     monkeypatch.setattr(device, "BATCH", 50)
-    monkeypatch.setattr(device, "_evaluate", lambda *a: calls.append(a[0].shape[1]) or evaluate(*a))
+    monkeypatch.setattr(device, "evaluate", lambda *a: calls.append(a[0].shape[1]) or evaluate(*a))
     monkeypatch.setattr(model, "devices", jax.devices())
     np.testing.assert_allclose(model.predict_draws(X[:9]), expected[:, :, :9], atol=1e-12)
     assert not calls
@@ -133,13 +155,14 @@ def test_probit_samplers_on_devices(sampler, placed):
         ("survival", {"sampler": "surrogate"}),
     ],
 )
-def test_the_chunk_lowers_cleanly_for_accelerators(kind, settings):
+def test_the_chunk_lowers_cleanly_for_accelerators(kind, settings, monkeypatch):
     model, y = estimator(kind, **settings), outcome(kind)
     y = y.round() if kind == "regressor" else y
     job = plan_one(settings_of(model), "test", Table(X), y, None).job
+    monkeypatch.setattr(LanesTogether, "hardware", "tpu" if kind == "survival" else "gpu")
     placement = LanesTogether(tuple(jax.devices()))
     lanes = [make_lanes(job, job.candidates[0], chain, placement)[0] for chain in range(8)]
-    with jax.enable_x64():  # the mode in which a stray float64 would show
+    with enable_x64():  # the mode in which a stray float64 would show
         lanes = placement.put_lanes(lanes)
         carry = jax.eval_shape(placement.jitted(chunk.begin), lanes, None, None)[0]
         for function, argument in [

@@ -15,6 +15,7 @@ from jaxtyping import Int, UInt
 Numbers = Int[np.ndarray, " item"]
 
 PANEL_OCCUPANCY = 0.75  # a panel must be this full to beat listing its occupied cells
+TRIMMED = 2**16  # cells
 UNCACHED = 2**18  # this many cells come from main memory, which is quicker to read in order
 
 
@@ -76,6 +77,16 @@ class Layout:
         codes = cells.codes[:, cells.profile]
         bins = np.stack([self.fill(position, column, codes.dtype) for column in codes])
         return position, bins, knots.reshape(n_blocks, -1)
+
+    def blocks_needed(self, cells: Occupied) -> int:
+        """If each has one knot."""
+        return int((-(-np.bincount(cells.knot) // (self.shape[1] * self.shape[2]))).sum())
+
+    def trimmed(self, n_needed: int) -> "Layout":
+        """Without the blocks that only the worst case needs, where they cost more than compiling."""
+        if self.kind != "blocks" or math.prod(self.shape) < TRIMMED:
+            return self
+        return Layout(self.kind, (min(self.shape[0], round_up(int(n_needed))), *self.shape[1:]))
 
     def fill(self, position: Numbers, values: np.ndarray, dtype: Any = np.float32) -> np.ndarray:
         """An array of cells, with zero where there is none."""

@@ -15,6 +15,7 @@ from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._running.job import Shard, Site
+from tsbart_jax._running.placement import hardware_of
 from tsbart_jax._threads import count_threads
 
 
@@ -36,8 +37,9 @@ class AtRows(eqx.Module):
 
 def model(fit: Fit) -> sweep.Model:
     """The sampler's input, for the default device."""
-    matmul = jax.default_backend() != "cpu"
-    return fit.job.problems[0].model(fit.job.candidates[0].terms, matmul=matmul)
+    return fit.job.problems[0].model(
+        fit.job.candidates[0].terms, hardware=hardware_of(jax.devices()[0])
+    )
 
 
 def at_rows(fit: Fit, table: Table) -> AtRows:

@@ -18,8 +18,11 @@ from tsbart_jax._threads import serial_blas
 GROWN_ROWS = 10_000
 
 
-def plan_fit(settings: Settings, data: Data) -> Fit:
-    """Read the data, build the terms, check the memory and lay out the lanes."""
+def plan_fit(settings: Settings, data: Data, side_by_side: bool = False) -> Fit:
+    """Read the data, build the terms, check the memory and lay out the lanes.
+
+    Lanes that will run `side_by_side` get the same shapes whatever their kappa.
+    """
     with serial_blas():  # the matrices are small
         reading = settings.outcome.read(settings, data)
     rows, peers = reading.rows, data.peers
@@ -33,6 +36,7 @@ def plan_fit(settings: Settings, data: Data) -> Fit:
         rows.design,
         rows.weight,
         peers,
+        side_by_side,
     )
     problems = [Problem(part.shards, rows.knots) for part in reading.parts]
     candidates = [

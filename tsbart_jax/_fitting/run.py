@@ -20,7 +20,7 @@ from tsbart_jax._fitting.plan import check_memory, plan_fit
 from tsbart_jax._fitting.settings import Settings, check_settings, kappa_grid, resolve_devices
 from tsbart_jax._running import scheduler
 from tsbart_jax._running.forks import refuse_fork
-from tsbart_jax._running.placement import Placement
+from tsbart_jax._running.placement import LanesTogether, Placement
 from tsbart_jax._storage.archive import PathLike
 from tsbart_jax._threads import count_threads
 
@@ -48,7 +48,8 @@ def fit_model(
     data = Data(table, y, read_weights(table, sample_weight), peers, more)
     checkpoint = None if path is None else Checkpoint(path, seconds, settings, data)
     with jax.default_device(placement.local_device):
-        fit = (checkpoint and checkpoint.recover(data)) or plan_fit(settings, data)
+        fit = checkpoint and checkpoint.recover(data)
+        fit = fit or plan_fit(settings, data, isinstance(placement, LanesTogether))
     if checkpoint:
         checkpoint.start(fit)
     _run(settings, adopt, fit, placement, peers, checkpoint)

@@ -141,6 +141,7 @@ def pack(
     ]
     n_cells, n_profiles, n_units, fullest = map(int, rows.peers.max(np.max(sizes, axis=0)))
     layout, shards = choose_layout(n_cells, n_profiles, len(rows.knots), kind, fullest), []
+    layout = layout.trimmed(rows.peers.max(max(layout.blocks_needed(t.cells) for t in tallies)))
     for tally in tallies:
         position, bins, knot = layout.place(tally.cells)
         units = {}

@@ -15,14 +15,12 @@ from tsbart_jax._fitting.settings import (
     Settings,
     kappa_grid,
     leaf_limit,
-    resolve_devices,
     resolve_kernel,
 )
 from tsbart_jax._model.basis import Basis, make_basis
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.treatment import treatment_of
 from tsbart_jax._model.waves import LENGTH_MEDIAN, Waves
-from tsbart_jax._running.placement import LanesTogether
 from tsbart_jax._terms.base import Term
 from tsbart_jax._terms.curve import CurveTerm
 from tsbart_jax._terms.effect import EffectTerm
@@ -43,6 +41,7 @@ def terms_by_kappa(
     design: Design,
     weight: Weights,
     peers: Peers,
+    side_by_side: bool = False,
 ) -> dict[float, dict[str, Term]]:
     """All but the baseline, which the outcome starts."""
     prior, kappas, kernel = (
@@ -58,7 +57,7 @@ def terms_by_kappa(
 
     bases, by_kappa = [basis_for(kappa, apart) for kappa in kappas], {}
     widths = padded_ranks([basis.n_sampled for basis in bases])
-    if isinstance(resolve_devices(settings)[0], LanesTogether):  # one shape runs side by side
+    if side_by_side:
         widths = [max(widths)] * len(widths)
     for kappa, basis, width in zip(kappas, bases, widths, strict=True):
         tree_prior = schema.tree_prior(prior, settings.max_depth)

@@ -17,6 +17,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt, UInt8
 
@@ -32,7 +33,9 @@ FEW_SLOTS = 8  # up to here, a matrix-vector product for each beats one library 
 TINY, SMALL = 1024, 4096
 CACHED = 2**17  # cells that fit in a core's own cache
 LONG_ROW = 2**12
-DEVICE_BATCH = 2**20  # cells or strips, times trees in flight at once
+DEVICE_BATCH = 2**20  # values that are stored for all the trees in flight at once
+SLOTS_HELD = 16  # about how many values an accelerator stores for a tree and a value of t
+SUMS_AT_ONCE = 4  # results of one reduction; with more, a GPU stores the masked copies
 
 
 def contract(subscripts: str, *operands: Array) -> Array:
@@ -46,7 +49,12 @@ class Cells(Shards):
     bins: UInt[Any, "column #block cell"]
     basis: Float[Any, "#block rank strip"]
     stack: int = eqx.field(static=True)
-    matmul: bool = eqx.field(static=True, default=False)
+    hardware: str = eqx.field(static=True, default="cpu")  # or "gpu" or "tpu"
+
+    @property
+    def accelerator(self) -> bool:
+        """Whether each kernel costs a launch, so that few large ones beat many small ones."""
+        return self.hardware != "cpu"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,17 +75,8 @@ class Cells(Shards):
         are vectorised, in batches that bound the memory. Revise one array per call: given two, XLA
         cannot order the reads and the writes, and copies all the trees at every step.
         """
-        if self.matmul or self.size < SMALL:
-            # An accelerator stores nothing by cell, unless each strip has its own t.
-            held = self.size if not self.matmul else self.basis.shape[2] * (old.dtype != jnp.uint8)
-            most = min(max(DEVICE_BATCH // max(held, 1), 1), len(chosen))
-            # A batch that divides the trees spares compiling a remainder.
-            batch = max(size for size in range(1, most + 1) if len(chosen) % size == 0)
-            if batch == len(chosen):
-                return choose(chosen, jax.vmap(function)(old, how), old)
-            return choose(
-                chosen, lax.map(lambda a: function(*a), (old, how), batch_size=batch), old
-            )
+        if self.accelerator or self.size < SMALL:
+            return choose(chosen, self.each_tree(function, old, how), old)
         order = jnp.argsort(~chosen).astype(jnp.int32)
 
         def part(arrays: Any, step: Array | int) -> Any:
@@ -93,6 +92,23 @@ class Cells(Shards):
             return every, part(how, jnp.minimum(step + 1, len(order) - 1))
 
         return lax.fori_loop(jnp.int32(0), count(chosen), one_tree, (old, part(how, 0)))[0]
+
+    def each_tree(self, function: Callable[..., Any], *by_tree: Any) -> Any:
+        """`vmap` over the trees, in batches that bound the memory."""
+        n_trees = len(jax.tree.leaves(by_tree)[0])
+        if (batch := self._batch(n_trees)) == n_trees:
+            return jax.vmap(function)(*by_tree)
+        return lax.map(lambda arguments: function(*arguments), by_tree, batch_size=batch)
+
+    def _batch(self, n_trees: int) -> int:
+        """A divisor, which spares compiling a remainder. An accelerator stores nothing by cell."""
+        held = (
+            SLOTS_HELD * self.basis.size // self.basis.shape[1] if self.accelerator else self.size
+        )
+        if self.hardware == "tpu" and self.bins.shape[1] < len(self.basis):
+            held += SLOTS_HELD * self.shape[1] // 4  # a panel's masks, which its blocks share
+        most = min(max(DEVICE_BATCH // held, 1), n_trees)
+        return max(size for size in range(1, most + 1) if n_trees % size == 0)
 
     def grams(
         self, weight: Values
@@ -133,17 +149,24 @@ class Cells(Shards):
     @property
     def n_pieces(self) -> int:
         """Of a block. A GPU takes two kernels to sum a long row, so that is summed run by run."""
-        return self.stack if self.basis.shape[2] == 1 and self.shape[1] > LONG_ROW else 1
+        long_rows = self.basis.shape[2] == 1 and self.shape[1] > LONG_ROW
+        return self.stack if long_rows and self.hardware == "gpu" else 1
 
     def by_piece(
         self, values: Values, index: Index, slots: Int[Array, " slot"]
     ) -> Float[Array, "slot piece"]:
         """This shard's sums in pieces with one t. An accelerator never stores the masked copies."""
-        values, index = (own.reshape(len(own), self.n_pieces, -1) for own in (values, index))
-        masked = jnp.where(
-            index[None] == slots.astype(jnp.uint8)[:, None, None, None], values[None], 0
-        )
-        return masked.sum(3 if self.basis.shape[2] == 1 else (1, 2)).reshape(len(slots), -1)
+        if self.n_pieces > 1:
+            values, index = (a.reshape(len(a), self.n_pieces, -1) for a in (values, index))
+        axes = (values.ndim - 1,) if self.basis.shape[2] == 1 else (0,)
+        masked = [jnp.where(index == slot, values, 0) for slot in slots.astype(jnp.uint8)]
+        # XLA makes one kernel of these reductions, which reads each cell once for all the slots.
+        sums = [
+            total
+            for start in range(0, len(masked), SUMS_AT_ONCE)
+            for total in _sum_each(masked[start : start + SUMS_AT_ONCE], axes)
+        ]
+        return jnp.stack(sums).reshape(len(slots), -1)
 
     def at_pieces(
         self, features: Float[Array, "#block feature #strip"]
@@ -167,13 +190,11 @@ class Cells(Shards):
 
     def gather(self, leaves: Float[Array, "slot rank"], index: Index) -> Values:
         """Each cell's leaf curve at the cell's t."""
-        if self.matmul and len(index) < len(self.basis):  # a panel, whose table of curves is tiny
-            table = sum(
-                leaves[:, None, k, None] * self.basis[None, :, k] for k in range(leaves.shape[1])
-            )
-            return _knock_out(list(lax.optimization_barrier(table)), index)
-        if self.matmul:
-            return (_take(leaves, index) * self.basis.swapaxes(1, 2)).sum(2)
+        if self.hardware == "gpu" and len(index) == len(self.basis):  # this saves a kernel
+            by_cell = leaves.at[index].get(mode="promise_in_bounds")
+            return (by_cell * self.basis.swapaxes(1, 2)).sum(2)
+        if self.accelerator:
+            return _knock_out(list(lax.optimization_barrier(self._curves(leaves))), index)
         if self.basis.shape[2] > 1 and len(leaves) <= FEW_SLOTS:
             options = [contract("r,rv->v", leaf, self.basis[0])[None] for leaf in leaves]
         else:
@@ -187,9 +208,10 @@ class Cells(Shards):
         n_used: Int[Array, " tree"],
     ) -> tuple[Float[Array, "#block cell"], Values]:
         """A forest's first coefficient, whose basis is a constant, and its others apart."""
-        if self.matmul:
-            terms = jax.vmap(_take)(leaves, index).sum(0) * self.basis.swapaxes(1, 2)
-            return terms[..., 0], terms[..., 1:].sum(2)
+        if self.accelerator:
+            levels = leaves[..., 0, None, None] * self.basis[0, 0, 0]
+            shapes = jnp.where(jnp.arange(leaves.shape[2]) > 0, leaves, 0)
+            return jax.vmap(self._look_up)(levels, index).sum(0), self.forest(shapes, index)
         zeros = jnp.zeros(index.shape[1:], jnp.float32), jnp.zeros(self.shape, jnp.float32)
         return lax.scan(
             lambda sums, own: (self._add_parts(*sums, *own), None), zeros, (leaves, index, n_used)
@@ -199,10 +221,34 @@ class Cells(Shards):
         self, leaves: Float[Array, "tree slot rank"], index: UInt8[Array, "tree #block cell"]
     ) -> Values:
         """The sum of all the trees' curves."""
-        if self.matmul:
-            return (jax.vmap(_take)(leaves, index).sum(0) * self.basis.swapaxes(1, 2)).sum(2)
         zeros = jnp.zeros(self.shape, jnp.float32)
-        return lax.scan(lambda fit, own: (fit + self.gather(*own), None), zeros, (leaves, index))[0]
+        if not self.accelerator:
+            trees = leaves, index
+            return lax.scan(lambda fit, tree: (fit + self.gather(*tree), None), zeros, trees)[0]
+        batch = self._batch(len(leaves))
+
+        def add_batch(number: Array | int, fit: Values) -> Values:
+            some = (lax.dynamic_slice_in_dim(a, number * batch, batch) for a in (leaves, index))
+            curves = lax.optimization_barrier(jax.vmap(self._curves)(next(some)))
+            return fit + jax.vmap(self._look_up)(curves, next(some)).sum(0)
+
+        if batch == len(leaves):
+            return add_batch(0, zeros)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(leaves) // batch), add_batch, zeros)
+
+    def _curves(self, leaves: Float[Array, "slot rank"]) -> Float[Array, "slot #block strip"]:
+        """Each leaf's curve at each value of t, written out so that it needs no reduction."""
+        return sum(
+            leaves[:, None, k, None] * self.basis[None, :, k] for k in range(leaves.shape[1])
+        )
+
+    def _look_up(
+        self, curves: Float[Array, "slot #block #strip"], index: Index
+    ) -> Float[Array, "#block cell"]:
+        """A TPU gathers slowly, and pads what it gathers to 128 floats, so it selects instead."""
+        if self.hardware == "tpu":
+            return _knock_out(list(curves), index)
+        return jnp.take_along_axis(curves, index[None], 0, mode="promise_in_bounds")[0]
 
     def _add_parts(
         self,
@@ -231,7 +277,7 @@ class Cells(Shards):
     ) -> Any:
         """`function(n)` for some n of at least `n_used`: most trees use only their first slots."""
         sizes = [n for n in fewer + SLOTS_PER_PASS if n < n_slots]
-        if self.matmul or self.size < TINY or not sizes:
+        if self.accelerator or self.size < TINY or not sizes:
             return function(n_slots)
         branches = [functools.partial(function, n) for n in (*sizes, n_slots)]
         return lax.switch(sum((n_used > n).astype(jnp.int32) for n in sizes), branches)
@@ -243,7 +289,7 @@ class Cells(Shards):
         slots: Int[Array, " slot"],
         features: Float[Array, "#block feature strip"],
     ) -> Float[Array, "slot feature"]:
-        if self.matmul:
+        if self.accelerator:
             return contract(
                 "lv,vf->lf", self.by_piece(values, index, slots), self.at_pieces(features)
             )
@@ -270,8 +316,9 @@ class Cells(Shards):
         return contract(f"{axes[:2]},bf->lf", by_block, features[..., 0])
 
 
-def _take(leaves: Float[Array, "slot rank"], index: Index) -> Float[Array, "#block cell rank"]:
-    return leaves.at[index].get(mode="promise_in_bounds")
+def _sum_each(arrays: list[Array], axes: tuple[int, ...]) -> list[Array]:
+    zeros = [np.float32(0)] * len(arrays)
+    return lax.reduce(arrays, zeros, lambda a, b: list(map(lax.add, a, b)), axes)
 
 
 def _knock_out(options: list[Array], index: Index) -> Array:

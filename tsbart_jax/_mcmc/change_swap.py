@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Index
-from tsbart_jax._mcmc.forest import Forest, Pass, slots_in_use
+from tsbart_jax._mcmc.forest import Forest, Pass, slot_cache, slots_in_use
 from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
@@ -70,18 +70,18 @@ def change_or_swap(
     uniforms = stream.branch(0).uniform((n_trees, 5))
     proposed, log_odds = jax.vmap(propose, (None, 0, 0))(prior, forest.trees, uniforms[:, :4])
 
-    possible, slots = log_odds > -jnp.inf, proposed.slots
-    index = cells.revise(lambda _, tree: tree.route(cells.bins), possible, forest.index, proposed)
+    possible, slots, before = log_odds > -jnp.inf, proposed.slots, forest.cell_slots
+    index = cells.revise(lambda _, tree: tree.route(cells.bins), possible, before, proposed)
     grams = cells.grams(weight)
     gram = cells.revise(lambda _, own: grams(own, slots), possible, forest.gram, index)
     gram = cells.across_shards(gram)
     candidates = jnp.stack([forest.gram, gram], 2).reshape(n_trees, -1, rank, rank)
     n_used = slots_in_use(forest.trees)
-    factors = factor_needed(candidates, 2 * n_used, precisions, cells.matmul)
+    factors = factor_needed(candidates, 2 * n_used, precisions, cells.accelerator)
     fall = factors.half_log_det[:, ::2] - factors.half_log_det[:, 1::2]
     known = log_odds + jnp.where(forest.trees.used, fall, 0).sum(1)
     plans = Plan(
-        cell_slots=(forest.index, index),
+        cell_slots=(before, index),
         n_used=n_used,
         old=forest.leaves,
         start=factors.start,
@@ -114,8 +114,8 @@ def change_or_swap(
         leaves = choose(stands[:, None] & forest.trees.used, leaves, forest.leaves)
         return choose(
             accepted & stands,
-            Forest(proposed, leaves, gram, index),
-            Forest(forest.trees, leaves, forest.gram, forest.index),
+            Forest(proposed, leaves, gram, slot_cache(cells, index)),
+            Forest(forest.trees, leaves, forest.gram, slot_cache(cells, before)),
         )
 
     return Pass(plans, visit, finish)

@@ -4,12 +4,25 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt8
 
+from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.shards import Values
-from tsbart_jax._model.trees import Trees
+from tsbart_jax._model.trees import Trees, move_cells
 from tsbart_jax._stored import stored
+
+
+class Unmerged(NamedTuple):
+    """An accelerator's cache of slots, in which the cells of `slot` have yet to move to `source`.
+
+    Whatever reads the slots next does that on the way, which saves writing them all once more.
+    """
+
+    index: UInt8[Any, "tree #block cell"]
+    slot: UInt8[Any, " tree"]
+    source: UInt8[Any, " tree"]
 
 
 @stored("forest arrays", "trees leaves gram index")
@@ -19,13 +32,26 @@ class Forest(eqx.Module):
     trees: Trees
     leaves: Float[Any, "tree slot rank"]
     gram: Float[Any, "tree slot rank rank"]  # Phi' diag(weight) Phi over each leaf's cells
-    index: Any  # each cell's slot, as (tree, block or 1, cell) bytes; None in a stored chain
+    index: Any  # `cell_slots`, or an `Unmerged`; None in a stored chain
+
+    @property
+    def cell_slots(self) -> UInt8[Array, "tree #block cell"]:
+        """The slot of each cell's leaf."""
+        if isinstance(self.index, Unmerged):
+            return jax.vmap(move_cells, (0, 0, 0, None))(*self.index, jnp.asarray(True))
+        return self.index
+
+
+def slot_cache(cells: Cells, index: UInt8[Array, "tree #block cell"]) -> Any:
+    """`Forest.index` for these slots."""
+    nowhere = jnp.zeros(len(index), jnp.uint8)
+    return Unmerged(index, nowhere, nowhere) if cells.accelerator else index
 
 
 class Pass(NamedTuple):
     """One move, prepared for all trees at once. Only `visit` depends on the residual."""
 
-    plans: Any  # a pytree with the trees on its first axis
+    plans: Any  # a named tuple with the trees first, which has `cell_slots` and `n_used`
     # (weighted residual, one tree's plan) to (residual, whether accepted, the tree's new leaves)
     visit: Callable[[Values, Any], tuple[Values, Bool[Array, ""], Float[Array, "slot rank"]]]
     # (accepted, new leaves, whether each visit stands) to the new forest

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Index, contract
 from tsbart_jax._mcmc.forest import Forest, slots_in_use
+from tsbart_jax._mcmc.indexing import add_rows
 from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
@@ -37,7 +38,7 @@ class Scorer(NamedTuple):
         """For these weights."""
         everywhere = jnp.zeros(cells.bins.shape[1:], jnp.uint8), jnp.zeros(1, jnp.int32)
         gram = cells.across_shards(cells.grams(weight)(*everywhere))
-        whiten = factor(gram, precisions)[0][0, :N_COEFFICIENTS]
+        whiten = factor(gram, precisions, cells.accelerator)[0][0, :N_COEFFICIENTS]
         whiten = jnp.pad(whiten, ((0, N_COEFFICIENTS - len(whiten)), (0, 0)))
         basis = precisions.noise * contract("kr,brv->bvk", whiten, cells.basis)
         share = (whiten**2 * precisions.prior).sum(1)
@@ -80,7 +81,7 @@ def grow_forest(
         tree, index = _grow_tree(own.branch(0), cells, prior, scorer, features, uses, n_slots)
         n_used = slots_in_use(tree)
         gram = cells.across_shards(grams(index, n_used))
-        whiten = factor(gram, precisions)[0]
+        whiten = factor(gram, precisions, cells.accelerator)[0]
         z = times(whiten, precisions.noise * cells.leaf_sums(seen, index, n_slots, n_used))
         leaves = transpose_times(whiten, z + own.branch(1).normal((n_slots, rank)))
         leaves = jnp.where(tree.used[:, None], leaves, 0)
@@ -174,8 +175,7 @@ def _candidates(
     # Integer division is not vectorised.
     bucket = jnp.ceil(((codes + shift).astype(jnp.float32) - 0.5) / width).astype(jnp.int32)
     bucket = jnp.where((codes > 0) & (bucket > 0) & (bucket < N_BUCKETS), bucket, 0)
-    sums = jnp.zeros((N_BUCKETS * n_slots, features.shape[1]), jnp.float32)
-    sums = sums.at[bucket * n_slots + index.ravel()].add(features, mode="promise_in_bounds")
+    sums = add_rows(features, bucket * n_slots + index.ravel(), N_BUCKETS * n_slots, cells.hardware)
     sums = cells.across_shards(sums).reshape(N_BUCKETS, n_slots, -1)
 
     below = (buckets[None] > 0) & (buckets[None] <= buckets[:, None])

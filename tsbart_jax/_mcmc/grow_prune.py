@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Index
-from tsbart_jax._mcmc.forest import Forest, Pass, slots_in_use
+from tsbart_jax._mcmc.forest import Forest, Pass, Unmerged, slots_in_use
 from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times, written_out
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
@@ -113,13 +113,13 @@ def grow_or_prune(
 
     both = jnp.stack([move.source, move.slot], 1)
     cached = _at(forest.gram, both)
-    index, grams = cells.revise(divide, move.grows, forest.index, move), cells.grams(weight)
+    index, grams = cells.revise(divide, move.grows, forest.cell_slots, move), cells.grams(weight)
     children = cells.revise(lambda _, own: grams(*own), move.grows, cached, (index, both))
     children = choose(move.grows, cells.across_shards(children), cached)
     gram = choose(is_source, children[:, :1], choose(is_slot, children[:, 1:], forest.gram))
     n_used, merged_gram = slots_in_use(move.larger), children[:, :1] + children[:, 1:]
     candidates = jnp.concatenate([merged_gram, gram], 1)
-    factors = factor_needed(candidates, n_used + 1, precisions, cells.matmul)
+    factors = factor_needed(candidates, n_used + 1, precisions, cells.accelerator)
 
     # The merged leaf is expanded about the child with more data, which it is nearer to.
     outside, inside = _at(forest.leaves, both).swapaxes(0, 1)
@@ -197,14 +197,19 @@ def grow_or_prune(
         smaller = jax.vmap(Trees.prune)(move.larger, move.source, move.slot)
         trees = choose(merges, smaller, move.larger)
         new_gram = choose(is_source & merges[:, None], merged_gram, gram)
+        if cells.accelerator:
+            ends = move.slot, jnp.where(merges, move.source, move.slot)
+            cache: Any = Unmerged(index, *(end.astype(jnp.uint8) for end in ends))
+        else:
+            cache = cells.revise(merge, merges, index, (move.slot, move.source))
         return Forest(
             trees,
             jnp.where(trees.used[..., None], choose(stands, leaves, old), 0),
             jnp.where(trees.used[..., None, None], new_gram, 0),
-            cells.revise(merge, merges, index, (move.slot, move.source)),
+            cache,
         )
 
-    if not cells.matmul or rank > MOST_FUSED:
+    if not cells.accelerator or rank > MOST_FUSED:
         return Pass(plans, visit, finish)
     # A slot's sums meet its own factor, the merged leaf's, and a row for their term in the gain.
     whiten = factors.whiten.reshape(n_trees, n_slots + 1, rank, rank)

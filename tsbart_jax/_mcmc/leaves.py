@@ -17,6 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from tsbart_jax._mcmc import blocked
+
 RIDGE = 2.0**-17  # of the diagonal: several times the rounding error of a Gram matrix
 BATCH_ENTRIES = 2**16  # of the matrices factored together on a CPU
 
@@ -29,20 +31,10 @@ class Precisions(NamedTuple):
 
 
 def factor(
-    gram: Float[Array, "*leaf rank rank"], precisions: Precisions
+    gram: Float[Array, "*leaf rank rank"], precisions: Precisions, accelerator: bool = False
 ) -> tuple[Float[Array, "*leaf rank rank"], Float[Array, "*leaf"]]:
-    """inverse(L), and log det(A / p) / 2.
-
-    Gaussian elimination with the leaves on the last axis, so that each step is one vectorised
-    pass. The inverse of the unit factor builds up where the eliminated entries were.
-    """
+    """inverse(L), and log det(A / p) / 2. The work is done with the leaves on the last axis."""
     rank = gram.shape[-1]
-    row = jnp.arange(rank, dtype=jnp.int32)[:, None, None]
-    column = row.swapaxes(0, 1)
-
-    def diagonal(matrix: Array) -> Array:
-        return lax.slice_in_dim(matrix.reshape(rank**2, -1), 0, rank**2, rank + 1)
-
     matrix = gram.reshape(-1, rank**2).T.reshape(rank, rank, -1)
     root = jnp.broadcast_to(lax.rsqrt(precisions.prior), (rank,))[:, None, None]
     matrix *= precisions.noise * root * root.swapaxes(0, 1)
@@ -50,8 +42,24 @@ def factor(
     # then swamps the prior in the weak ones, and wherever it lowers the precision, steps overshoot
     # and grow from sweep to sweep. So the prior's part of the diagonal never falls below that
     # error. Exact pivots are at least that part, and a floor there keeps the factor finite.
-    floor = jnp.maximum(1, RIDGE * diagonal(matrix))
-    matrix += jnp.where(row == column, floor[None], 0)
+    floor = jnp.maximum(1, RIDGE * _diagonal(matrix))
+    matrix += jnp.where(jnp.eye(rank, dtype=bool)[..., None], floor[None], 0)
+    inverse, half_log_det = (blocked.inverse_root if accelerator else _inverse_root)(matrix, floor)
+    whiten = inverse * root.swapaxes(0, 1)
+    return whiten.reshape(rank**2, -1).T.reshape(gram.shape), half_log_det.reshape(gram.shape[:-2])
+
+
+def _diagonal(matrix: Float[Array, "rank rank item"]) -> Float[Array, "rank item"]:
+    rank = len(matrix)
+    return lax.slice_in_dim(matrix.reshape(rank**2, -1), 0, rank**2, rank + 1)
+
+
+def _inverse_root(
+    matrix: Float[Array, "rank rank item"], floor: Float[Array, "rank item"]
+) -> tuple[Float[Array, "rank rank item"], Float[Array, " item"]]:
+    """Gaussian elimination. The inverse of the unit factor builds up where entries were cleared."""
+    row = jnp.arange(len(matrix), dtype=jnp.int32)[:, None, None]
+    column = row.swapaxes(0, 1)
 
     # The pivot's row is carried, because XLA may not vectorise a pass that also slices it out.
     def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -63,12 +71,10 @@ def factor(
         return matrix, matrix[k + 1], floor[k + 1]
 
     start = matrix, matrix[0], floor[0]
-    matrix = lax.fori_loop(jnp.int32(0), jnp.int32(rank - 1), eliminate, start)[0]
-    pivots = jnp.maximum(diagonal(matrix), floor)
+    matrix = lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix) - 1), eliminate, start)[0]
+    pivots = jnp.maximum(_diagonal(matrix), floor)
     unit = jnp.where(row > column, matrix, (row == column).astype(jnp.float32))
-    whiten = unit * lax.rsqrt(pivots)[:, None] * root.swapaxes(0, 1)
-    half_log_det = jnp.log(pivots).sum(0) / 2
-    return whiten.reshape(rank**2, -1).T.reshape(gram.shape), half_log_det.reshape(gram.shape[:-2])
+    return unit * lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum(0) / 2
 
 
 class Factors(NamedTuple):
@@ -93,7 +99,7 @@ def factor_needed(
     size, batch = n_trees * n_candidates, 16 * min(max(BATCH_ENTRIES // (16 * rank**2), 1), 8)
     gram, places = gram.reshape(size, rank, rank), jnp.arange(size, dtype=jnp.int32)
     if at_once or size <= batch:
-        whiten, half_log_det = factor(gram, precisions)
+        whiten, half_log_det = factor(gram, precisions, at_once)
         return Factors(whiten, places[::n_candidates], half_log_det.reshape(n_trees, -1))
     start = jnp.cumsum(n_needed, dtype=jnp.int32) - n_needed
     rows = start[:, None] + places[None, :n_candidates]

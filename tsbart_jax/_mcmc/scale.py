@@ -88,6 +88,7 @@ def climb_each(
     parts: list[Values],
     task: Task,
     shards: Shards,
+    unroll: bool = False,
 ) -> Float[Array, "2"]:
     """`climb` for both scales together, and then for the shape's. `parts` are their values."""
 
@@ -103,7 +104,7 @@ def climb_each(
 
     logs = jnp.log(scales / jnp.stack([tau0, scales[0]]))
     each = uniforms, logs, jnp.stack([parts[0] + parts[1], parts[1]]), jnp.array([True, False])
-    return jax.lax.scan(one, (task.residual, jnp.float32(1)), each)[1]
+    return jax.lax.scan(one, (task.residual, jnp.float32(1)), each, unroll=unroll)[1]
 
 
 def given_squares(

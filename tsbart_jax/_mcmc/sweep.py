@@ -11,7 +11,7 @@ from jaxtyping import Float
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Shards, Values
-from tsbart_jax._mcmc.terms.base import Report, Sampler, Task
+from tsbart_jax._mcmc.terms.base import TO_TUNE, Report, Sampler, Task
 from tsbart_jax._stored import stored
 
 
@@ -80,8 +80,8 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
         terms[name], residual, own = term.update(streams, terms[name], task)
         values[name] += working.change(task.residual - residual)
         task = task._replace(residual=residual)
+        stood += [own.pop(TO_TUNE)] if TO_TUNE in own else []
         report |= {f"{name}_{key}": value for key, value in own.items()}
-        stood += [own["block_acceptance"]] if "block_acceptance" in own else []
     acceptance = jnp.stack(stood).min() if stood else jnp.float32(1)
     working = likelihood.observe(working, State(terms, values, working).fit, acceptance)
     for name, term in samplers:

@@ -18,73 +18,67 @@ from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.trees import choose
 
-TREES_PER_TURN = 4  # at most; under a correction, a block is a whole number of turns
+TREES_PER_TURN = 4  # at most
+
+
+def count_turns(n_trees: int) -> int:
+    """The turns have the same number of trees."""
+    return n_trees // math.gcd(n_trees, TREES_PER_TURN)
 
 
 def run_unrolled(
     stream: Stream, move: Pass, residual: Values, correction: Correction | None
 ) -> tuple[Forest, Values, Float[Array, ""]]:
-    """As `scan.run_pass`."""
-    n_trees = len(jax.tree.leaves(move.plans)[0])
-    size = math.gcd(n_trees, TREES_PER_TURN)
-    n_turns, order = n_trees // size, jnp.arange(n_trees, dtype=jnp.int32)
-    turns = order[:n_turns]
+    """As `scan.run_pass`. Under a correction each turn is a block.
 
-    def visits(
-        residual: Values, plans: Any, turn: Array, order: Array | None
-    ) -> tuple[Values, Array]:
-        """The plans are in the order of the visits, but for the cells' slots, which stay put."""
+    Lanes that run side by side would all pay for a test that any of them made, so longer blocks
+    would save nothing.
+    """
+    n_trees = len(move.plans.n_used)
+    n_turns, trees = count_turns(n_trees), jnp.arange(n_trees, dtype=jnp.int32)
+    size, turns = n_trees // n_turns, trees[:n_turns]
+    cell_slots, plans = move.plans.cell_slots, move.plans._replace(cell_slots=None)
+    # With a tree's numbers in one row, a TPU does not pad each small matrix to a tile.
+    shapes, plans = plans, jax.tree.map(lambda array: array.reshape(n_trees, -1), plans)
+    if correction is not None:
+        coins, uniforms = stream.uniform((2, n_turns))
+        backwards = jnp.repeat(coins < 0.5, size)
+        order = jnp.where(backwards, trees + size - 1 - 2 * (trees % size), trees)
+        # Each lane has its own order, and a lookup by it would not fuse with the algebra. The
+        # cells' slots are too large to reorder.
+        plans = _take(plans, order)
+
+    def visit_turn(residual: Values, turn: Array) -> tuple[Values, Array]:
+        """Gives each tree's new leaves, with its outcome in one more row."""
         results = []
         for place in (size * turn + k for k in range(size)):
-            tree = place if order is None else order[place]
+            tree = place if correction is None else order[place]
             plan = jax.tree.map(
-                lambda own, a=tree, b=place: _take(own, a if _by_cell(own) else b), plans
+                lambda a, like: a.reshape(like.shape[1:]), _take(plans, place), shapes
             )
+            plan = plan._replace(cell_slots=_take(cell_slots, tree))
             residual, outcome, leaves = move.visit(residual, plan)
             results.append(jnp.concatenate([leaves, jnp.broadcast_to(outcome, leaves[:1].shape)]))
         return residual, jnp.stack(results)
 
     if correction is None:
-        residual, results = lax.scan(
-            lambda r, turn: visits(r, move.plans, turn, None), residual, turns
-        )
+        residual, results = lax.scan(visit_turn, residual, turns)
         results, stands = results.reshape(n_trees, *results.shape[2:]), jnp.ones(n_trees, bool)
     else:
-        coins, uniforms = stream.uniform((2, n_turns))
-        n_blocks = jnp.minimum(correction.n_blocks, n_turns)
-        block = ((turns + 1) * n_blocks - 1) // n_turns
-        start, stop = (size * (own * n_turns // n_blocks) for own in (block, block + 1))
-        first, last, forwards = (
-            jnp.repeat(own, size) for own in (start, stop - 1, coins[block] < 0.5)
-        )
-        order = jnp.where(forwards, order, first + last - order)  # which is its own inverse
-        ends = size * (turns + 1) == stop
-        # Each lane has its own order, and a lookup by it would not fuse with the algebra.
-        plans = jax.tree.map(lambda own: own if _by_cell(own) else _take(own, order), move.plans)
 
-        def one_turn(carry: Any, turn: Array) -> tuple[Any, tuple[Array, Array]]:
-            residual, saved, error = carry
-            residual, results = visits(residual, plans, turn, order)
-            new_error = correction.error(residual)
-            accepted = correction.accepts(new_error - error, uniforms[turn])
-            saved, error = choose(ends[turn] & accepted, (residual, new_error), (saved, error))
-            return (jnp.where(ends[turn], saved, residual), saved, error), (results, accepted)
+        def test_turn(current: tuple[Values, Array], turn: Array) -> tuple[Any, Any]:
+            proposed, results = visit_turn(current[0], turn)
+            error = correction.error(proposed)
+            accepted = correction.accepts(error - current[1], uniforms[turn])
+            return choose(accepted, (proposed, error), current), (results, accepted)
 
-        carry = residual, residual, correction.error(residual)
-        outputs: tuple[Array, Array]
-        (residual, _, _), outputs = lax.scan(one_turn, carry, turns)
-        results, accepted = outputs
-        results, stands = (
-            results.reshape(n_trees, *results.shape[2:])[order],
-            accepted[last // size],
-        )
+        start = residual, correction.error(residual)
+        (residual, _), (results, accepted) = lax.scan(test_turn, start, turns)
+        results = results.reshape(n_trees, *results.shape[2:])[order]  # which is its own inverse
+        stands = jnp.repeat(accepted, size)
     forest = move.finish(results[:, -1, 0] > 0, results[:, :-1], stands)
     return forest, residual, stands.mean(dtype=jnp.float32)
 
 
-def _by_cell(field: Array) -> bool:
-    return field.dtype == jnp.uint8
-
-
-def _take(field: Array, trees: Array) -> Array:
-    return field.at[trees].get(mode="promise_in_bounds")
+def _take(arrays: Any, trees: Array) -> Any:
+    return jax.tree.map(lambda array: array.at[trees].get(mode="promise_in_bounds"), arrays)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, UInt, UInt8
+from jaxtyping import Array, Bool, Int, Integer, UInt, UInt8
 
 from tsbart_jax._stored import stored
 
@@ -110,8 +110,8 @@ class Trees(eqx.Module):
 
 def move_cells(
     index: UInt8[Array, "*cell"],
-    source: Int[Array, ""],
-    slot: Int[Array, ""],
+    source: Integer[Array, ""],
+    slot: Integer[Array, ""],
     moving: Bool[Array, "*#cell"],
 ) -> UInt8[Array, "*cell"]:
     """Send the moving cells of `source` to `slot`."""

@@ -43,11 +43,17 @@ class DeviceSum(Varying):
         draws = np.flatnonzero([np.arange(DRAWS_AT_ONCE) < own.n_draws for own in parts])
         return DeviceSum(host.basis, host.rank, host, jax.device_put(arrays, device), draws)
 
+    @property
+    def n_bytes(self) -> int:
+        """About what the device needs for a batch."""
+        steps = self.arrays[2]
+        return int(1.1 * steps.nbytes + 3 * BATCH * steps.nbytes / steps.shape[1])
+
     def fill(self, design: Design, out: Coefficients) -> None:
         """The last batch is padded."""
         for start in range(0, design.n_rows, BATCH):
             codes = design.codes[:, start : start + BATCH].astype(np.int32)
-            values = _evaluate(np.pad(codes, ((0, 0), (0, BATCH - codes.shape[1]))), *self.arrays)
+            values = evaluate(np.pad(codes, ((0, 0), (0, BATCH - codes.shape[1]))), *self.arrays)
             out[start : start + BATCH] = np.asarray(values)[: codes.shape[1], :, self.draws]
 
     def mean(self, design: Design, n_draws: int) -> Float[np.ndarray, "row rank"]:
@@ -60,7 +66,7 @@ class DeviceSum(Varying):
 
 
 @jax.jit
-def _evaluate(
+def evaluate(
     codes: Int[Array, "column row"], rules: Array, conditions: Array, steps: Array
 ) -> Float[Array, "row rank draw"]:
     def of_part(part: tuple[Array, Array, Array]) -> Array:

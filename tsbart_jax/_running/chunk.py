@@ -1,16 +1,20 @@
 """The functions that are compiled, each for one lane. Sweep counts are data, not shapes."""
 
 import functools
+import math
+from collections import defaultdict
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from tsbart_jax._mcmc import sweep
+from tsbart_jax._mcmc.indexing import take
 from tsbart_jax._mcmc.likelihoods.base import Observed
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sweep import Model, State
@@ -51,6 +55,26 @@ class Span(NamedTuple):
     thin: Int[Any, ""]
 
 
+class Kept(NamedTuple):
+    """A chunk's draws of the trace and of the terms' records, packed."""
+
+    buffers: dict[str, Any]  # by dtype, with a row for each draw
+    empty: Any  # the same with no draws and unpacked, which gives the structure and the shapes
+
+    def unpack(self, n_draws: int) -> Any:
+        """The first draws, on the host."""
+        used = dict.fromkeys(self.buffers, 0)
+
+        def next_array(like: np.ndarray) -> np.ndarray:
+            dtype, shape = like.dtype.name, like.shape[1:]
+            start, used[dtype] = used[dtype], used[dtype] + math.prod(shape)
+            return np.array(self.buffers[dtype][:n_draws, start : used[dtype]]).reshape(
+                n_draws, *shape
+            )
+
+        return jax.tree.map(next_array, self.empty)
+
+
 def begin(lane: Lane, carry: None, argument: None) -> tuple[Carry, None]:
     """The state before the first sweep."""
     return Carry(sweep.init(lane.model), Waic.empty(len(lane.likelihood.unit_weight))), None
@@ -76,7 +100,7 @@ def upkeep(lane: Lane, carry: Carry, progress: Float[Array, ""]) -> tuple[Carry,
     return Carry(state, carry.waic), None
 
 
-def advance(lane: Lane, carry: Carry, span: Span) -> tuple[Carry, tuple[Any, Int[Array, ""]]]:
+def advance(lane: Lane, carry: Carry, span: Span) -> tuple[Carry, tuple[Kept, Int[Array, ""]]]:
     """Run the sweeps. Gives buffers of the kept draws, and the first that diverged or -1."""
     model, likelihood, key = lane.model, lane.likelihood, (lane.seed[0], lane.seed[1])
 
@@ -93,7 +117,7 @@ def advance(lane: Lane, carry: Carry, span: Span) -> tuple[Carry, tuple[Any, Int
         waic, total = lax.cond(keeps, score, lambda _, waic: (waic, jnp.float32(0)), state, waic)
         trace = report | likelihood.report(state.working)
         trace["log_likelihood"] = model.shards.across_shards(total)
-        trace["probes"] = state.fit.ravel()[lane.probes]
+        trace["probes"] = take(state.fit, lane.probes)
         records = {name: term.record(state.terms[name]) for name, term in model.terms.items()}
         return state, waic, (trace, records), keeps
 
@@ -101,18 +125,27 @@ def advance(lane: Lane, carry: Carry, span: Span) -> tuple[Carry, tuple[Any, Int
         state, waic, buffers, n_kept, failed = loop
         state, waic, kept, keeps = draw(number, state, waic)
         # A sweep that is not kept is overwritten by the next, so the buffers have a spare row.
-        buffers = jax.tree.map(
-            lambda buffer, value: lax.dynamic_update_index_in_dim(buffer, value, n_kept, 0),
-            buffers,
-            kept,
-        )
+        buffers = {
+            dtype: lax.dynamic_update_index_in_dim(buffers[dtype], row, n_kept, 0)
+            for dtype, row in _packed(kept).items()
+        }
         health = model.shards.total(state.fit) + sum(v for v in kept[0].values() if not v.ndim)
         broken = ~jnp.isfinite(health) | (keeps & likelihood.diverged(state.working))
         failed = jnp.where((failed < 0) & broken, number, failed)
         return state, waic, buffers, n_kept + keeps.astype(jnp.int32), failed
 
     example = draw.eval_shape(span.start, carry.state, carry.waic)[2]
-    buffers = jax.tree.map(lambda a: jnp.zeros((CAPACITY + 1, *a.shape), a.dtype), example)
+    rows = jax.eval_shape(_packed, example)
+    buffers = jax.tree.map(lambda a: jnp.zeros((CAPACITY + 1, *a.shape), a.dtype), rows)
     loop = (carry.state, carry.waic, buffers, jnp.int32(0), jnp.int32(-1))
     state, waic, buffers, _, failed = lax.fori_loop(span.start, span.stop, one_sweep, loop)
-    return Carry(state, waic), (buffers, failed)
+    empty = jax.tree.map(lambda a: jnp.zeros((0, *a.shape), a.dtype), example)
+    return Carry(state, waic), (Kept(buffers, empty), failed)
+
+
+def _packed(draw: Any) -> dict[str, Array]:
+    """One long row for each dtype: one kernel writes it, and a TPU hardly pads it."""
+    by_dtype = defaultdict(list)
+    for array in jax.tree.leaves(draw):
+        by_dtype[array.dtype.name].append(array.ravel())
+    return {dtype: jnp.concatenate(arrays) for dtype, arrays in by_dtype.items()}

@@ -49,7 +49,7 @@ class Site(NamedTuple):
 
     shard: Shard
     knots: Float[np.ndarray, " knot"]
-    matmul: bool = False
+    hardware: str = "cpu"
     axis_name: str | None = None
 
     @property
@@ -65,7 +65,7 @@ class Site(NamedTuple):
         """The cells, with a basis given at the knots."""
         basis = phi.astype(np.float32)[self.shard.knot].swapaxes(1, 2)
         return Cells(
-            self.shard.bins, basis, self.shard.stack, self.matmul, axis_name=self.axis_name
+            self.shard.bins, basis, self.shard.stack, self.hardware, axis_name=self.axis_name
         )
 
 
@@ -90,23 +90,26 @@ class Problem:
         self,
         terms: dict[str, Any],
         shard: int = 0,
-        matmul: bool = False,
+        hardware: str = "cpu",
         axis_name: str | None = None,
     ) -> Model:
         """The sampler's input."""
-        site = Site(self.shards[shard], self.knots, matmul, axis_name)
+        site = Site(self.shards[shard], self.knots, hardware, axis_name)
         samplers = {name: term.sampler(site) for name, term in terms.items()}
         sampled = {name: sampler for name, sampler in samplers.items() if sampler is not None}
         return Model(site.shard.likelihood, sampled, site.shard.shape, Shards(axis_name=axis_name))
 
     def lane_needs(
-        self, terms: dict[str, Runnable], matmul: bool = False
+        self, terms: dict[str, Runnable], hardware: str = "cpu"
     ) -> list[dict[str, float]]:
         """The bytes that one running lane takes on one device."""
         own = {"the size of grid, or the number of distinct rows": 100.0 * self.shards[0].n_cells}
         return [
             own,
-            *(term.lane_needs(Site(self.shards[0], self.knots, matmul)) for term in terms.values()),
+            *(
+                term.lane_needs(Site(self.shards[0], self.knots, hardware))
+                for term in terms.values()
+            ),
         ]
 
 

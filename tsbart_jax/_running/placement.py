@@ -17,6 +17,11 @@ from tsbart_jax._running.forks import refuse_fork
 AXIS = "devices"
 
 
+def hardware_of(device: Any) -> str:
+    """Any accelerator but a TPU is treated as a GPU."""
+    return device.platform if device.platform in ("cpu", "tpu") else "gpu"
+
+
 @dataclass(frozen=True)
 class Placement:
     """One lane on one device. Subclasses stack several items, lanes or shards, on a first axis."""
@@ -34,9 +39,9 @@ class Placement:
         return len({device.process_index for device in self.devices}) == 1
 
     @property
-    def matmul(self) -> bool:
-        """Whether to sum leaves by matrix products."""
-        return self.devices[0].platform != "cpu"
+    def hardware(self) -> str:
+        """Which kind of device the passes are written for."""
+        return hardware_of(self.devices[0])
 
     @property
     def axis_name(self) -> str | None:
@@ -136,9 +141,9 @@ class LanesTogether(Stacked):
     """The accelerator path: lanes are vectorised on each device, and never communicate."""
 
     @property
-    def matmul(self) -> bool:
-        """Always, so that a CPU can test what an accelerator runs."""
-        return True
+    def hardware(self) -> str:
+        """Never a CPU, so that CPUs can test what an accelerator runs."""
+        return "tpu" if self.devices[0].platform == "tpu" else "gpu"
 
     def put_lanes(self, lanes: Sequence[Lane]) -> tuple[Any, Any]:
         """An array that all the lanes hold is put only once."""

@@ -112,10 +112,15 @@ def _halved(wave: Wave, error: BaseException | None) -> list[Wave]:
 
 def lanes_per_device(job: Job, placement: Placement, candidate: Candidate) -> int:
     """How many lanes fit in most of a device's memory, and at least one."""
-    needs = job.problems[candidate.part].lane_needs(candidate.terms, matmul=True)
     stats = placement.devices[0].memory_stats() or {}
     limit = stats.get("bytes_limit", host_memory() / len(placement.devices))
-    return max(1, int(USABLE * limit / sum(sum(part.values()) for part in needs)))
+    return max(1, int(USABLE * limit / lane_bytes(job, placement, candidate)))
+
+
+def lane_bytes(job: Job, placement: Placement, candidate: Candidate) -> float:
+    """An estimate of what one running lane takes on one of the devices."""
+    needs = job.problems[candidate.part].lane_needs(candidate.terms, placement.hardware)
+    return sum(sum(part.values()) for part in needs)
 
 
 def _keep_to_budget(job: Job) -> None:

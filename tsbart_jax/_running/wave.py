@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from tsbart_jax._model.draws import Draws
@@ -56,10 +55,8 @@ class Wave:
         seconds = time.perf_counter() - self.compile_seconds - clock
         self._length = math.ceil(CHUNK_SECONDS * (stop - start) / max(seconds, 1e-4))
 
-        state = self._carry.state
-        terms = {name: term.shed(state.terms[name]) for name, term in self._terms.items()}
-        light = eqx.tree_at(lambda carry: carry.state.terms, self._carry, terms)
-        states, n_shards = self.placement.get(light), len(self._problem.shards)
+        states = self.placement.get(storable(self._carry, self._terms))
+        n_shards = len(self._problem.shards)
         self.chains = [
             self._extend(i, stop, states[i * n_shards : (i + 1) * n_shards], *outputs[i * n_shards])
             for i in range(len(self.lanes))
@@ -104,7 +101,9 @@ class Wave:
         if self.placement.on_one_host:
             self._compile_ahead()
 
-    def _extend(self, lane: int, stop: int, states: list[Any], buffers: Any, failed: Any) -> Chain:
+    def _extend(
+        self, lane: int, stop: int, states: list[Any], packed: chunk.Kept, failed: Any
+    ) -> Chain:
         job, (candidate, number), chain = self.job, self.lanes[lane], self.chains[lane]
         if failed >= 0:
             raise FloatingPointError(
@@ -115,7 +114,7 @@ class Wave:
         n_new = max(stop - job.n_warmup, 0) // job.thin - chain.n_draws
         if not n_new:
             return Chain(stop, states, chain.draws)
-        trace, records = jax.tree.map(lambda buffer: buffer[:n_new], buffers)
+        trace, records = packed.unpack(n_new)
         seed = job.lane_seed(candidate, number)
         kept = {
             name: candidate.terms[name].keep(own, chain.n_draws, seed)
@@ -123,6 +122,12 @@ class Wave:
         }
         draws = [*chain.draws, Draws(trace, kept)]
         return Chain(stop, states, [Draws.join(draws)] if stop >= job.n_sweeps else draws)
+
+
+def storable(carry: chunk.Carry, samplers: dict[str, Any]) -> chunk.Carry:
+    """Without the caches that are too large to store with a chain."""
+    terms = {name: sampler.shed(carry.state.terms[name]) for name, sampler in samplers.items()}
+    return eqx.tree_at(lambda carry: carry.state.terms, carry, terms)
 
 
 def make_lanes(
@@ -133,7 +138,7 @@ def make_lanes(
     seed = np.random.SeedSequence(job.lane_seed(candidate, number)).generate_state(2)
     return [
         chunk.Lane(
-            problem.model(candidate.terms, i, placement.matmul, placement.axis_name),
+            problem.model(candidate.terms, i, placement.hardware, placement.axis_name),
             shard.probes,
             seed,
         )

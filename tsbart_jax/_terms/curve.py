@@ -46,6 +46,7 @@ class CurveTerm(Term):
             median=np.float32(self.median),
             constant=np.float32(self.constant),
             start=start,
+            accelerator=site.hardware != "cpu",
         )
 
     def part(self, chains: list[Arrays], n_draws: int) -> Common | Varying:

@@ -99,7 +99,7 @@ class ForestTerm(Term):
 
     def lane_needs(self, site: Site) -> dict[str, float]:
         """The host also holds copies. On a device, benchmarks/gpu_compile.py checks the figure."""
-        copies, shard = 1 if site.matmul else 2, site.shard
+        copies, shard = 2 if site.hardware == "cpu" else 1, site.shard
         per_slot = 40.0 * self.width**2 + copies * (CAPACITY + 1) * (4 * self.width + 16)
         per_strip = 4.0 * (self.width**2 + 16 * self.width + 3 * self.max_leaves)
         slots = 1.05 * copies * self.n_trees * shard.bins[0].size  # a panel's blocks share theirs

@@ -41,7 +41,7 @@ class GroupTerm(Term):
             group=site.shard.marks["group"],
             present=self.present.astype(np.float32),
             level_share=np.float32(self.basis.level_share),
-            panel=Cells(self.codes[:, None], rows, STACK, site.matmul),
+            panel=Cells(self.codes[:, None], rows, STACK, site.hardware),
             constant=self.constant,
             multipliers={
                 name: np.float32(own * self.present) for name, own in self.multipliers.items()

@@ -54,6 +54,15 @@ class Correction(NamedTuple):
         """Whether a proposal that changes the error by this much stands."""
         return self.waived | (jnp.log1p(-uniform) < change)
 
+    def as_planned(self, acceptance: Float[Array, ""], n_tested: int | None) -> Float[Array, ""]:
+        """About what `n_blocks` would have accepted, where `n_tested` blocks ran instead.
+
+        So a chain that warms up on an accelerator has the right blocks to go on with on a CPU.
+        """
+        if n_tested is None:
+            return acceptance
+        return jnp.maximum(1 - (1 - acceptance) * jnp.sqrt(n_tested / self.n_blocks), 0)
+
 
 class Errors(NamedTuple):
     """Observations less their expectations, on the host. A continuous one's are in its own sds."""

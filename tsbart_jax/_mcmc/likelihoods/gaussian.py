@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from tsbart_jax._mcmc.indexing import take
 from tsbart_jax._mcmc.likelihoods.base import Errors, Observed, Working
 from tsbart_jax._mcmc.normal import log_density
 from tsbart_jax._mcmc.random import Stream
@@ -91,7 +92,7 @@ class Gaussian(Normal):
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """Normal log densities."""
-        errors = (self.unit_response - fit.ravel()[self.unit_cell]) / working.sigma
+        errors = (self.unit_response - take(fit, self.unit_cell)) / working.sigma
         return log_density(errors) - jnp.log(working.sigma)
 
     def errors(self, working: Working, fit: np.ndarray) -> Errors:

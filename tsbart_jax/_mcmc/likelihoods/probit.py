@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy import special
 
+from tsbart_jax._mcmc.indexing import add_up, take
 from tsbart_jax._mcmc.likelihoods.base import Errors, Observed, Working
 from tsbart_jax._mcmc.normal import log_cdfs
 from tsbart_jax._mcmc.shards import Values
@@ -27,7 +28,7 @@ class Trials(eqx.Module):
 
     def log_likelihood(self, log_event: Values, log_none: Values) -> Float[Array, " unit"]:
         """Bernoulli."""
-        return jnp.where(self.event, log_event.ravel()[self.cell], log_none.ravel()[self.cell])
+        return jnp.where(self.event, take(log_event, self.cell), take(log_none, self.cell))
 
 
 @stored("histories", "profile start stop event weight before after period subject")
@@ -53,18 +54,17 @@ class Histories(eqx.Module):
         """The product over a subject's periods."""
 
         def at(values: Values, period: Int[Array, " unit"]) -> Float[Array, " unit"]:
-            return values[jnp.minimum(period, len(values) - 1), self.profile]
+            return take(
+                values, jnp.minimum(period, len(values) - 1) * values.shape[1] + self.profile
+            )
 
         survived = jnp.pad(lax.associative_scan(jnp.add, log_none), ((1, 0), (0, 0)))
-        total, period = (
-            survived[self.stop, self.profile] - survived[self.start, self.profile],
-            self.stop,
-        )
+        total, period = at(survived, self.stop) - at(survived, self.start), self.stop
         if self.period is not None and self.before is not None and self.after is not None:
             total += self.after * at(log_none, self.stop) - self.before * at(log_none, self.start)
             log_event, period = log_rate(log_event, log_none), self.period
         total += jnp.where(self.event, at(log_event, period), 0)
-        return total if self.subject is None else jnp.zeros_like(total).at[self.subject].add(total)
+        return total if self.subject is None else add_up(total, self.subject)
 
 
 def log_rate(log_event: Values, log_none: Values) -> Values:

@@ -15,6 +15,7 @@ from tsbart_jax._mcmc.shards import Values
 
 Streams = Iterator[Stream]
 Report = dict[str, Float[Array, ""]]
+TO_TUNE = "acceptance to tune by"  # a key of a report that goes to the likelihood, not the trace
 
 
 class Task(NamedTuple):

@@ -7,11 +7,13 @@ host chose in float64 to make the posterior near a standard normal, so float32 i
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from tsbart_jax._mcmc import blocked
 from tsbart_jax._mcmc.cells import contract
 from tsbart_jax._mcmc.leaves import RIDGE, times, transpose_times
 from tsbart_jax._mcmc.random import to_normal
@@ -36,6 +38,7 @@ class CurveSampler(Sampler):
     median: Float[Any, ""]  # of the amplitude's prior
     constant: Float[Any, ""]  # the prior variance of the constant
     start: dict[str, Any]
+    accelerator: bool = eqx.field(static=True, default=False)
 
     def init(self) -> Own:
         """At the mode of a fit to the knots' totals."""
@@ -59,7 +62,7 @@ class CurveSampler(Sampler):
             root = jnp.exp(-logs / 2)
             scaled, unit = root[:, None] * self.rotation, root * old
             whiten, half_log_det = _inverse_root(
-                noise * own["gram"] + contract("ki,kj->ij", scaled, scaled)
+                noise * own["gram"] + contract("ki,kj->ij", scaled, scaled), self.accelerator
             )
             z = times(whiten, noise * sums - transpose_times(scaled, unit))
             evidence = ((z**2).sum() - (unit**2).sum() - logs.sum()) / 2 - half_log_det
@@ -94,12 +97,17 @@ class CurveSampler(Sampler):
         return own | {"gram": self.strips.across_shards(gram)}
 
 
-def _inverse_root(matrix: Float[Array, "rank rank"]) -> tuple[Float[Array, "rank rank"], Array]:
+def _inverse_root(
+    matrix: Float[Array, "rank rank"], accelerator: bool
+) -> tuple[Float[Array, "rank rank"], Array]:
     """inverse(L) and log det L, by the elimination of `leaves.factor` with the rows vectorised."""
     order = jnp.arange(len(matrix), dtype=jnp.int32)
     row, column = order[:, None], order[None]
     floor = RIDGE / 2 * jnp.where(row == column, matrix, 0).sum(0)
     matrix += jnp.where(row == column, floor[None], 0)  # lest rounding make a step overshoot
+    if accelerator:
+        inverse, log_det = blocked.inverse_root(matrix[..., None], floor[:, None])
+        return inverse[..., 0], log_det[0]
 
     def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         matrix, top, pivots = carry

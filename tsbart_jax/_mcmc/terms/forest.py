@@ -1,5 +1,6 @@
 """A sum of trees whose leaves are curves."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +13,15 @@ from jaxtyping import Array, Float
 from tsbart_jax._mcmc import scale, sparsity
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.change_swap import change_or_swap
-from tsbart_jax._mcmc.forest import Forest, slots_in_use
+from tsbart_jax._mcmc.forest import Forest, slot_cache, slots_in_use
 from tsbart_jax._mcmc.from_root import grow_forest
 from tsbart_jax._mcmc.grow_prune import grow_or_prune
 from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.scan import run_pass
 from tsbart_jax._mcmc.shards import Values
-from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
-from tsbart_jax._mcmc.unrolled import run_unrolled
+from tsbart_jax._mcmc.terms.base import TO_TUNE, Report, Sampler, Streams, Task
+from tsbart_jax._mcmc.unrolled import count_turns, run_unrolled
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.trees import Trees
 from tsbart_jax._stored import stored
@@ -66,14 +67,14 @@ class ForestSampler(Sampler):
         leaves, gram = (jnp.zeros((*shape, *[rank] * n), jnp.float32) for n in (1, 2))
         index = jnp.zeros((self.n_trees, *self.cells.bins.shape[1:]), jnp.uint8)
         return ForestState(
-            Forest(Trees.roots(shape), leaves, gram, index),
+            Forest(Trees.roots(shape), leaves, gram, slot_cache(self.cells, index)),
             jnp.full(() if self.level_share is None else 2, self.tau0),
             sparsity.start(len(self.tree_prior.n_codes)) if self.sparse else None,
         )
 
     def value(self, own: ForestState) -> Values:
         """The sum of the trees."""
-        return self.cells.forest(own.forest.leaves, own.forest.index)
+        return self.cells.forest(own.forest.leaves, own.forest.cell_slots)
 
     def update(
         self, streams: Streams, own: ForestState, task: Task
@@ -82,7 +83,7 @@ class ForestSampler(Sampler):
         forest, residual, changed, stood = own.forest, task.residual, [], []
         precisions = self._precisions(own, task)
         prior = replace(self.tree_prior, weights=own.columns and own.columns["weights"])
-        run = run_unrolled if self.cells.matmul else run_pass
+        run = run_unrolled if self.cells.accelerator else run_pass
         for prepare in MOVES[self.moves]:
             move = prepare(next(streams), forest, self.cells, prior, task.weight, precisions)
             before = forest.trees
@@ -93,6 +94,9 @@ class ForestSampler(Sampler):
             "acceptance": jnp.stack(changed).mean(),
             "block_acceptance": jnp.stack(stood).mean(),
         }
+        if task.correction is not None:
+            used = count_turns(self.n_trees) if self.cells.accelerator else None
+            report[TO_TUNE] = task.correction.as_planned(report["block_acceptance"], used)
         columns = own.columns
         if columns is not None:
             stream = next(streams)
@@ -106,7 +110,9 @@ class ForestSampler(Sampler):
     ) -> tuple[ForestState, Values]:
         """Grow each tree from its root."""
         data = self.cells, self.tree_prior, task.weight, task.residual
-        forest, residual = grow_forest(stream, own.forest, *data, self._precisions(own, task))
+        forest = replace(own.forest, index=own.forest.cell_slots)
+        forest, residual = grow_forest(stream, forest, *data, self._precisions(own, task))
+        forest = replace(forest, index=slot_cache(self.cells, forest.index))
         return replace(own, forest=forest), residual
 
     def _precisions(self, own: ForestState, task: Task) -> Precisions:
@@ -136,12 +142,14 @@ class ForestSampler(Sampler):
         rank = forest.leaves.shape[-1]
 
         def stretched() -> tuple[Array, Values]:
-            sums = cells.parts(forest.leaves, forest.index, slots_in_use(forest.trees))
+            sums = cells.parts(forest.leaves, forest.cell_slots, slots_in_use(forest.trees))
             parts = [jnp.where(task.weight > 0, part, 0) for part in sums]
             fresh = task._replace(
                 residual=task.residual + task.weight * (value - parts[0] - parts[1])
             )
-            ratios = scale.climb_each(uniforms[:, :4], own.scale, self.tau0, parts, fresh, cells)
+            ratios = scale.climb_each(
+                uniforms[:, :4], own.scale, self.tau0, parts, fresh, cells, cells.accelerator
+            )
             return ratios, ratios[0] * parts[0] + ratios[1] * parts[1]
 
         ratios, value = stream.now_and_then(
@@ -171,11 +179,10 @@ class ForestSampler(Sampler):
         """The Gram matrices."""
         forest, grams = own.forest, self.cells.first_grams(weight, self.max_leaves)
         n_used = slots_in_use(forest.trees)
-        # Indexed, as an accelerator would transpose all the cells' slots to scan over them.
-        gram = lax.map(
-            lambda tree: grams(forest.index[tree], n_used[tree]),
-            jnp.arange(self.n_trees, dtype=jnp.int32),
-        )
+        if self.cells.accelerator:
+            gram = self.cells.each_tree(grams, forest.cell_slots, n_used)
+        else:
+            gram = lax.map(lambda tree: grams(*tree), (forest.index, n_used))
         return replace(own, forest=replace(forest, gram=self.cells.across_shards(gram)))
 
     def shed(self, own: ForestState) -> ForestState:
@@ -185,9 +192,9 @@ class ForestSampler(Sampler):
     def restore(self, own: ForestState) -> ForestState:
         """Route the cells through the trees."""
         index = lax.map(lambda tree: tree.route(self.cells.bins), own.forest.trees)
-        return replace(own, forest=replace(own.forest, index=index))
+        return replace(own, forest=replace(own.forest, index=slot_cache(self.cells, index)))
 
 
 def _share_changed(before: Trees, after: Trees) -> Array:
     differs = [a != b for a, b in zip(*map(jax.tree.leaves, (before, after)), strict=True)]
-    return jnp.stack(differs).any((0, 2)).mean(dtype=jnp.float32)
+    return functools.reduce(jnp.logical_or, differs).any(1).mean(dtype=jnp.float32)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from tsbart_jax._mcmc import scale
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.forest import slots_in_use
+from tsbart_jax._mcmc.indexing import add_rows, take_rows
 from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
@@ -58,7 +59,9 @@ class GroupSampler(Sampler):
         """The groups are independent given the rest, so each passes any correction by itself."""
         stream, curves, present = next(streams), own["curves"], self.present[:, None]
         spread = scale.by_coefficient(own["scale"], curves.shape[1])
-        whiten = factor(own["gram"], Precisions(1 / spread**2, 1 / task.sigma**2))[0]
+        whiten = factor(
+            own["gram"], Precisions(1 / spread**2, 1 / task.sigma**2), self.cells.accelerator
+        )[0]
         pull = self._sums(task.residual, self.cells.basis) / task.sigma**2
         z = times(whiten, pull - (curves - own["mean"][None]) / spread[None] ** 2)
         step = present * transpose_times(
@@ -84,7 +87,9 @@ class GroupSampler(Sampler):
         curves, basis = own["curves"], self.cells.basis
         parts = [self._gather(curves[:, own], basis[:, own]) for own in (slice(1), slice(1, None))]
         parts = [jnp.where(task.weight > 0, part, 0) for part in parts]
-        ratios = scale.climb_each(uniforms[:, :4], own["scale"], one, parts, task, self.cells)
+        ratios = scale.climb_each(
+            uniforms[:, :4], own["scale"], one, parts, task, self.cells, self.cells.accelerator
+        )
         each = scale.by_coefficient(ratios, curves.shape[1])
         curves, mean = curves * each[None], own["mean"] * each
         squares = (self.present[:, None] * (curves - mean[None]) ** 2).sum(0) + mean**2
@@ -162,14 +167,13 @@ class GroupSampler(Sampler):
     def _gather(
         self, curves: Float[Array, "group rank"], basis: Float[Array, "#block rank #cell"]
     ) -> Values:
-        return jnp.broadcast_to(
-            (curves[self.group] * basis.swapaxes(1, 2)).sum(2), self.cells.shape
-        )
+        by_cell = take_rows(curves, self.group, self.cells.hardware)
+        return jnp.broadcast_to((by_cell * basis.swapaxes(1, 2)).sum(2), self.cells.shape)
 
     def _sums(
         self, values: Values, basis: Float[Array, "#block rank #cell"]
     ) -> Float[Array, "group rank"]:
         terms = values[..., None] * basis.swapaxes(1, 2)
         terms = terms.sum(0, keepdims=True) if len(self.group) == 1 else terms
-        empty = jnp.zeros((len(self.present), basis.shape[1]), jnp.float32)
-        return self.cells.across_shards(empty.at[self.group].add(terms))
+        sums = add_rows(terms, self.group, len(self.present), self.cells.hardware)
+        return self.cells.across_shards(sums)

@@ -1,0 +1,69 @@
+"""The compilers' counts, held as budgets. `make test-all` sets up the compilers."""
+
+import fcntl
+import json
+import os
+import shlex
+import subprocess
+
+import pytest
+
+from benchmarks import absent, tpu_compile
+
+# Kernels per tree, kernels a sweep besides, and MB written a lane and sweep.
+A100 = {"regression": (5.75, 150, 125), "cohort": (7.75, 220, 220)}
+# MB a lane and million cycles a sweep, where they are limited.
+V5E = {"regression": (120, 60), "cohort": (120, 120)}
+V5E_MB = 0.8 * 16_000  # that a wave may take
+
+
+def needs(variable):
+    return pytest.mark.skipif(variable not in os.environ, reason="needs make test-all's compilers")
+
+
+def counts(python, module, case, folder, *options):
+    command = [*shlex.split(os.environ[python]), "-m", module, "--cases", case, *options]
+    subprocess.run(
+        [*command, "--json", folder / "rows"], check=True, env=os.environ | {"JAX_PLATFORMS": "cpu"}
+    )
+    (row,) = json.loads((folder / "rows").read_text())
+    return row
+
+
+@pytest.mark.slow
+@needs("GPU_PYTHON")
+@pytest.mark.parametrize("case", A100)
+def test_an_a100s_program_keeps_to_its_budget(case, tmp_path):
+    row = counts("GPU_PYTHON", "benchmarks.gpu_compile", case, tmp_path, "--gpus", "A100")
+    per_tree, besides, written = A100[case]
+    assert row["kernels per tree"] <= per_tree
+    assert row["per sweep besides"] <= besides
+    assert row["written per lane and sweep, MB"] <= written
+    assert row["waits among the trees"] == row["index copies"] == row["leaf copies per tree"] == 0
+    assert row["memory per lane, MB"] <= 50
+    assert 1 <= row["estimate, MB"] / row["memory per lane, MB"] <= 1.5
+
+
+@pytest.mark.slow
+@needs("TPU_PYTHON")
+@pytest.mark.parametrize("case", [*absent.CASES, "prediction"])
+def test_a_v5es_programs_keep_to_their_budgets(case, tmp_path, tmp_path_factory):
+    with open(tmp_path_factory.getbasetemp().parent / "libtpu", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # libtpu allows one process at a time
+        row = counts("TPU_PYTHON", "benchmarks.tpu_compile", case, tmp_path)
+    assert 1 <= row["estimate, MB"] / row["memory per lane, MB"] <= 2
+    assert row["lanes"] * row["estimate, MB"] <= V5E_MB  # so they run in one wave
+    if case in V5E:
+        assert row["memory per lane, MB"] <= V5E[case][0]
+        assert row["million cycles"] <= V5E[case][1]
+
+
+@pytest.mark.parametrize("connected", [False, True])
+def test_the_tpu_compiler_starts_again_without_any_network(connected, monkeypatch):
+    commands, environment = [], {}
+    monkeypatch.setattr(tpu_compile, "has_a_network", lambda: connected)
+    monkeypatch.setattr(os, "execvp", lambda _, command: commands.append(command[:2]))
+    monkeypatch.setattr(os, "environ", environment)
+    tpu_compile.isolate()
+    assert commands == [["unshare", "-n"]] * connected
+    assert environment["TPU_SKIP_MDS_QUERY"] == "1"
