@@ -11,6 +11,7 @@ from scipy import optimize, special, stats
 from tests.tables import covariates, estimator, fitted, outcome
 from tsbart_jax import DataWarning, Prior, TSBARTRegressor, kernels
 from tsbart_jax._data.warps import Distribution
+from tsbart_jax._fitting.event_totals import EventTotals
 from tsbart_jax._fitting.evidence import Totals, evidence_of, fit_probit, fit_smooth
 from tsbart_jax._fitting.misfit import misfits
 from tsbart_jax._model.waves import Waves, log_hyperprior, log_variances
@@ -51,9 +52,8 @@ def test_the_start_is_the_best_such_process():
 
 def test_a_probit_start_is_finite_with_no_event_or_no_trial():
     knots, trials = np.linspace(0, 1, 6), np.array([1e6, 1e6, 1e6, 1e6, 50, 0])
-    smooth = fit_probit(
-        knots, trials, np.array([1e3, 2e3, 4e3, 8e3, 0, 0]), np.full(6, -2.7), False
-    )[0]
+    counts = EventTotals(trials, np.array([1e3, 2e3, 4e3, 8e3, 0, 0]))
+    smooth = fit_probit(knots, counts, np.full(6, -2.7), False)[0]
     hazard = special.ndtr(smooth(knots) - 2.7)
     np.testing.assert_allclose(hazard[:4], [1e-3, 2e-3, 4e-3, 8e-3], rtol=2 / np.sqrt(1e3))
     assert ((hazard > 0) & (hazard < 0.1)).all()

@@ -4,6 +4,8 @@ import functools
 import os
 import subprocess
 import sys
+import zipfile
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -16,9 +18,11 @@ from tsbart_jax._data.layout import round_up
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.run import plan_one
 from tsbart_jax._fitting.settings import settings_of
-from tsbart_jax._running import compiling, disk
+from tsbart_jax._running import compiling, disk, identity
 from tsbart_jax._running.placement import Placement
+from tsbart_jax._version import __version__
 
+PACKAGE = Path(disk.__file__).parents[1]
 SCRIPT = """
 import jax
 from tests.tables import covariates, fitted
@@ -128,9 +132,49 @@ def test_a_cache_that_cannot_be_used_costs_only_time(folder, monkeypatch, troubl
         folder.mkdir()
         folder.chmod(0o777)
     elif trouble == "another processor":
-        monkeypatch.setattr(disk, "_installation", iter("ab").__next__)
+        monkeypatch.setattr(identity, "installation", iter("ab").__next__)
     else:
         theirs = jax.config.values | {"jax_compilation_cache_dir": "theirs"}
         monkeypatch.setattr(disk, "jax", SimpleNamespace(config=SimpleNamespace(values=theirs)))
     assert [compiles(), compiles()] == [True, True]
     assert trouble == "another processor" or not folder.is_dir() or not list(folder.iterdir())
+
+
+def test_an_upgrade_in_a_running_process_turns_the_cache_off(folder, monkeypatch):
+    """Its old code would otherwise be stored under the new code's key."""
+    monkeypatch.setattr(identity, "source_digest", lambda: "of the upgraded files")
+    assert [compiles(), compiles()] == [True, True]
+    assert not list(folder.iterdir())
+
+
+def test_the_key_follows_the_code_in_a_zip(tmp_path):
+    def key(name, edit):
+        with zipfile.ZipFile(tmp_path / name, "w") as archive:
+            for path in PACKAGE.rglob("*.py"):
+                archive.writestr(str(path.relative_to(PACKAGE.parent)), edit(path.read_text()))
+        script = (
+            "from tsbart_jax._running import identity as i; print(i.__file__, i.installation())"
+        )
+        environment = os.environ | {"PYTHONPATH": str(tmp_path / name)}
+        command = [sys.executable, "-P", "-c", script]
+        origin, found = subprocess.check_output(command, env=environment, text=True).split(" ", 1)
+        assert name in origin
+        assert found.startswith(__version__)
+        return found
+
+    assert key("a.zip", str) != key("b.zip", lambda text: text.replace("2.0**-17", "2.0**-16"))
+
+
+@pytest.mark.parametrize("name", ["XLA_FLAGS", "LIBTPU_INIT_ARGS", "optimisation"])
+def test_a_compilers_setting_gives_another_program(name, monkeypatch, request):
+    def program():
+        return compiling.program_for("any", tuple(jax.devices()[:1]), np.zeros(2))
+
+    before = program()
+    assert program() is before
+    if name == "optimisation":
+        jax.config.update("jax_disable_most_optimizations", True)
+        request.addfinalizer(lambda: jax.config.update("jax_disable_most_optimizations", False))
+    else:
+        monkeypatch.setenv(name, "--another")
+    assert program()._description != before._description

@@ -20,7 +20,7 @@ from tsbart_jax._running.placement import LanesTogether
 from tsbart_jax._running.wave import make_lanes
 
 X = covariates()
-enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # as in JAX 0.7
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # JAX 0.7's
 ONE_SWEEP = {"n_warmup": 0, "n_draws": 1}
 
 

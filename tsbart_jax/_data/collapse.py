@@ -74,16 +74,19 @@ def tally_histories(
     weight: Weights,
     n_periods: int,
     subject: Numbers | None = None,
+    whole: bool = False,
 ) -> Tally:
     """Periods survived and events, per profile and period, without a row per person and period.
 
     A cell's weight is the sum of the two. With `subject`, the units are spells that add up to one.
+    With `whole`, every cell has a whole number of trials, as the latent sampler needs.
     """
     profile, example = group(*codes)
     if subject is None:
         steps = [(STEPS * own).astype(np.int64) for own in exposure[:2]]
         unit, first = group(profile, *steps, *exposure[2:])
         profile, exposure, weight = profile[first], exposure.take(first), np.bincount(unit, weight)
+    exposure = exposure.whole(weight) if whole else exposure
     (before, start), (after, stop) = np.modf(exposure.start), np.modf(exposure.stop)
     start, stop = start.astype(np.int64), stop.astype(np.int64)
 
@@ -98,10 +101,11 @@ def tally_histories(
         return whole + by_period(stop, amounts * after) - by_period(start, amounts * before)
 
     events = by_period(exposure.period, weight * exposure.event)
-    occupied = np.nonzero(survived(np.ones(len(weight))) + events)
-    trials = (
-        np.maximum(survived(weight)[occupied], 1e-9 * (events[occupied] == 0)) + events[occupied]
+    occupied = np.nonzero(
+        (survived(weight).round() if whole else survived(np.ones(len(weight)))) + events
     )
+    trials = np.maximum(survived(weight)[occupied], 1e-9 * (events[occupied] == 0))
+    trials = (trials.round() if whole else trials) + events[occupied]
     units = {
         "profile": profile,
         "start": start,

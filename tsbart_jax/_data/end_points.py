@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from tsbart_jax._checks import check_integer, some
+from tsbart_jax._checks import check_integer, some, warn
 from tsbart_jax._data.columns import Units
 from tsbart_jax._data.features import Weights, distribution
 from tsbart_jax._data.follow_up import FollowUp
@@ -136,7 +136,14 @@ def _chosen(
             step = gaps.sum() / steps.sum()
             ends = times[-1] - step * np.round((times[-1] - ends) / step + 1e-6)
             ends = np.unique(snapped(ends[ends > origin + step / 2], times))
-        return origin, units.round_up(ends if len(ends) > 1 else times[-2:])
+        ends = units.round_up(ends if len(ends) > 1 else times[-2:])
+        if len(ends) != n_periods:
+            warn(
+                f"grid={n_periods} gives {len(ends)} periods: the times are too coarse for more, "
+                "since no period is narrower than their step. Ask for that many, or give the end "
+                "points themselves as grid=[...]."
+            )
+        return origin, ends
     ends = read_vector(grid, "grid").complete("The end points", units)
     ends = ends if len(ends) else np.array([origin])
     # The first may mark the start. In discrete time it must be the origin, and have no event.

@@ -99,7 +99,6 @@ def learn_feature(column: Column, weight: Weights, peers: Peers) -> Feature:
         check_levels(column)
         every = column.labels
         labels = peers.union([every[i] for i in np.unique(column.values[present]).astype(int)])
-        check_identifier(column, len(every))
         return Feature(column.name, units, np.empty(0), np.empty(0), labels, n_missing, 0)
     numbers = column.values if order else column.numbers("Column")
     values, mass = distribution(numbers[present], weight[present], peers)

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -41,6 +42,17 @@ def match(levels: Sequence[Any], known: Sequence[str]) -> list[int]:
             plain = level.astype("m8[us]").item() if isinstance(level, np.timedelta64) else level
             found[i] = loose.get(_meaning(label(plain)), -1)
     return found
+
+
+def spelling_key(text: str) -> Any:
+    """What is left of an identifier without its case, spaces, punctuation and leading zeros."""
+    plain = unicodedata.normalize("NFKC", text).strip()
+    if NUMBER.fullmatch(digits := re.sub(r"[,' ](?=\d{3}\b)", "", plain)):
+        return decimal.Decimal(digits)
+    if not isinstance(meaning := _meaning(plain), str):
+        return meaning
+    words = re.findall(r"\d+|[^\W\d_]+|[+#*]", plain.casefold())
+    return tuple(word.lstrip("0") for word in words) or plain
 
 
 def is_number(level: Any) -> bool:

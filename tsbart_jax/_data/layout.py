@@ -83,7 +83,7 @@ class Layout:
         return int((-(-np.bincount(cells.knot) // (self.shape[1] * self.shape[2]))).sum())
 
     def trimmed(self, n_needed: int) -> "Layout":
-        """Without the blocks that only the worst case needs, where they cost more than compiling."""
+        """Without the blocks that only the worst case needs, if they cost more than compiling."""
         if self.kind != "blocks" or math.prod(self.shape) < TRIMMED:
             return self
         return Layout(self.kind, (min(self.shape[0], round_up(int(n_needed))), *self.shape[1:]))

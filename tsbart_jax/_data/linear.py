@@ -10,19 +10,22 @@ from tsbart_jax._data.schema import Codes
 MOST_TERMS, MOST_LEVELS, ROWS_AT_ONCE = 500, 50, 2**14
 
 
-def residual_spread(
+def linear_residuals(
     features: list[Feature],
     codes: Codes,
     position: Float[np.ndarray, " row"],
     y: Float[np.ndarray, " row"],
     weight: Weights,
     peers: Peers,
-) -> float:
-    """Of standardised y on the target and the binned covariates; 1 if the rows are too few."""
+) -> tuple[Float[np.ndarray, " row"], float]:
+    """Of standardised y on the target and the binned covariates, and their sd.
+
+    If the rows are too few, that is y itself and 1.
+    """
     tables = [_terms(feature) for feature in features]
     n_terms, n_rows = 2 + sum(table.shape[1] for table in tables), peers.sum(weight.sum())
     if n_terms > min(MOST_TERMS, n_rows - 2):
-        return 1.0
+        return y, 1.0
     products = np.zeros((n_terms + 1, n_terms + 1))
     for start in range(0, len(y), ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
@@ -32,7 +35,11 @@ def residual_spread(
     products = peers.sum(products)
     slopes, _, rank, _ = np.linalg.lstsq(products[1:, 1:], products[1:, 0], rcond=1e-11)
     variance = (products[0, 0] - slopes @ products[1:, 0]) / (n_rows - rank)
-    return float(np.sqrt(max(variance, 1e-6)))
+    residuals = y - slopes[0] - slopes[1] * position
+    starts = np.cumsum([2, *(table.shape[1] for table in tables)])
+    for table, column, start in zip(tables, codes, starts, strict=False):
+        residuals -= (table @ slopes[start : start + table.shape[1]])[column]
+    return residuals, float(np.sqrt(max(variance, 1e-6)))
 
 
 def _terms(feature: Feature) -> Float[np.ndarray, "code term"]:

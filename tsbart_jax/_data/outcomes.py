@@ -13,16 +13,10 @@ from tsbart_jax._data.features import Weights, distribution
 from tsbart_jax._data.labels import label, match
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.table import Table, as_array
-from tsbart_jax._data.warps import bulk
 from tsbart_jax._stored import stored
 
 NUMBER = Units("number")
 SURVEY_WEIGHT, SMALL_WEIGHT = 100.0, 0.1  # typical weights beyond these are seldom counts
-WILD_GAP = 2.0  # times the range of the other responses
-WILD_REMEDY = (
-    "They pull on every curve and widen every band. Correct or remove them if they are errors, "
-    "or else set errors='student'."
-)
 Response = Float[np.ndarray, " row"]
 
 
@@ -97,18 +91,6 @@ def read_response(table: Table, y: Any) -> Column:
     column = read_outcome(table, y)
     column.numbers("The response", NUMBER)
     return column
-
-
-def check_wild(y: Column, weight: Weights, peers: Peers) -> dict[str, str]:
-    """Name the responses far from all the others, before a forest can bend to fit them."""
-    values, mass = distribution(y.values, weight, peers)
-    far = np.delete(values, bulk(values, mass, WILD_GAP))
-    if len(far):
-        warn(
-            f"The response {y.name!r} has values far from all the others: {some(far)}. "
-            f"{WILD_REMEDY}"
-        )
-    return {"far responses": some(far)} if len(far) else {}
 
 
 def tamed(y: Column, weight: Weights, peers: Peers) -> Column:

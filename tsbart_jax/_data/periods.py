@@ -30,11 +30,15 @@ class Exposure(NamedTuple):
         number = np.arange(n_periods)
         return (self.stop[:, None] - number).clip(0, 1) - (self.start[:, None] - number).clip(0, 1)
 
-    def whole(self) -> "Exposure":
-        """Rounded to whole periods, up in proportion to each part, which keeps the totals."""
+    def whole(self, copies: Float[np.ndarray, " row"]) -> "Exposure":
+        """The mean over each row's copies, once each copy is rounded to whole periods.
+
+        They round up in proportion to the part, which keeps the totals.
+        """
         dither = np.arange(len(self.start)) * GOLDEN % 1
-        stop = np.where(self.event, self.period, np.floor(self.stop + dither))
-        return self._replace(start=np.minimum(np.floor(self.start + dither), stop), stop=stop)
+        start, stop = (np.floor(copies * end + dither) / copies for end in (self.start, self.stop))
+        stop = np.where(self.event, self.period, stop)
+        return self._replace(start=np.minimum(start, stop), stop=stop)
 
 
 @stored("periods", "origin ends discrete zero resolution times")

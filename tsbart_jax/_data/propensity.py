@@ -46,7 +46,7 @@ def fit_propensity(
     rows = np.random.default_rng(0).permutation(len(arm))[:MOST_ROWS]
     codes, arm, weight, fold = codes[:, rows], arm[rows], weight[rows], fold_of(codes[:, rows])
     profile = group(*codes)[0]
-    held_out = np.where(np.bincount(profile)[profile] < COMMON, fold, -1)
+    held_out = np.where(np.bincount(profile, weight)[profile] < COMMON, fold, -1)
     bases = [_basis(feature, own, weight) for feature, own in zip(features, codes, strict=False)]
     bases = bases or [np.zeros((2, 0))]
     # With very many terms, only the columns most tied to the arm keep theirs.

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tsbart_jax._checks import refuse_rows, some
+from tsbart_jax._checks import refuse_rows, some, warn
 from tsbart_jax._data import propensity
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.features import Feature, Weights
-from tsbart_jax._data.labels import label, match
+from tsbart_jax._data.labels import is_number, label, match, spelling_key
 from tsbart_jax._data.peers import Peers
+from tsbart_jax._data.text import check_spellings
 from tsbart_jax._stored import stored
 
 
@@ -37,11 +38,26 @@ class Groups:
             raise ValueError(
                 f"The groups column {column.name!r} has only one group. Leave groups out."
             )
+        if not all(map(is_number, column.levels)):
+            check_spellings(f"The groups column {column.name!r}", labels.tolist())
         return Groups(position, labels)
 
     def encode(self, column: Column) -> np.ndarray:
-        """Each row's number."""
-        return _lookup(column, self.labels.tolist()).astype(np.min_scalar_type(len(self.labels)))
+        """Each row's number, with a warning for new groups that look like known ones."""
+        known = self.labels.tolist()
+        number = _lookup(column, known)
+        new = np.unique(column.values[(number == 0) & ~np.isnan(column.values)]).astype(int)
+        by_key = {spelling_key(text): text for text in known} if len(new) else {}
+        texts = (label(column.levels[level]) for level in new)
+        if pairs := [
+            (text, by_key[key]) for text in texts if (key := spelling_key(text)) in by_key
+        ]:
+            warn(
+                f"The groups column {column.name!r} has new groups that look like training ones "
+                f"in another spelling: {some(pairs)}. They are taken as new, and get the average "
+                "over groups. If they are the same, spell them as in training."
+            )
+        return number.astype(np.min_scalar_type(len(known)))
 
 
 @stored("arms", "position labels treated share source tables feature")

@@ -50,6 +50,9 @@ class Rows:
     # For survival these are empty and the count of periods at exit.
     knot: Int[np.ndarray, " row"]
     position: Points
+    # For survival alone: the count of periods at entry, and whose spell a row is if any has two.
+    entry: Points | None = None
+    subject: Int[np.ndarray, " row"] | None = None
 
     @property
     def keys(self) -> Codes:
@@ -71,10 +74,12 @@ class Rows:
         keys = self.keys
         return [tally_rows(keys[:, p], self.knot[p], y[p], self.weight[p]) for p in self.parts()]
 
-    def histories(self, exposure: Exposure, subject: np.ndarray | None = None) -> list[Tally]:
+    def histories(self, exposure: Exposure, whole: bool = False) -> list[Tally]:
         """Each shard's cells, for survival."""
         keys, n_periods = self.keys, len(self.knots)
         return [
-            tally_histories(keys[:, p], exposure.take(p), self.weight[p], n_periods, subject)
+            tally_histories(
+                keys[:, p], exposure.take(p), self.weight[p], n_periods, self.subject, whole
+            )
             for p in self.parts()
         ]

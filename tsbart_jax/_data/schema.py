@@ -1,5 +1,6 @@
 """The columns of X: their roles, and how the covariates become codes."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jaxtyping import UInt
 from tsbart_jax._checks import nearest, some, warn
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.features import Feature, Weights, learn_feature
+from tsbart_jax._data.labels import spelling_key
 from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.propensity import fit_propensity
 from tsbart_jax._data.roles import Arms, Groups
@@ -111,6 +113,48 @@ class Schema:
             return [own for own in present if self.names[own] not in table.names]
         return present[: max(len(self.names) - len(table.names), 0)]
 
+    def training_position(self, table: Table, position: int) -> int:
+        """Of a column of an array, which may lack the target."""
+        absent = self._absent(table, target_optional=True)
+        present = [i for i in range(len(self.names)) if i not in absent]
+        return position if table.named else present[position]
+
+    def _check_absent(self, table: Table, target_optional: bool, any_arm: bool) -> None:
+        """Warn if the columns that are taken to be missing may not be the ones that are."""
+        absent = self._absent(table, target_optional)
+        if self.named and table.named:
+            if self.groups and self.groups.position in absent:
+                _check_misspelt(self.names[self.groups.position], table, self.names)
+            return
+        if len(table.names) + len(absent) != len(self.names):
+            return
+        unread = {
+            self.target if target_optional else None,
+            self.arms.position if self.arms and any_arm else None,
+        }
+        optional = (unread | {self.groups.position if self.groups else None}) - {None}
+
+        def reading(lacking: Any) -> list[int | None]:
+            return [None if i in unread else i for i in range(len(self.names)) if i not in lacking]
+
+        def roles(lacking: Any) -> str:
+            return " and ".join(f"the {self._role(i)} (column {self.names[i]!r})" for i in lacking)
+
+        rivals = itertools.combinations(sorted(optional), len(absent))  # type: ignore[type-var]
+        if others := [roles(rival) for rival in rivals if reading(rival) != reading(absent)]:
+            warn(
+                f"X has {len(table.names)} of the {len(self.names)} training columns, and no names "
+                f"to say which. It is read as lacking {roles(absent)}. If it lacks "
+                f"{', or '.join(others)} instead, its columns are misread. Pass all the columns"
+                + ", with NaN as the group for the average over groups" * bool(self.groups)
+                + ", or fit and predict with a data frame."
+            )
+
+    def _role(self, position: int) -> str:
+        if position == self.target:
+            return "target"
+        return "groups" if self.groups and position == self.groups.position else "treatment"
+
     def design(
         self,
         table: Table,
@@ -123,6 +167,7 @@ class Schema:
         def read(position: int, labels: bool = True) -> Column:
             return self.column(table, position, target_optional, labels).take(rows)
 
+        self._check_absent(table, target_optional, any_arm)
         codes, marks = self.encode(table, rows, target_optional), {}
         if groups := self.groups:
             absent = groups.position in self._absent(table, target_optional)
@@ -162,6 +207,15 @@ class Schema:
                 "goes with the other levels, and a missing number with most of the training rows."
             )
         return np.stack(codes) if codes else np.ones((1, table.n_rows), np.uint8)[:, rows]
+
+
+def _check_misspelt(name: Any, table: Table, known: list[Any]) -> None:
+    key = spelling_key(str(name))
+    if alike := [new for new in table.names if new not in known and spelling_key(str(new)) == key]:
+        warn(
+            f"X lacks the groups column {name!r}, but has {alike[0]!r}. The predictions are for "
+            "the average over groups. For each group's own, rename the column."
+        )
 
 
 def learn_schema(

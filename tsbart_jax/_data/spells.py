@@ -8,8 +8,10 @@ from jaxtyping import Int
 from tsbart_jax._checks import some
 from tsbart_jax._data.features import Weights
 from tsbart_jax._data.follow_up import FollowUp, Times
+from tsbart_jax._data.labels import is_number
 from tsbart_jax._data.periods import FLOAT32
 from tsbart_jax._data.table import Table
+from tsbart_jax._data.text import check_spellings
 
 
 class Subjects(NamedTuple):
@@ -38,6 +40,8 @@ def read_subjects(table: Table, subject: Any, entry: Any) -> Subjects:
         raise ValueError("subject= needs entry=, the time at which each spell starts. Pass both.")
     column = table.vector(subject, "subject", labels=True)
     column.refuse_missing("The subject")
+    if not all(map(is_number, column.levels)):
+        check_spellings(f"The subject {column.name!r}", column.labels)
     levels, first, number = np.unique(column.values, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return Subjects(np.argsort(order)[number], [column.levels[int(i)] for i in levels[order]])

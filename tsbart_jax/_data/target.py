@@ -28,6 +28,18 @@ class Target:
     axis: Axis
     grid: Points  # the default for curves; for survival, the periods' end points
 
+    def describe(self, values: Points) -> list[str]:
+        """For messages, without the traces of float32 that a trip along the axis leaves."""
+        near = self.grid[np.abs(self.grid - values[:, None]).argmin(1)]
+        values = np.where(np.abs(near - values) < 1e-6 * self.axis.width, near, values)
+        shown = self.units.present(values)
+        return [f"{value:.6g}" if isinstance(value, float) else str(value) for value in shown]
+
+    def describe_range(self, ends: Points) -> str:
+        """One value, or from one to another."""
+        low, high = self.describe(ends)
+        return low if low == high else f"from {low} to {high}"
+
     def position(self, t: Points) -> Points:
         """Unit positions, with a warning for those beyond the training range."""
         position = self.axis.position(t)

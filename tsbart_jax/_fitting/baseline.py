@@ -5,6 +5,7 @@ from scipy import special
 
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.target import Points
+from tsbart_jax._fitting.event_totals import EventTotals
 from tsbart_jax._fitting.evidence import Smooth, Totals, fit_probit, fit_smooth, normal_totals
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._fitting.shards import HEAVY
@@ -40,20 +41,21 @@ def normal_baseline(settings: Settings, rows: Rows, y: Points) -> tuple[dict[str
 
 
 def probit_baseline(
-    settings: Settings, rows: Rows, trials: Points, events: Points, offset: Points | None = None
+    settings: Settings, rows: Rows, counts: EventTotals, offset: Points | None = None
 ) -> tuple[dict[str, Term], Points]:
     """From the counts at each knot. Also gives the fixed part, by default the overall rate."""
-    periodic = bool(rows.target.axis.period)
+    periodic, (trials, events, _) = bool(rows.target.axis.period), counts
     if offset is None:
         offset = np.full(len(trials), special.ndtri((events.sum() + 0.5) / (trials.sum() + 1)))
     if settings.baseline == "mean":
-        offset = np.where(trials > 0, special.ndtri((events + 0.5) / (trials + 1)), offset)
+        means = counts.rough_probits(offset) if counts.rates else counts.probits(0.5, 1)
+        offset = np.where(trials > 0, means, offset)
     curve = Baseline(rows.knots, offset, periodic=periodic)
     terms: dict[str, Term] = {"offset": FixedTerm(curve)}
     fixed = curve(rows.knots)
     if settings.baseline == "mean":
         return terms, fixed
-    sampled = _term(*fit_probit(rows.knots, trials, events, fixed, periodic))
+    sampled = _term(*fit_probit(rows.knots, counts, fixed, periodic))
     return {"baseline": sampled, **terms}, fixed
 
 

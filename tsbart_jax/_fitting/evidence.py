@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import optax
 from jaxtyping import Float
-from scipy import linalg, special
+from scipy import linalg
 
 from tsbart_jax._data.peers import Peers
+from tsbart_jax._fitting.event_totals import EventTotals
 from tsbart_jax._model.waves import (
     LENGTH_MEDIAN,
     LENGTH_SPREAD,
@@ -114,33 +115,21 @@ def fit_smooth(totals: Totals, periodic: bool, most: int = RANKS[-1]) -> Smooth:
 
 
 def fit_probit(
-    knots: Knots, trials: Knots, events: Knots, offset: Knots, periodic: bool
+    knots: Knots, counts: EventTotals, offset: Knots, periodic: bool
 ) -> tuple[Smooth, Knots]:
     """By Laplace's approximation. Also gives the data's precision at each knot."""
 
     def working(curve: Knots) -> Totals:
-        signs, counts = np.array([[1], [-1]]), np.stack([events, trials - events])
-        x = signs * (offset + curve)
-        hazard = np.exp(-(x**2) / 2 - special.log_ndtr(x)) / np.sqrt(2 * np.pi)
-        weight = (counts * hazard * (x + hazard)).sum(0)
-        return Totals(
-            knots, weight, curve + (signs * counts * hazard).sum(0) / np.maximum(weight, 1e-12)
-        )
+        slope, weight = counts.slope_and_curvature(offset + curve)
+        return Totals(knots, weight, curve + slope / np.maximum(weight, 1e-12))
 
-    totals = working(rough_probit(trials, events, offset) - offset)
+    totals = working(counts.rough_probits(offset) - offset)
     for _ in range(2):
         smooth = fit_smooth(totals, periodic)
         for _ in range(8):  # Newton's method for the mode
             totals = working(smooth(knots))
             smooth = evidence_of(smooth.waves, totals)(smooth.free)[0]
     return smooth, totals.weight
-
-
-def rough_probit(trials: Knots, events: Knots, offset: Knots) -> Knots:
-    """Each knot's own, kept finite by the weight of about one event at the offset's rate."""
-    rate = special.ndtr(offset).clip(1e-9, 1 - 1e-9)
-    prior = 0.5 / np.minimum(rate, 1 - rate)
-    return special.ndtri((events + prior * rate) / (trials + prior))
 
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=MEMORY)

@@ -11,22 +11,24 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._checks import some
-from tsbart_jax._data.outcomes import WILD_REMEDY
+from tsbart_jax._data import response_shape
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._mcmc.likelihoods.base import Errors
 from tsbart_jax._running.job import Candidate
 
 CHANCE = 0.002  # of a false alarm, for each check
 WILD, UNEVEN, BIASED = 6.0, 1.6, 0.25  # errors' sds; a ratio of sds; errors' sds
+MISSED = 0.1  # of the scale of Student errors
 SLIGHT = 0.03  # noise below this share of sd(y) is mostly the model's own approximations
 N_RANGES, FEWEST = 24, 25  # of the target, and the rows in each
 
 
 class Residuals(NamedTuple):
-    """One draw's errors, with each one's knot."""
+    """One draw's errors, with each one's knot and its response less the fit."""
 
     errors: Errors
     knot: np.ndarray
+    raw: np.ndarray
 
 
 def misfits(fit: Fit) -> list[str]:
@@ -35,11 +37,13 @@ def misfits(fit: Fit) -> list[str]:
     if "weights" in fit.facts:  # which explain any misfit, and have had their warning
         return found
     normal = fit.sampler == "gaussian"
-    if normal and np.median(fit.trace(False)["sigma"]) < SLIGHT:
-        return found
     checks = [_wild, _uneven, _biased] if normal else [_biased]
+    if normal and np.median(fit.trace(False)["sigma"]) < SLIGHT:
+        checks = []
     for candidate in fit.candidates:
         chains = [_residuals(fit, candidate, i) for i in range(min(len(candidate.chains), 4))]
+        if missed := _missed_mean(fit, chains):  # which explains any other misfit
+            return [missed]
         found += [text for check in checks if (text := check(fit, candidate, chains))]
     return found
 
@@ -48,16 +52,39 @@ def _residuals(fit: Fit, candidate: Candidate, chain: int) -> Residuals:
     parts = []
     shards = fit.job.problems[candidate.part].shards
     for shard, carry in zip(shards, candidate.chains[chain].states, strict=True):
-        errors = shard.likelihood.errors(carry.state.working, np.asarray(carry.state.fit, float))
-        knot = shard.cell_knots[errors.cell]
-        parts.append([own[errors.copies > 0] for own in (*errors, knot)])
-    *arrays, knot = map(np.concatenate, zip(*parts, strict=True))
-    return Residuals(Errors(*arrays), knot)
+        fitted = np.asarray(carry.state.fit, float)
+        errors = shard.likelihood.errors(carry.state.working, fitted)
+        knot, raw = shard.cell_knots[errors.cell], errors.response - fitted.ravel()[errors.cell]
+        parts.append([array[errors.copies > 0] for array in (*errors, knot, raw)])
+    *arrays, knot, raw = map(np.concatenate, zip(*parts, strict=True))
+    return Residuals(Errors(*arrays), knot, raw)
+
+
+def _skewed(fit: Fit, chains: list[Residuals]) -> bool:
+    raw, copies = np.mean([chain.raw for chain in chains], axis=0), chains[0].errors.copies
+    if fit.settings.get("errors") != "student" and (copies % 1 > 0).any():
+        return response_shape.SKEW in fit.facts  # quadrature nodes keep moments, but no quantiles
+    return response_shape.MOSTLY in fit.facts or response_shape.is_skewed(raw, copies)
+
+
+def _missed_mean(fit: Fit, chains: list[Residuals]) -> str | None:
+    """Student errors are symmetric, so under skew they put the curve near the mode."""
+    if fit.settings.get("errors") != "student" or not _skewed(fit, chains):
+        return None
+    gap = np.mean([np.average(chain.raw, weights=chain.errors.copies) for chain in chains])
+    if abs(gap) < MISSED * np.median(fit.trace(False)["sigma"]):
+        return None
+    return (
+        f"The response {fit.outcome.quantity!r} is skewed, so errors='student' fits a typical "
+        f"value and not the mean: the fit is on average {abs(gap) * fit.outcome.spread:.3g} "
+        f"{'below' if gap > 0 else 'above'} the data. Effects on the mean can be far off. For the "
+        "mean, use errors='normal'. If the response is positive, consider its logarithm."
+    )
 
 
 def _wild(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
-    errors, knot = chains[0]
-    if "far responses" in fit.facts or fit.settings.get("errors") == "student":
+    errors, knot, _ = chains[0]
+    if response_shape.FAR_RESPONSES in fit.facts or fit.settings.get("errors") == "student":
         return None
     sizes = np.median([np.abs(own.errors.error) for own in chains], axis=0)
     spread = np.quantile(sizes, 0.9, weights=errors.copies, method="inverted_cdf") / special.ndtri(
@@ -81,7 +108,8 @@ def _wild(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None
     )
     return (
         f"The response {fit.outcome.quantity!r} has wild values, over {WILD:g} standard deviations "
-        f"from the fit: {some(float(f'{value:.5g}') for value in values)}. {WILD_REMEDY}"
+        f"from the fit: {some(float(f'{value:.5g}') for value in values)}. "
+        + response_shape.remedy_for_far_values(_skewed(fit, chains))
     )
 
 
@@ -89,7 +117,8 @@ def _uneven(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | No
     """Levene's test, which heavy tails do not mislead."""
     ranges, count = _ranges(chains[0], 4), chains[0].errors.copies
     mass, n_rows = np.bincount(ranges, count), _effective(ranges, count)
-    if len(mass) < 2 or fit.settings.get("variance") == "smooth":
+    explained = response_shape.FIXED_AT in fit.facts  # where variance='smooth' would collapse
+    if len(mass) < 2 or explained or fit.settings.get("variance") == "smooth":
         return None
     spreads, scores = [], []
     for own in chains:
@@ -168,7 +197,4 @@ def _span(fit: Fit, knot: np.ndarray) -> str:
         if fit.outcome.by_period
         else target.axis.value(fit.job.problems[0].knots[ends])
     )
-    low, high = (
-        f"{own:.4g}" if isinstance(own, float) else own for own in target.units.present(values)
-    )
-    return f"where {target.name!r} is " + (f"{low}" if low == high else f"from {low} to {high}")
+    return f"where {target.name!r} is {target.describe_range(values)}"

@@ -11,10 +11,9 @@ from tsbart_jax._data.layout import group
 from tsbart_jax._data.rows import Rows
 
 LONG_ODDS, MOST_APART = 50.0, 0.05  # against an arm, beside its overall odds; a share of the rows
-N_RANGES, EXPECTED = (
-    20,
-    12,
-)  # of the target; the rows of an arm that a range could be expected to have
+N_RANGES = 20  # of the target
+EXPECTED = 12  # rows of an arm that a range must lack before that is more than chance
+SINGLE, ENOUGH_REPEATED = 0.85, 100  # a share of the groups that have one row; the other groups
 SAMPLE_SIZE = 4096
 
 
@@ -25,6 +24,7 @@ def facts(rows: Rows, by_period: bool) -> dict[str, str]:
         found["groups"] = (
             f"{schema.names[schema.groups.position]}, {len(schema.groups.labels):,} of them"
         )
+        _check_replication(rows)
     elif not by_period and _look_repeated(rows):
         found["rows look like"] = (
             "repeated measures. If they are, set groups=, or bands are too narrow"
@@ -38,7 +38,8 @@ def facts(rows: Rows, by_period: bool) -> dict[str, str]:
     )
     given = "the same for all" if arms.source is None else f"the column {schema.names[arms.source]}"
     found["propensity"] = "estimated by cross-fitting" if arms.tables else given
-    by_covariates, by_target = _apart_in_covariates(rows), _apart_along_target(rows, by_period)
+    by_covariates = _apart_in_covariates(rows)
+    by_target, spans = (_apart_in_time if by_period else _apart_along_target)(rows)
     shares = [
         rows.weight @ own / rows.weight.sum()
         for own in (by_covariates, by_target, by_covariates | by_target)
@@ -46,18 +47,8 @@ def facts(rows: Rows, by_period: bool) -> dict[str, str]:
     found["overlap"] = f"{1 - shares[2]:.1%} of the rows have like ones in the other arm"
     places = ["in the covariates"] * bool(shares[0] > MOST_APART)
     if shares[1] > MOST_APART:
-        t = rows.position[by_target]
-        ends = np.array([t.min(), t.max()])
-        ends = (
-            np.interp(ends, np.arange(len(rows.knots)) + 1, rows.target.grid)
-            if by_period
-            else rows.target.axis.value(ends)
-        )
-        low, high = (
-            f"{own:.4g}" if isinstance(own, float) else own
-            for own in rows.target.units.present(ends)
-        )
-        places.append(f"where {rows.target.name!r} is from {low} to {high}")
+        ranges = " or ".join(map(rows.target.describe_range, spans[:3]))
+        places.append(f"where {rows.target.name!r} is {ranges}")
     if places:
         warn(
             f"The arms of the treatment {name!r} do not overlap {', nor '.join(places)}: "
@@ -77,6 +68,21 @@ def sample(rows: Rows) -> dict[str, Any]:
         "position": rows.position[chosen],
         "weight": rows.weight[chosen],
     }
+
+
+def _check_replication(rows: Rows) -> None:
+    """A subject's spells are one observation, and a row of weight 2 is two."""
+    assert rows.schema.groups is not None
+    spells = 1 if rows.subject is None else np.bincount(rows.subject)[rows.subject]
+    sizes = np.bincount(rows.design.marks["group"], np.maximum(rows.weight, 1) / spells)[1:]
+    n_single = int((sizes < 1.5).sum())
+    if n_single >= SINGLE * len(sizes) and len(sizes) - n_single < ENOUGH_REPEATED:
+        warn(
+            f"Of the {len(sizes):,} groups in {rows.schema.names[rows.schema.groups.position]!r}, "
+            f"{n_single:,} have only one row, so the spread between groups cannot be told from "
+            "noise: group_scale and each group's own curve mostly reflect the prior. Leave groups "
+            "out, or name a column that rows share."
+        )
 
 
 def _look_repeated(rows: Rows) -> bool:
@@ -114,11 +120,36 @@ def _apart_in_covariates(rows: Rows) -> np.ndarray:
     return apart
 
 
-def _apart_along_target(rows: Rows, by_period: bool) -> np.ndarray:
-    if not by_period:
-        return _one_armed(rows, _ranges(rows.position))
-    arm, last = rows.design.marks["arm"], rows.position
-    return last > min(last[arm == own].max(initial=0) for own in (0, 1)) + 1
+def _apart_along_target(rows: Rows) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The rows where the target has one arm, and the ends of each such span."""
+    ranges = _ranges(rows.position)
+    apart = _one_armed(rows, ranges)
+    spans = [
+        rows.position[(ranges >= a) & (ranges < b)]
+        for a, b in _runs(np.bincount(ranges, apart) > 0)
+    ]
+    return apart, [rows.target.axis.value(np.array([t.min(), t.max()])) for t in spans]
+
+
+def _apart_in_time(rows: Rows) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The same for the periods in which no one of an arm is at risk."""
+    assert rows.entry is not None
+    first, end = np.floor(rows.entry).astype(int), np.ceil(rows.position).astype(int)
+    end, n_edges = np.maximum(end, first), len(rows.knots) + 1
+    apart, spans = np.zeros(len(first), bool), []
+    for arm in (rows.design.marks["arm"] == 0, rows.design.marks["arm"] == 1):
+        at_risk = np.cumsum(np.bincount(first, arm, n_edges) - np.bincount(end, arm, n_edges))
+        for a, b in _runs(at_risk[:-1] == 0):
+            alone = (first < b) & (end > a)
+            if rows.weight @ alone * np.average(arm, weights=rows.weight) >= EXPECTED:
+                apart |= alone
+                spans.append(rows.target.grid[[a, b - 1]])
+    return apart, sorted(spans, key=min)
+
+
+def _runs(mask: np.ndarray) -> np.ndarray:
+    """The start and the stop of each run of true values."""
+    return np.flatnonzero(np.diff(np.r_[0, mask, 0])).reshape(-1, 2)
 
 
 def _ranges(values: np.ndarray) -> np.ndarray:
@@ -129,10 +160,16 @@ def _ranges(values: np.ndarray) -> np.ndarray:
 
 def _one_armed(rows: Rows, ranges: np.ndarray) -> np.ndarray:
     """The rows in runs of neighbouring ranges that lack an arm of which they should have many."""
-    arm, sizes, apart = rows.design.marks["arm"], np.bincount(ranges), np.zeros(len(ranges), bool)
+    arm, sizes, apart = (
+        rows.design.marks["arm"],
+        np.bincount(ranges, rows.weight),
+        np.zeros(len(ranges), bool),
+    )
     for own in (arm == 0, arm == 1):
         counts = np.bincount(ranges, own)
         run = np.cumsum(counts > 0)
-        expected = np.bincount(run, sizes * (counts == 0))[run] * own.mean()
+        expected = np.bincount(run, sizes * (counts == 0))[run] * np.average(
+            own, weights=rows.weight
+        )
         apart |= ((counts == 0) & (expected >= EXPECTED))[ranges]
     return apart

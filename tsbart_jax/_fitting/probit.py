@@ -6,10 +6,10 @@ import numpy as np
 
 from tsbart_jax._data.collapse import Tally, limit_trials
 from tsbart_jax._data.layout import Layout, Numbers
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.target import Points
 from tsbart_jax._fitting.baseline import probit_baseline
+from tsbart_jax._fitting.event_totals import EventTotals
 from tsbart_jax._fitting.outcomes.base import Arranged
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._fitting.shards import pack
@@ -51,13 +51,11 @@ def arrange_probit(
     sampler: str,
     offset: Points | None = None,
     rates: bool = False,
+    parts_of_periods: bool = False,
 ) -> Arranged:
-    """Start the baseline, and pack the counts. With `rates`, parts of periods count."""
-    panel, (trials, events) = (
-        "profile" in tallies[0].units,
-        by_knot(tallies, len(rows.knots), rows.peers),
-    )
-    terms, offsets = probit_baseline(settings, rows, trials, events, offset)
+    """Start the baseline, and pack the counts. With `rates`, an event counts as a density."""
+    panel, counts = "profile" in tallies[0].units, by_knot(tallies, rows, rates)
+    terms, offsets = probit_baseline(settings, rows, counts, offset)
     if sampler == "latent":
         n_cells, n_trials, _ = _totals(rows, tallies)
         tallies = [limit_trials(tally, max(int(2 * n_trials / n_cells), 1)) for tally in tallies]
@@ -68,20 +66,21 @@ def arrange_probit(
         if not panel:
             each: Any = Trials(units["cell"], units["y"] > 0, units["weight"])
         else:
-            each = Histories(
-                **units | ({} if rates else dict.fromkeys(["before", "after", "period"]))
-            )
+            unused = ["period"] * (not rates)
+            unused += ["before", "after"] * (not rates and not parts_of_periods)
+            each = Histories(**units | dict.fromkeys(unused))
         kind = Rates if rates else Latent if sampler == "latent" else Surrogate
         return kind(trials, events, offset, each)
 
     return Arranged(pack(rows, tallies, build, "panel" if panel else None), terms)
 
 
-def by_knot(tallies: list[Tally], n_knots: int, peers: Peers) -> tuple[Points, Points]:
+def by_knot(tallies: list[Tally], rows: Rows, rates: bool) -> EventTotals:
     """The trials and the events of all hosts."""
+    n_knots = len(rows.knots)
     totals = [[np.bincount(t.cells.knot, a, n_knots) for a in (t.weight, t.total)] for t in tallies]
-    trials, events = peers.sum(np.sum(totals, axis=0))
-    return trials, events
+    trials, events = rows.peers.sum(np.sum(totals, axis=0))
+    return EventTotals(trials, events, rates)
 
 
 def _totals(rows: Rows, tallies: list[Tally]) -> np.ndarray:

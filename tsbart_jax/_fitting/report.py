@@ -82,7 +82,7 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
         "device": device,
         "time": f"{job.compile_seconds:.1f} s compiling, {job.sample_seconds:.1f} s sampling",
     }
-    convergence = []
+    convergence, notes = [], list[str]()
     if fit.chosen is not None:
         candidate, trace, forest = fit.candidate, fit.trace(), fit.candidate.terms["forest"]
         tuned = f", tuned over {len(fit.tuning.kappa)} values" if fit.tuning else ""
@@ -101,12 +101,13 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
         run["WAIC"] = f"{fit.waic[repr(candidate.kappa)]:,.1f}"
         if fit.sample is not None:
             data |= dict([causal.headline(posterior(), fit.sample)])
-        convergence = [_convergence(trace)]
+        table, notes = _convergence(trace)
+        convergence = [table]
     tables = [_pairs("Data", data), columns, _pairs("Settings", settings), _pairs("Sampling", run)]
     return Summary(
         fit.outcome.estimator,
         tables + convergence,
-        concerns(fit) + fit.doubts or ["No sign of trouble."],
+        (concerns(fit) + fit.doubts or ["No sign of trouble."]) + notes,
     )
 
 
@@ -140,22 +141,31 @@ def _describe(feature: Feature) -> list[str]:
     return [str(feature.name), kind, f"{feature.n_missing:,}"]
 
 
-def _convergence(trace: dict[str, np.ndarray]) -> list[list[str]]:
-    table = [["Convergence", "mean", "R-hat", "effective sample size"]]
-    for name in ("sigma", "df", "scale", "group_scale"):
-        if name in trace and (result := diagnostics.mixing(trace[name])):
-            table.append(
-                [
-                    name,
-                    f"{trace[name].mean():.4g}",
-                    f"{result.r_hat[0]:.3f}",
-                    f"{result.ess[0]:,.0f}",
-                ]
-            )
+def _convergence(trace: dict[str, np.ndarray]) -> tuple[list[list[str]], list[str]]:
+    """A table of what predictions depend on, and notes on any figure in it that looks bad."""
+    table, notes = [["Convergence", "mean", "R-hat", "effective sample size"]], []
     if result := diagnostics.mixing(trace["probes"]):
         for label, share in [("median", 0.5), ("worst 5%", 0.95)]:
             r_hat, ess = np.quantile(result.r_hat, share), np.quantile(result.ess, 1 - share)
-            table.append(
-                [f"{len(result.ess)} fitted values, {label}", "", f"{r_hat:.3f}", f"{ess:,.0f}"]
+            name = f"{len(result.ess)} fitted values, {label}"
+            table.append([name, "", f"{r_hat:.3f}", f"{ess:,.0f}"])
+        if np.median(result.r_hat) <= diagnostics.R_HAT_LIMIT < r_hat:
+            notes.append(
+                "The chains differ on a few fitted values, as BART's do. The bands pool them, and "
+                "so include that doubt. More chains would steady those rows."
             )
-    return table if len(table) > 1 else [*table, ["too few draws to tell", "", "", ""]]
+    for name in diagnostics.SPREADS:
+        if name in trace and (result := diagnostics.mixing(trace[name])):
+            mean, r_hat, ess = trace[name].mean(), result.r_hat[0], result.ess[0]
+            table.append([name, f"{mean:.4g}", f"{r_hat:.3f}", f"{ess:,.0f}"])
+            gap = diagnostics.gap_between_chains(trace, name)
+            if r_hat > diagnostics.R_HAT_LIMIT and gap <= diagnostics.LARGE_GAP:
+                notes.append(
+                    f"{name} has a high R-hat, but the chains differ in it by too little to "
+                    f"matter: it would move a predictive band by {gap:.1%}."
+                )
+    notes.append(
+        f"The forest's scale, {trace['scale'].mean():.4g}, is not in the table. It mixes slowly "
+        "because many forests give the same fit, and predictions depend only on that fit."
+    )
+    return table if len(table) > 1 else [*table, ["too few draws to tell", "", "", ""]], notes

@@ -7,6 +7,7 @@ from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Schema, learn_schema
 from tsbart_jax._data.table import Table, locate
 from tsbart_jax._data.target import Points, Target, learn_knots, learn_target
+from tsbart_jax._data.text import check_packed_dates
 from tsbart_jax._data.warps import Distribution
 from tsbart_jax._fitting import warp
 from tsbart_jax._fitting.settings import Settings, kappa_grid, period_of, resolve_kernel, roles_of
@@ -35,6 +36,7 @@ def learn_columns(settings: Settings, data: Data) -> tuple[Schema, Target, Point
             "A periodic curve cannot be monotone. Drop monotone, or change the kernel."
         )
     values, mass = distribution(column.values[kept], data.weight[kept], data.peers)
+    check_packed_dates(column, values)
     target = learn_target(column, values, period)
     seen = Distribution(values, mass, bool(values[0] >= 0) and column.units.kind != "date")
     schema = learn_schema(table, position, kept, data.weight[kept], data.peers, *roles_of(settings))

@@ -12,12 +12,12 @@ from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.schema import Codes
 from tsbart_jax._data.target import FEW_VALUES, Points, Target, learn_knots
 from tsbart_jax._data.warps import ROOM, Distribution, bulk
+from tsbart_jax._fitting.event_totals import EventTotals
 from tsbart_jax._fitting.evidence import (
     Totals,
     evidence_of,
     fit_smooth,
     normal_totals,
-    rough_probit,
 )
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._model.axis import Axis
@@ -133,22 +133,16 @@ def row_evidence(t: Points, codes: Codes, y: Points, weight: Weights, peers: Pee
     return evidence
 
 
-def count_evidence(
-    t: Points, counts: list[tuple[Points, Points]], offsets: list[Points]
-) -> Evidence:
-    """That of curves through the rough probits of some (trials, events) at each value."""
+def count_evidence(t: Points, counts: list[EventTotals], offsets: list[Points]) -> Evidence:
+    """That of curves through the rough probits at each value."""
 
-    def of_axis(axis: Axis, trials: Points, events: Points, offset: Points) -> float:
-        probit = rough_probit(trials, events, offset)
-        weight = (
-            trials
-            * np.exp(-(probit**2))
-            / (2 * np.pi * special.ndtr(probit) * special.ndtr(-probit))
-        )
-        return fit_smooth(Totals(axis.position(t), weight, probit - offset), False, RANK).evidence
+    def of_axis(axis: Axis, totals: EventTotals, offset: Points) -> float:
+        probit = totals.rough_probits(offset)
+        working = Totals(axis.position(t), totals.information(probit), probit - offset)
+        return fit_smooth(working, False, RANK).evidence
 
     pairs = list(zip(counts, offsets, strict=True))
-    return lambda axes: [sum(of_axis(axis, *own, offset) for own, offset in pairs) for axis in axes]
+    return lambda axes: [sum(of_axis(axis, *pair) for pair in pairs) for axis in axes]
 
 
 def _varying(

@@ -54,7 +54,13 @@ def average(posterior: Posterior, X: Any, grid: Any, level: float, scale: str, b
     design = posterior.schema.design(table, target_optional=True, any_arm=True)
     number, names, name = np.zeros(table.n_rows, np.int64), np.array(["average"]), None
     if by is not None:
-        column = table.column(locate(table.names, by, "by"), labels=True)
+        column = table.column(position := locate(table.names, by, "by"), labels=True)
+        in_training = posterior.schema.training_position(table, position)
+        if not table.named and by >= 0 and in_training != position:
+            warn(
+                f"by={by} is read as a column of this X, which was column {in_training} in "
+                f"training. For training's column {by}, pass all the columns."
+            )
         values, number = np.unique(column.values, return_inverse=True)
         names = np.array(
             [None if np.isnan(own) else column.levels[int(own)] for own in values], object

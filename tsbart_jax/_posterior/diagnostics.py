@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
 from tsbart_jax._model.forests import Forests
 
@@ -13,6 +14,8 @@ CLIMB_LIMIT = 3.0
 BINDING_SHARE = 0.1  # of the trees
 LOW_BLOCK_ACCEPTANCE = 0.2
 FEWEST_DRAWS = 8
+SPREADS = "sigma", "df", "group_scale"  # which bands depend on, besides the fitted values
+LARGE_GAP = 0.1  # between the chains' predictive bands, as a share of their width
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,15 @@ def climb(log_likelihood: Float[np.ndarray, "chain draw"]) -> float:
     return float((late.mean() - early.mean()) / (np.sqrt(late.var(1, ddof=1).mean()) or np.inf))
 
 
+def gap_between_chains(trace: dict[str, np.ndarray], name: str) -> float:
+    """How much the chains' values of one of the `SPREADS` change a predictive band, as a share."""
+    values = {key: trace[key].mean() for key in SPREADS if key in trace}
+    values[name] = trace[name].mean(1)
+    noise = values.get("sigma", 1) * special.stdtrit(values.get("df", np.inf), 0.975)
+    width = np.hypot(noise, special.ndtri(0.975) * values.get("group_scale", 0))
+    return float(np.ptp(width) / width.mean())
+
+
 def shares_at_limits(chains: list[Forests], max_depth: int, max_leaves: int) -> dict[str, float]:
     """The share of kept trees that have reached each limit."""
     deep, full = [], []
@@ -78,6 +90,14 @@ def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str
             "The chains disagree with their own start: after warm-up, the log likelihood still "
             f"rose by {rise:.0f} standard deviations, so the early draws underfit. Raise n_warmup."
         )
+    for name in () if found else SPREADS:
+        result = mixing(trace[name]) if name in trace else None
+        if result and result.r_hat[0] > R_HAT_LIMIT and gap_between_chains(trace, name) > LARGE_GAP:
+            found.append(
+                f"The chains disagree on {name}: its split R-hat is {result.r_hat[0]:.2f}, and "
+                f"their predictive bands differ by {gap_between_chains(trace, name):.0%}. Raise "
+                "n_warmup and n_draws."
+            )
     slowest = trace["block_acceptance"].mean(1).min()
     if slowest < LOW_BLOCK_ACCEPTANCE:
         found.append(

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.target import Points
+from tsbart_jax._posterior.frailty import average_over_frailty
 from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface, Varying
-
-NODES, MASSES = np.polynomial.hermite_e.hermegauss(9)
 
 
 @dataclass(frozen=True)
@@ -75,12 +73,9 @@ class Between:
         if not by_period:
             latent[unknown] /= np.sqrt(1 + variances.sum(0))
         elif unknown.any():
-            own, alive = latent[unknown], 0.0
-            for node, mass in zip(NODES, MASSES / MASSES.sum(), strict=True):
-                shifted = (own + node * np.sqrt(variances[0])) / np.sqrt(1 + variances[1])
-                alive = alive + mass * np.expm1(np.cumsum(special.log_ndtr(-shifted), axis=1))
-            total = np.log1p(np.maximum(alive, -1 + 1e-15))
-            latent[unknown] = -special.ndtri_exp(
-                np.minimum(np.diff(total, axis=1, prepend=0), -1e-300)
+            # The shape widens the probit's own normal, so the level is measured against both.
+            spread = np.sqrt(1 + variances[1])
+            latent[unknown] = average_over_frailty(
+                latent[unknown], np.sqrt(variances[0, 0]), spread
             )
         return latent

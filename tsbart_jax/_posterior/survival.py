@@ -61,9 +61,11 @@ def hazard(
 
     def chance(rates: Rates) -> CurveDraws:
         sampled = -np.expm1(-np.sum(rates, axis=0))
-        if number is not None:
-            sampled *= hazards.share(posterior.outcome.periods, rates, number)
-        return control_fraction * sampled / (1 - (1 - control_fraction) * sampled)
+        # Events of every cause were all kept, so only the survivors stand for more.
+        of_any = control_fraction * sampled / (1 - (1 - control_fraction) * sampled)
+        if number is None:
+            return of_any
+        return of_any * hazards.share(posterior.outcome.periods, rates, number)
 
     ends, quantity = posterior.target.grid, posterior.outcome.quantity
     curves = _curves(

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from tsbart_jax._running import disk
+from tsbart_jax._running import disk, identity
 
 KEPT_PROGRAMS = 64
 
@@ -68,10 +68,8 @@ _LOOKUP = threading.Lock()
 def program_for(name: str, devices: tuple[Any, ...], arguments: Any) -> Program:
     """The one program of this name for these devices and these arguments' shapes."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = (
-        tuple((leaf.shape, leaf.dtype) for leaf in leaves),
-        jax.dtypes.canonicalize_dtype(float),
-    )
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    name += f"{identity.settings()}{CPU_OPTIONS}{SMALL_CPU_OPTIONS}"
     with _LOOKUP:
         return _program(name, devices, structure, shapes)
 

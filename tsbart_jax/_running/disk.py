@@ -4,11 +4,9 @@ Whatever goes wrong here costs time and nothing else.
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
-import platform
 import sys
 import tempfile
 import zlib
@@ -16,12 +14,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 from jax.experimental import serialize_executable
+
+from tsbart_jax._running import identity
 
 VARIABLE, OFF = "TSBART_JAX_CACHE", ("", "0", "off", "false", "none")
 MOST_BYTES, SUFFIX = 2**28, ".tsbart-program"
-LIBRARIES = "equinox", "optax", "numpy"
 
 
 def folder() -> Path | None:
@@ -39,11 +37,11 @@ def folder() -> Path | None:
 
 def path_for(description: str) -> Path | None:
     """The file of the program that this describes, on this machine and with these versions."""
-    root = folder()
-    names = "jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_dtype_promotion"
-    settings = [os.environ.get("XLA_FLAGS"), *(jax.config.values.get(name) for name in names)]
-    key = hashlib.sha256(f"{_installation()}{settings}{description}".encode()).hexdigest()
-    return root and root / f"{key[:40]}{SUFFIX}"
+    root, installation = folder(), identity.installation()
+    if root is None or installation is None:
+        return None
+    key = hashlib.sha256(f"{installation}{description}".encode()).hexdigest()
+    return root / f"{key[:40]}{SUFFIX}"
 
 
 def load(path: Path | None, devices: tuple[Any, ...]) -> Any:
@@ -105,20 +103,3 @@ def _private(status: os.stat_result) -> bool:
 def _user_cache() -> Path:
     usual = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
     return Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or usual)
-
-
-@functools.cache
-def _installation() -> str:
-    """Our own source, the libraries' versions and the processor: a home folder may be shared."""
-    package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for layer in ("_model", "_mcmc", "_running"):
-        for path in sorted(package.glob(f"{layer}/**/*.py")):
-            digest.update(path.read_bytes())
-    processor = [platform.machine(), platform.node()]
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-        wanted = "model name", "flags", "Features", "CPU implementer", "CPU part"
-        processor = [line for line in lines if line.startswith(wanted)] or processor
-    versions = [getattr(sys.modules.get(name), "__version__", None) for name in LIBRARIES]
-    versions += [sys.version, jax.__version__, jaxlib.__version__]
-    return f"{digest.hexdigest()}{versions}{processor}"

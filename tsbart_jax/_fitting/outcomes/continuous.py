@@ -7,8 +7,9 @@ import numpy as np
 
 from tsbart_jax._checks import warn
 from tsbart_jax._data.columns import Column
-from tsbart_jax._data.linear import residual_spread
-from tsbart_jax._data.outcomes import Scale, check_wild, learn_scale, read_response, tamed
+from tsbart_jax._data.linear import linear_residuals
+from tsbart_jax._data.outcomes import Scale, learn_scale, read_response, tamed
+from tsbart_jax._data.response_shape import check_fixed, check_response
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table
@@ -55,27 +56,29 @@ class Continuous(Outcome):
                     f"No {scale.name!r} is a multiple of rounded_to={settings.rounded_to}. Check "
                     "its units."
                 )
-        facts |= {} if student else check_wild(column, weight, data.peers)
         typical, basis = scale.standardise(tame.values), None
+        features = list(rows.schema.usable.values())
+        residuals, sigma = linear_residuals(
+            features, rows.design.codes, rows.position, typical, weight, data.peers
+        )
+        facts |= check_response(column, residuals, weight, data.peers, student)
+        facts |= check_fixed(column, rows)
         terms, offset = normal_baseline(settings, rows, typical)
         if settings.variance == "smooth":
             mass = data.peers.sum(np.bincount(rows.knot, weight, len(rows.knots)))
             basis = noise_basis(rows.knots, mass, bool(rows.target.axis.period))
         own = cls(scale, basis)
         arranged = own.arrange(
-            settings, rows, response - offset, typical, width if n_rounded else None
+            settings, rows, response - offset, sigma, width if n_rounded else None
         )
         return Reading(rows, own, [Arranged(arranged, terms)], "gaussian", facts, float(n_exact))
 
     def arrange(
-        self, settings: Settings, rows: Rows, y: Points, typical: Points, width: Points | None
+        self, settings: Settings, rows: Rows, y: Points, sigma: float, width: Points | None
     ) -> list[Shard]:
-        """Choose the likelihood for `y`, with a noise prior from the `typical` responses."""
-        prior, features = settings.prior or Prior(), list(rows.schema.usable.values())
-        sigma = prior.sigma / self.spread if prior.sigma else None
-        sigma = sigma or residual_spread(
-            features, rows.design.codes, rows.position, typical, rows.weight, rows.peers
-        )
+        """Choose the likelihood for `y`. Unless the prior has its own, it takes this `sigma`."""
+        prior = settings.prior or Prior()
+        sigma = prior.sigma / self.spread if prior.sigma else sigma
         if self.noise_basis or settings.errors == "student":
             return shards.flexible_shards(
                 rows, y, prior, sigma, self.noise_basis, settings.errors == "student"
@@ -117,7 +120,7 @@ class Embedded(Continuous):
     """A response whose noise belongs to another model."""
 
     def arrange(
-        self, settings: Settings, rows: Rows, y: Points, typical: Points, width: Points | None
+        self, settings: Settings, rows: Rows, y: Points, sigma: float, width: Points | None
     ) -> list[Shard]:
         """Rows stay apart, since that model may weight each in its own way."""
         return shards.given_shards(rows)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from tsbart_jax._checks import some
 from tsbart_jax._data.columns import Column
@@ -20,6 +19,7 @@ from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points, Target
 from tsbart_jax._data.warps import Distribution
 from tsbart_jax._fitting import warp
+from tsbart_jax._fitting.event_totals import EventTotals, probit_of_rate
 from tsbart_jax._fitting.outcomes.base import Outcome, Reading
 from tsbart_jax._fitting.probit import arrange_probit, by_knot, choose_sampler
 from tsbart_jax._fitting.settings import Settings, period_of, resolve_kernel, roles_of
@@ -64,20 +64,22 @@ class Survival(Outcome):
             peers,
             none,
             periods.elapsed(follow_up.time.values),
+            exposures[0].start,
+            subject,
         )
         if (cost := 200.0 * n_periods) * len(weight) > 2**30:  # only then worth counting profiles
             require_memory(
                 {"the size of grid": cost * len(group(*rows.keys)[1]) + 64.0 * n_periods**2}
             )
         rates = periods.rates and settings.sampler != "latent"
-        tallies = [rows.histories(own if rates else own.whole(), subject) for own in exposures]
-        counts = [by_knot(own, n_periods, peers) for own in tallies]
-        offsets = [_offset(periods, *own) for own in counts]
+        tallies = [rows.histories(each, whole=periods.rates and not rates) for each in exposures]
+        counts = [by_knot(each, rows, rates) for each in tallies]
+        offsets = [_offset(periods, each) for each in counts]
         target = _warped(settings, target, periods, counts, offsets)
         rows = replace(rows, target=target, knots=target.axis.position(periods.ends))
         sampler = choose_sampler(settings, rows, tallies, rates)
         parts = [
-            arrange_probit(settings, rows, own, sampler, offset, rates)
+            arrange_probit(settings, rows, own, sampler, offset, rates, periods.rates)
             for own, offset in zip(tallies, offsets, strict=True)
         ]
 
@@ -163,15 +165,19 @@ def _require_events(
         )
 
 
-def _offset(periods: Periods, trials: Points, events: Points) -> Points:
+def _offset(periods: Periods, counts: EventTotals) -> Points:
     """The probits of one constant rate. So the periods' widths stand apart from the smooth part."""
+    trials, events, _ = counts
     widths = np.ones(len(trials)) if periods.discrete else periods.widths
-    tail = (
-        np.flatnonzero(events)[-1] + 1
-    )  # an eventless tail, however long, is no sign of a high chance
+    # An eventless tail, however long, is no sign of a high chance.
+    tail = np.flatnonzero(events)[-1] + 1
     widths[tail:] = np.minimum(widths[tail:], widths[:tail].max())
-    rate = events.sum() / ((trials - events / 2) @ widths) * widths
-    return special.ndtri(rate / (1 + rate))
+    rate = events.sum() / ((trials - events * (1 if counts.rates else 0.5)) @ widths)
+    for _ in range(0 if counts.rates else 50):
+        # Whole periods do not say when an event fell. EM takes its expected share of the period.
+        x = (rate * widths).clip(1e-6, 500)
+        rate = events.sum() / ((trials - events + events * (1 / x - 1 / np.expm1(x))) @ widths)
+    return probit_of_rate(rate * widths)
 
 
 def _target(settings: Settings, time: Column, ends: Points) -> Target:
@@ -183,7 +189,7 @@ def _warped(
     settings: Settings,
     target: Target,
     periods: Periods,
-    counts: list[tuple[Points, Points]],
+    counts: list[EventTotals],
     offsets: list[Points],
 ) -> Target:
     """In continuous time the periods follow the events, so by default each has equal room."""

@@ -60,8 +60,9 @@ class Histories(eqx.Module):
 
         survived = jnp.pad(lax.associative_scan(jnp.add, log_none), ((1, 0), (0, 0)))
         total, period = at(survived, self.stop) - at(survived, self.start), self.stop
-        if self.period is not None and self.before is not None and self.after is not None:
+        if self.before is not None and self.after is not None:
             total += self.after * at(log_none, self.stop) - self.before * at(log_none, self.start)
+        if self.period is not None:
             log_event, period = log_rate(log_event, log_none), self.period
         total += jnp.where(self.event, at(log_event, period), 0)
         return total if self.subject is None else add_up(total, self.subject)

@@ -1,0 +1,73 @@
+"""The hazard of a population whose members' probits are shifted by a normal frailty.
+
+The frail fail first, so each period's chance is averaged over those who have survived to it. The
+average is a trapezoid rule, whose error falls exponentially with the number of nodes. Their
+spacing follows the narrower of the frailty's density and the probit's step.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from tsbart_jax._posterior.surface import CurveDraws
+
+LOW, HIGH = 9.0, 7.0  # the frailty's sds that are covered: late survivors are far below its mean
+SURE = 7.0  # a probit beyond this is a chance of 0 or 1
+WIDEST = 2 * SURE + 8  # of the shifts that matter, if a row's probits span up to 8
+STEP = 0.35  # between shifts, when the frailty is wide
+NODES_AT_ONCE = 8  # draws are batched by their number of nodes, rounded up to a multiple of this
+
+
+def average_over_frailty(
+    probits: CurveDraws, sd: Float[np.ndarray, " draw"], spread: Float[np.ndarray, "period draw"]
+) -> CurveDraws:
+    """The population's probits. A member's chance is Phi((probit + frailty) / spread)."""
+    unit = spread.min(0)
+    probits, sd, spread = probits / unit, np.maximum(sd / unit, 1e-12), spread / unit
+    step = 1 / np.hypot(1 / STEP, 1 / (0.8 * sd))
+    needed = np.minimum((LOW + HIGH) * sd, WIDEST) / step
+    n_nodes = NODES_AT_ONCE * np.ceil(needed / NODES_AT_ONCE).astype(int)
+    result = np.empty_like(probits)
+    for n in np.unique(n_nodes):
+        draws = n_nodes == n
+        result[..., draws] = _average(probits[..., draws], sd[draws], spread[:, draws], n)
+    return result
+
+
+def _average(
+    probits: CurveDraws,
+    sd: Float[np.ndarray, " draw"],
+    spread: Float[np.ndarray, "period draw"],
+    n_nodes: int,
+) -> CurveDraws:
+    # Below `low` no one ever fails, and above `high` everyone does at once.
+    never, surely = (-probits - SURE * spread).min(1), (-probits + SURE * spread).max(1)
+    low = np.clip(never[:, None], -LOW * sd, -np.minimum(LOW * sd, SURE))
+    high = np.clip(surely[:, None], np.minimum(HIGH * sd, SURE), HIGH * sd)
+    step = (high - low) / n_nodes / sd  # in sds
+
+    def beyond(edge: np.ndarray) -> np.ndarray:
+        """What the rule's nodes would weigh past an edge, by Euler and Maclaurin's formula."""
+        return special.ndtr(-edge) - step**2 / 24 * edge * _density(edge)
+
+    survivors, failures = np.zeros_like(probits), np.zeros_like(probits)
+    nodes = (low / sd + (k + 0.5) * step for k in range(n_nodes))
+    ends = [(low / sd, beyond(-low / sd)), (high / sd, beyond(high / sd))]
+    for node, mass in [*((node, step * _density(node)) for node in nodes), *ends]:
+        shifted = (probits + node * sd) / spread
+        smaller = special.ndtr(-np.abs(shifted))  # which keeps its digits
+        fails, survives = (
+            np.where(side, smaller, 1 - smaller) for side in (shifted < 0, shifted >= 0)
+        )
+        alive = np.maximum(mass[:, 0], 0)
+        for period in range(probits.shape[1]):
+            failures[:, period] += alive * fails[:, period]
+            alive = alive * survives[:, period]
+            survivors[:, period] += alive
+    total = np.maximum(survivors + failures, 1e-290)
+    size = special.ndtri(np.maximum(np.minimum(survivors, failures), 1e-300) / total)
+    return np.where(failures < survivors, size, -size)
+
+
+def _density(x: np.ndarray) -> np.ndarray:
+    return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
