@@ -146,7 +146,7 @@ def memory(compiled):
 def memory_columns(job, placement, compiled, n_lanes):
     """The compiler's figure for the largest of the programs, beside the one that sizes waves."""
     largest = max(compiled, key=lambda name: memory(compiled[name]))
-    estimate = scheduler.lane_bytes(job, placement, job.candidates[-1])
+    estimate = scheduler.lane_bytes(job, placement, job.candidates[-1], n_lanes)
     return {
         "memory per lane, MB": memory(compiled[largest]) / n_lanes / 1e6,
         "estimate, MB": estimate / 1e6,

@@ -76,6 +76,7 @@ class Runnable(Protocol):
     def keep(self, records: Any, first: int, seed: list[int]) -> Arrays: ...
     def first(self, arrays: Arrays, n_draws: int) -> Arrays: ...
     def lane_needs(self, site: Site) -> dict[str, float]: ...
+    def tpu_padding(self) -> float: ...
 
 
 @stored("problem", "shards knots")
@@ -103,7 +104,10 @@ class Problem:
         self, terms: dict[str, Runnable], hardware: str = "cpu"
     ) -> list[dict[str, float]]:
         """The bytes that one running lane takes on one device."""
-        own = {"the size of grid, or the number of distinct rows": 100.0 * self.shards[0].n_cells}
+        per_cell = 100.0 if hardware == "cpu" else 150.0
+        own = {
+            "the size of grid, or the number of distinct rows": per_cell * self.shards[0].n_cells
+        }
         return [
             own,
             *(

@@ -21,6 +21,7 @@ from tsbart_jax._running.placement import LanesTogether, Placement, RowsApart
 from tsbart_jax._running.wave import Wave, make_lanes
 
 USABLE = 0.8  # of a device's memory
+ON_CHIP = 2**26  # bytes of temporary arrays that a TPU keeps out of its main memory
 TUNING_BUDGET = 2**29  # bytes of finished candidates' draws in memory; the rest wait on disk
 
 
@@ -117,10 +118,17 @@ def lanes_per_device(job: Job, placement: Placement, candidate: Candidate) -> in
     return max(1, int(USABLE * limit / lane_bytes(job, placement, candidate)))
 
 
-def lane_bytes(job: Job, placement: Placement, candidate: Candidate) -> float:
-    """An estimate of what one running lane takes on one of the devices."""
+def lane_bytes(
+    job: Job, placement: Placement, candidate: Candidate, n_lanes: float = math.inf
+) -> float:
+    """An estimate of what each of this many running lanes takes on one of the devices.
+
+    The compilers' budgets in the tests hold it to between their own figure and twice that.
+    """
     needs = job.problems[candidate.part].lane_needs(candidate.terms, placement.hardware)
-    return sum(sum(part.values()) for part in needs)
+    padding = sum(term.tpu_padding() for term in candidate.terms.values())
+    spills = placement.hardware == "tpu" and n_lanes * padding > ON_CHIP
+    return sum(sum(part.values()) for part in needs) + spills * padding
 
 
 def _keep_to_budget(job: Job) -> None:

@@ -38,6 +38,10 @@ class Term(abc.ABC):
         """The bytes of one running lane, keyed by what would lower them."""
         return {}
 
+    def tpu_padding(self) -> float:
+        """The bytes of a lane's small matrices, once a TPU has padded them to tiles of 8 by 128."""
+        return 0.0
+
     def draw_needs(self, n_draws: int) -> dict[str, float]:
         """The bytes of this many kept draws."""
         return {}

@@ -60,6 +60,10 @@ class EffectTerm(Term):
         """The other term's."""
         return self.term.lane_needs(site)
 
+    def tpu_padding(self) -> float:
+        """The other term's."""
+        return self.term.tpu_padding()
+
     def draw_needs(self, n_draws: int) -> dict[str, float]:
         """The other term's."""
         return self.term.draw_needs(n_draws)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._mcmc.terms.forest import ForestSampler
+from tsbart_jax._mcmc.terms.forest import MOVES, ForestSampler
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._model.forests import Forests
@@ -98,15 +98,22 @@ class ForestTerm(Term):
         )
 
     def lane_needs(self, site: Site) -> dict[str, float]:
-        """The host also holds copies. On a device, benchmarks/gpu_compile.py checks the figure."""
+        """The host also holds copies. A device may hold the slots before and after each move."""
         copies, shard = 2 if site.hardware == "cpu" else 1, site.shard
         per_slot = 40.0 * self.width**2 + copies * (CAPACITY + 1) * (4 * self.width + 16)
         per_strip = 4.0 * (self.width**2 + 16 * self.width + 3 * self.max_leaves)
-        slots = 1.05 * copies * self.n_trees * shard.bins[0].size  # a panel's blocks share theirs
+        slot_copies = {"cpu": 2, "gpu": 1, "tpu": 1.7}[site.hardware] + 2 * (self.moves == "all")
+        # A panel's blocks share their slots.
+        slots = 1.05 * slot_copies * self.n_trees * shard.bins[0].size
         return {
             "n_trees, or the number of distinct rows": slots + per_strip * shard.knot.size,
             "kappa, n_trees or max_leaves": self.n_trees * (self.max_leaves + 1) * per_slot,
         }
+
+    def tpu_padding(self) -> float:
+        """Each move holds the leaves' Gram matrices, and their factors."""
+        tiles = math.ceil(self.width / 8) * math.ceil(self.width / 128)
+        return 2.0 * len(MOVES[self.moves]) * self.n_trees * (self.max_leaves + 1) * 4096 * tiles
 
     def draw_needs(self, n_draws: int) -> dict[str, float]:
         """Twice over, while they are joined."""
