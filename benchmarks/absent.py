@@ -12,12 +12,11 @@ import numpy as np
 
 from benchmarks.common import show
 from tsbart_jax import Prior, TSBARTClassifier, TSBARTRegressor, TSBARTSurvival, datasets
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.rows import Data
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.plan import plan_fit
 from tsbart_jax._fitting.settings import settings_of
-from tsbart_jax._running import chunk, scheduler, wave
+from tsbart_jax._running import batch, chunk, scheduler
 from tsbart_jax._running.placement import AXIS, LanesTogether, RowsApart
 
 N_TREES, N_ROWS, N_SHARDS = 200, 100_000, 4
@@ -108,23 +107,22 @@ def planned(case, n_chains=4):
     """The job that an accelerator would be given."""
     model, X, y = CASES[case]()
     settings = settings_of(model.set_params(n_chains=n_chains, n_trees=N_TREES))
-    peers = Peers(1, N_SHARDS if case == "shards" else 1)
-    data = Data(Table(X), y, np.ones(len(X)), peers, {})
+    data = Data(Table(X), y, np.ones(len(X)), {}, N_SHARDS if case == "shards" else 1)
     return plan_fit(settings, data, side_by_side=True).job
 
 
 def lowered(job, placement):
-    """Every program of a fit by name, with all the job's lanes in one wave; and a lane's state."""
+    """Every program of a fit by name, with all the job's lanes in one batch; and a lane's state."""
     n_chains = 1 if isinstance(placement, RowsApart) else len(job.candidates[0].chains)
     chains = [(candidate, number) for candidate in job.candidates for number in range(n_chains)]
-    items = [lane for chain in chains for lane in wave.make_lanes(job, *chain, placement)]
+    items = [lane for chain in chains for lane in batch.make_lanes(job, *chain, placement)]
     lanes = placement.put_lanes(items)
     carry = jax.eval_shape(placement.jitted(chunk.begin), lanes, None, None)[0]
     carry = jax.tree.map(lambda a: placement.shaped(a.shape, a, AXIS), carry)
     calls = {
         chunk.advance: (carry, chunk.Span(*np.int32([0, 1, 0, 1]))),
         chunk.begin: (None, None),
-        chunk.resume: (wave.storable(carry, items[0].model.terms), None),
+        chunk.resume: (batch.storable(carry, items[0].model.terms), None),
         chunk.upkeep: (carry, np.float32(1)),
     } | ({chunk.warm_start: (carry, None)} if job.grown else {})
     programs = {
@@ -144,7 +142,7 @@ def memory(compiled):
 
 
 def memory_columns(job, placement, compiled, n_lanes):
-    """The compiler's figure for the largest of the programs, beside the one that sizes waves."""
+    """The compiler's figure for the largest of the programs, beside the one that sizes batches."""
     largest = max(compiled, key=lambda name: memory(compiled[name]))
     estimate = scheduler.lane_bytes(job, placement, job.candidates[-1], n_lanes)
     return {

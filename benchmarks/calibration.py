@@ -49,7 +49,7 @@ def one_set(outcome, effect, n, number):
         "coverage": covered(lower, upper, truth[n:]),
         "width": np.mean(upper - lower),
         "RMSE": rmse(draws.mean((0, 1)), truth[n:]),
-        "warned": any(own.category is DataWarning for own in raised),
+        "warned": any(warning.category is DataWarning for warning in raised),
     }
 
 

@@ -68,7 +68,7 @@ def ours(study, X, y):
 
 def column(study, X, y):
     model = estimator(study, n_jobs=1).fit(X, y)
-    arms = np.array([model.predict_draws(X.assign(z=own)) for own in (True, False)])
+    arms = np.array([model.predict_draws(X.assign(z=arm)) for arm in (True, False)])
     return np.subtract(*np.cumprod(1 - arms, -1) if study == "survival" else arms), job_of(
         model
     ).sample_seconds
@@ -178,7 +178,7 @@ def real_data():
         .fit(X, data[["time", "status"]])
         .average_effect(X, [1826])
     )
-    curves = [kaplan_meier_estimator(own.status == 1, own.time) for _, own in data.groupby("rx")]
+    curves = [kaplan_meier_estimator(arm.status == 1, arm.time) for _, arm in data.groupby("rx")]
     plain = np.subtract(*(curve[times <= 1826][-1] for times, curve in curves))
     rows.append(
         ["colon, survival to 5 years", plain, *np.ravel([effect.mean, effect.lower, effect.upper])]

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from tsbart_jax import DataWarning, SamplingWarning
+from tsbart_jax import DataWarning, SamplingWarning, TSBARTRegressor
 
 OUTPUT = Path("output/studies")
 
@@ -46,6 +46,11 @@ def timed(function, *arguments, **keywords):
     start = time.perf_counter()
     result = function(*arguments, **keywords)
     return time.perf_counter() - start, result
+
+
+def one_chain(X, y, n_warmup, n_draws):
+    settings = {"n_warmup": n_warmup, "n_draws": n_draws, "n_chains": 1, "random_state": 0}
+    return TSBARTRegressor(target="t", **settings).fit(X, y)
 
 
 def job_of(model):

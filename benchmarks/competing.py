@@ -79,12 +79,16 @@ def brier(name, half):
         kaplan_meier_estimator(cause > 0, time, reverse=True),
     )
     ours = np.array([model.predict_incidence(X[~train], k, times).mean for k in model.causes])
-    own, why = time[~train, None], cause[~train, None]
+    test_time, why = time[~train, None], cause[~train, None]
     chance = np.r_[1, watched][
-        np.where(own > times, np.searchsorted(ends, times, "right"), np.searchsorted(ends, own))
+        np.where(
+            test_time > times,
+            np.searchsorted(ends, times, "right"),
+            np.searchsorted(ends, test_time),
+        )
     ]
-    happened = np.array([(own <= times) & (why == k) for k in model.causes])
-    weight = ((own > times) | (why > 0)) / chance
+    happened = np.array([(test_time <= times) & (why == k) for k in model.causes])
+    weight = ((test_time > times) | (why > 0)) / chance
     return [
         (weight * (happened - found) ** 2).mean((1, 2)).tolist()
         for found in (ours, cox(X, time, cause, train, times))

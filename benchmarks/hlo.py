@@ -40,7 +40,7 @@ class Cost(NamedTuple):
         return Cost(*(a + b for a, b in zip(self, other, strict=True)))
 
     def __mul__(self, times):
-        return Cost(*(own * times for own in self))
+        return Cost(*(count * times for count in self))
 
 
 def n_bytes(shape):
@@ -140,11 +140,11 @@ class Program:
         if operation.kind == "custom-call":
             return n_bytes(operation.shape.split("]")[0] + "]")
         inner = self.computations[operation.calls("calls")[0]] if operation.kind == "fusion" else []
-        shapes, total = {own.name: own.shape for own in inner}, n_bytes(operation.shape)
-        for own in inner:
-            if own.kind == "dynamic-update-slice" and n_bytes(own.shape) <= total:
-                total += n_bytes(shapes[re.findall(r"%([\w.\-]+)", own.rest)[1]]) - n_bytes(
-                    own.shape
+        shapes, total = {step.name: step.shape for step in inner}, n_bytes(operation.shape)
+        for step in inner:
+            if step.kind == "dynamic-update-slice" and n_bytes(step.shape) <= total:
+                total += n_bytes(shapes[re.findall(r"%([\w.\-]+)", step.rest)[1]]) - n_bytes(
+                    step.shape
                 )
         return total
 
@@ -155,9 +155,9 @@ class Program:
     def copies(self, name, least):
         """The kernels that only move an array of at least this many bytes."""
         moves, found = {"parameter", "bitcast", "copy", "transpose"}, 0
-        for own in self.computations[name]:
-            inner = self.computations[own.calls("calls")[0]] if own.kind == "fusion" else [own]
+        for step in self.computations[name]:
+            inner = self.computations[step.calls("calls")[0]] if step.kind == "fusion" else [step]
             kinds = {each.kind for each in inner}
-            found += bool(kinds <= moves and kinds - FREE and n_bytes(own.shape) >= least)
-            found += sum(self.copies(each, least) for each in own.calls("body") + own.branches)
+            found += bool(kinds <= moves and kinds - FREE and n_bytes(step.shape) >= least)
+            found += sum(self.copies(each, least) for each in step.calls("body") + step.branches)
         return found

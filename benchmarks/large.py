@@ -5,7 +5,6 @@ The data are a synthetic Friedman function that varies with t, with 20 columns a
 """
 
 import argparse
-import re
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from benchmarks.common import announce, covered, isolated, job_of, logged, rmse, show, timed
 from tsbart_jax import TSBARTRegressor
+from tsbart_jax._fitting import report
 
 SHORT = {"n_chains": 8, "n_warmup": 25, "n_draws": 75}
 OURS = {"default": {}, "short": SHORT, "short from roots": SHORT | {"init": "roots"}}
@@ -47,8 +47,8 @@ def one_fit(method, n):
     else:
         seconds, model = timed(TSBARTRegressor("t", random_state=0, **OURS[method]).fit, X, y)
         draws, compiling = np.concatenate(model.predict_draws(new)), job_of(model).compile_seconds
-        limits = re.findall(r"(max_\w+) limit.*\(([\d.]+)%", str(model.summary()))
-        row = {"compiling": compiling} | {f"% at {name}": float(own) for name, own in limits}
+        limits = report.limits(model._fit).items()
+        row = {"compiling": compiling} | {f"% at {name}": 100 * share for name, share in limits}
         seconds -= compiling
     coverage = covered(*np.quantile(draws, [0.025, 0.975], axis=0), truth)
     return {"seconds": seconds, "RMSE": rmse(draws.mean(0), truth), "coverage": coverage} | row

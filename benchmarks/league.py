@@ -150,16 +150,19 @@ def regression_row(name, others):
         **ours[["RMSE", "coverage"]].mean(),
     }
     return row | {
-        f"over {own}": row["RMSE"] / over_folds(regression, own, name).RMSE.mean() for own in others
+        f"over {peer}": row["RMSE"] / over_folds(regression, peer, name).RMSE.mean()
+        for peer in others
     }
 
 
 def survival_row(name):
-    scores = {own: over_folds(survival, own, name).mean() for own in ("ours", "Cox", "forest")}
+    scores = {
+        method: over_folds(survival, method, name).mean() for method in ("ours", "Cox", "forest")
+    }
     row = {
-        f"{kind}, {own}": f"{scores[own][kind]:.4f}"
+        f"{kind}, {method}": f"{scores[method][kind]:.4f}"
         for kind in ("concordance", "Brier")
-        for own in scores
+        for method in scores
     }
     return {"data": name} | row | {"from Kaplan-Meier": logged("league", gap_to_kaplan_meier, name)}
 

@@ -47,10 +47,10 @@ def sweeps(n, names, n_sweeps):
         {
             "rows": f"{n:,}",
             "option": name,
-            "ms per sweep": 500 * own / n_sweeps,
-            "over none": own / times[0],
+            "ms per sweep": 500 * seconds / n_sweeps,
+            "over none": seconds / times[0],
         }
-        for name, own in zip(names, times, strict=True)
+        for name, seconds in zip(names, times, strict=True)
     ]
 
 

@@ -16,19 +16,14 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import cohort, large
-from benchmarks.common import announce, hush, job_of, on_cores, show, timed
+from benchmarks.common import announce, hush, job_of, on_cores, one_chain, show, timed
 from tsbart_jax import TSBARTRegressor, TSBARTSurvival, datasets
 from tsbart_jax._posterior.diagnostics import mixing
 
 
-def one_chain(data, n_warmup, n_draws):
-    model = TSBARTRegressor("t", n_chains=1, n_warmup=n_warmup, n_draws=n_draws, random_state=0)
-    return model.fit(data.X, data.y)
-
-
 def waiting():
     data = datasets.make_simulation1(1000, random_state=0)
-    return {"fit, s": timed(one_chain, data, 250, 250)[0]}
+    return {"fit, s": timed(one_chain, data.X, data.y, 250, 250)[0]}
 
 
 def curves():
@@ -42,8 +37,8 @@ def sweep():
     row = {}
     for n, n_draws in [(1000, 2000), (10_000, 400)]:
         data = datasets.make_simulation1(n, random_state=0)
-        fits = [one_chain(data, 200, n_draws) for _ in range(2)]
-        seconds = min(job_of(own).sample_seconds for own in fits) / (200 + n_draws)
+        fits = [one_chain(data.X, data.y, 200, n_draws) for _ in range(2)]
+        seconds = min(job_of(fit).sample_seconds for fit in fits) / (200 + n_draws)
         ess = np.median(mixing(fits[0].predict_draws(data.X[:200])).ess)
         row |= {f"{n:,} rows, ms": 1e3 * seconds, f"{n:,} rows, ESS per s": ess / n_draws / seconds}
     return row
@@ -93,7 +88,9 @@ if __name__ == "__main__":
         sys.exit()
     announce()
     for name in options.names:
-        theirs, ours = (measure(name, own) for own in (options.folder, Path(__file__).parents[1]))
+        theirs, ours = (
+            measure(name, package) for package in (options.folder, Path(__file__).parents[1])
+        )
         for key, value in ours.items():
             ratio = value / theirs[key] if isinstance(value, float) and theirs[key] else np.nan
             rows.append({"": f"{name}: {key}", "now": value, "0.1": theirs[key], "ratio": ratio})

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.common import announce, isolated, job_of, show, timed
-from tsbart_jax import TSBARTRegressor, datasets
+from benchmarks.common import announce, isolated, job_of, one_chain, show, timed
+from tsbart_jax import datasets
 from tsbart_jax._posterior.diagnostics import mixing
 
 SWEEPS = {
@@ -23,27 +23,22 @@ SWEEPS = {
 }  # ours, bartz, stochtree
 
 
-def fit_ours(X, y, n_warmup, n_draws):
-    settings = {"n_warmup": n_warmup, "n_draws": n_draws, "n_chains": 1, "random_state": 0}
-    return TSBARTRegressor(target="t", **settings).fit(X, y)
-
-
 def draws_of_ours(*arguments):
-    model = fit_ours(*arguments)
+    model = one_chain(*arguments)
     return lambda new: model.predict_draws(new)[0]
 
 
 @jax.jit
 def bare_pass(residual, index):
     """The least a sweep must do: for each tree, read every row's slot and update its residual."""
-    return jax.lax.scan(lambda r, own: (r + own.astype(jnp.float32), None), residual, index)[0]
+    return jax.lax.scan(lambda r, slots: (r + slots.astype(jnp.float32), None), residual, index)[0]
 
 
 def race(n, n_rounds, with_mixing):
     data = datasets.make_simulation1(n, random_state=0)
     X, y, (ours, bartz, stochtree) = data.X, data.y, SWEEPS[n]
     compiling = job_of(
-        fit_ours(X, y, 250, 1) if ours > 250 else fit_ours(X, y, 1, 1)
+        one_chain(X, y, 250, 1) if ours > 250 else one_chain(X, y, 1, 1)
     ).compile_seconds
     bartz_first = timed(peers.fit_bartz, X, y, bartz // 2, bartz // 2)[0]
     arrays = jnp.zeros(n), jnp.ones((200, n), jnp.uint8)
@@ -53,26 +48,26 @@ def race(n, n_rounds, with_mixing):
         short, long = (timed(peers.fit_stochtree, X, y, k, k)[0] for k in (1, 1 + stochtree // 2))
         rounds.append(
             [
-                timed(fit_ours, X, y, ours // 2, ours // 2)[0] / ours,
+                timed(one_chain, X, y, ours // 2, ours // 2)[0] / ours,
                 timed(peers.fit_bartz, X, y, bartz // 2, bartz // 2)[0] / bartz,
                 (long - short) / stochtree,
                 min(timed(lambda: bare_pass(*arrays).block_until_ready())[0] for _ in range(5)),
             ]
         )
-    own, of_bartz, of_stochtree, floor = np.median(rounds, axis=0)
+    per_sweep, of_bartz, of_stochtree, floor = np.median(rounds, axis=0)
     row = {
         "n": f"{n:,}",
-        "ours, ms": own * 1e3,
+        "ours, ms": per_sweep * 1e3,
         "stochtree, ms": of_stochtree * 1e3,
         "bartz, ms": of_bartz * 1e3,
-        "speed over stochtree": of_stochtree / own,
-        "time over bartz": own / of_bartz,
-        "ns per row and tree": own / n / 200 * 1e9,
-        "over a bare pass": own / floor,
+        "speed over stochtree": of_stochtree / per_sweep,
+        "time over bartz": per_sweep / of_bartz,
+        "ns per row and tree": per_sweep / n / 200 * 1e9,
+        "over a bare pass": per_sweep / floor,
         "compile, s": compiling,
         "bartz compile, s": bartz_first - of_bartz * bartz,
     }
-    return row, effective_draws(data, own, of_bartz, of_stochtree) if with_mixing else []
+    return row, effective_draws(data, per_sweep, of_bartz, of_stochtree) if with_mixing else []
 
 
 def effective_draws(data, *seconds):

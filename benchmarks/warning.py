@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.common import announce, hush, show
 from tsbart_jax import TSBARTRegressor, datasets
-from tsbart_jax._posterior.diagnostics import climb, mixing
+from tsbart_jax._posterior.diagnostics import drift, mixing
 
 CASES = [(1.0, 500, 500), (0.3, 500, 500), (0.05, 500, 500), (0.05, 10, 500), (0.05, 10, 50)]
 
@@ -20,7 +20,7 @@ def measure(noise, n_warmup, n_draws):
         "warm-up": str(n_warmup),
         "draws": str(n_draws),
         "median R-hat": f"{np.median(mixing(draws).r_hat):.2f}",
-        "climb": f"{climb(model.trace_['log_likelihood']):.1f}",
+        "drift": f"{drift(model.trace_['log_likelihood']):.1f}",
         "Monte Carlo error over posterior sd": f"{np.median(error):.2f}",
         "warns": "yes" if "chains disagree" in str(model.summary()) else "no",
     }

@@ -29,7 +29,9 @@ differences = {
     "5: many risks": {"age": 42}
     | dict.fromkeys(["male", "diabetes", "hypertension", "other_risk", "induced"], True),
 }
-patients = pd.DataFrame([first | own for own in differences.values()], index=list(differences))
+patients = pd.DataFrame(
+    [first | difference for difference in differences.values()], index=list(differences)
+)
 
 y = data.y.assign(stillbirth=pd.Categorical.from_codes(1 * data.y.stillbirth, ["live", "still"]))
 short = {"n_chains": 2, "n_warmup": 250, "n_draws": 250, "random_state": 0}  # enough for a plot
@@ -39,7 +41,7 @@ ahead = [model.predict_incidence(patients, "still", [42], given=week - 1) for we
 risks = {
     "in that week": (hazard.mean, hazard.lower, hazard.upper),
     "from that week on": np.concatenate(
-        [(own.mean, own.lower, own.upper) for own in ahead], axis=2
+        [(curves.mean, curves.lower, curves.upper) for curves in ahead], axis=2
     ),
 }
 

@@ -63,7 +63,8 @@ def enumerate_trees(prior, max_leaves, codes=None, node=1):
         for rule in rules:
             sides = enumerate(divide(codes, rule))
             subtrees = [
-                list(enumerate_trees(prior, max_leaves - 1, own, 2 * node + i)) for i, own in sides
+                list(enumerate_trees(prior, max_leaves - 1, side, 2 * node + i))
+                for i, side in sides
             ]
             for (a, of_a), (b, of_b) in itertools.product(*subtrees):
                 if len(a) + len(b) + 2 <= max_leaves:
@@ -118,8 +119,8 @@ def coefficients(draws, codes):
     """(draw, row, rank) sums over trees, by walking each row down each tree."""
     total, start = np.zeros((len(draws.n_leaves), codes.shape[1], draws.coefficients.shape[1])), 0
     for (draw, _), size in np.ndenumerate(draws.n_leaves):
-        own, start = slice(start, start + int(size)), start + int(size)
-        tree = as_dict(draws.leaf[own], draws.rule[own])
-        values = dict(zip(draws.leaf[own], draws.coefficients[own], strict=True))
+        span, start = slice(start, start + int(size)), start + int(size)
+        tree = as_dict(draws.leaf[span], draws.rule[span])
+        values = dict(zip(draws.leaf[span], draws.coefficients[span], strict=True))
         total[draw] += [values[leaf_of(tree, row)] for row in codes.T]
     return total

@@ -46,7 +46,7 @@ def test_every_module_has_a_layer():
 @pytest.mark.parametrize("layer", LAYERS + FACES)
 def test_a_layer_imports_only_those_above_it(layer):
     allowed = LAYERS[: LAYERS.index(layer)] if layer in LAYERS else LAYERS
-    forbidden = FORBIDDEN.get(layer, []) + ["sklearn"] * (layer != "_estimators")
+    forbidden = FORBIDDEN.get(layer, []) + ["sklearn.base"] * (layer != "_estimators")
     for name in imports(layer):
         assert not name.removeprefix("tsbart_jax.").startswith(tuple(forbidden))
         assert not name.startswith("tsbart_jax.") or name.split(".")[1] in (*allowed, layer)

@@ -24,7 +24,8 @@ SLOW = (
 
 def cases(names):
     return [
-        pytest.param(own, marks=[pytest.mark.slow] * (own in SLOW.split())) for own in sorted(names)
+        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW.split()))
+        for name in sorted(names)
     ]
 
 

@@ -10,6 +10,7 @@ from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.treatment import Treatment
 from tsbart_jax._posterior.curves import Curves, Effects
 from tsbart_jax._storage.version1 import resolve_names as _resolve_names
+from tsbart_jax._version import __version__
 
 _resolve_names()
 
@@ -23,6 +24,7 @@ __all__ = [
     "TSBARTRegressor",
     "TSBARTSurvival",
     "Treatment",
+    "__version__",
     "datasets",
     "kernels",
     "load",

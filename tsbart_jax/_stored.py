@@ -1,12 +1,12 @@
 """The names under which things are saved. They belong to the file format, and never change.
 
-A class and its fields can be renamed or moved freely. A member may be added at the end, with a
+A class and its fields can be moved, reordered or renamed freely. A member may be added, with a
 default that means what files without it meant.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
 
@@ -14,12 +14,24 @@ CLASSES: dict[str, type] = {}  # by kind
 KINDS: dict[type, tuple[str, dict[str, str]]] = {}  # each class's kind, and its fields by member
 
 
-def stored(kind: str, members: str = "") -> Callable[[Class], Class]:
-    """Save a dataclass as a record of this kind, with a member for each field in order."""
+def stored(kind: str, members: str = "", /, **renamed: str) -> Callable[[Class], Class]:
+    """Save a dataclass as a record of this kind.
+
+    Each of the `members` is the field of the same name, unless `member="field"` says otherwise.
+    """
 
     def register(cls: Class) -> Class:
-        fields = [field.name for field in dataclasses.fields(cls)]
-        CLASSES[kind], KINDS[cls] = cls, (kind, dict(zip(members.split(), fields, strict=True)))
+        fields = {member: renamed.get(member, member) for member in members.split()}
+        if sorted(fields.values()) != sorted(field.name for field in dataclasses.fields(cls)):
+            raise TypeError(f"The members of {kind!r} do not name the fields of {cls.__name__}.")
+
+        def set_state(self: Any, state: dict[str, Any]) -> None:
+            """A pickle has the names that the fields had when it was made."""
+            vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+
+        if renamed:
+            cls.__setstate__ = set_state  # type: ignore[attr-defined]
+        CLASSES[kind], KINDS[cls] = cls, (kind, fields)
         return cls
 
     return register

@@ -25,10 +25,36 @@ class Kernel(abc.ABC):
 
     @abc.abstractmethod
     def correlation(self, distance: _Distances, length_scale: float) -> _Distances:
-        """The correlation at non-negative distances. Both are in the target's units."""
+        """The correlation of a curve between two values of the target.
+
+        Parameters
+        ----------
+        distance : ndarray
+            Non-negative, in the target's units.
+        length_scale : float
+            In the same units.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape, with 1 at distance 0.
+        """
 
     def length_scale(self, kappa: float, span: float) -> float:
-        """The length scale that gives `kappa` crossings over a range of width `span`."""
+        """The length scale that gives so many crossings over a range.
+
+        Parameters
+        ----------
+        kappa : float
+            The expected number of crossings.
+        span : float
+            The width of the range.
+
+        Returns
+        -------
+        float
+            In the target's units.
+        """
         unit = span / (math.pi * kappa)
 
         def excess(log_ratio: float, step: float = 1e-4) -> float:
@@ -52,11 +78,10 @@ class SquaredExponential(Kernel):
     """The paper's kernel, whose curves are infinitely smooth."""
 
     def correlation(self, distance: _Distances, length_scale: float) -> _Distances:
-        """exp(-d^2 / (2 l^2))."""
+        # exp(-d^2 / (2 l^2)).
         return np.exp(-((distance / length_scale) ** 2) / 2)
 
     def length_scale(self, kappa: float, span: float) -> float:
-        """span / (pi kappa)."""
         return span / (math.pi * kappa)
 
 
@@ -66,12 +91,11 @@ class Matern32(Kernel):
     """Curves with one derivative."""
 
     def correlation(self, distance: _Distances, length_scale: float) -> _Distances:
-        """(1 + s) exp(-s), with s = sqrt(3) d / l."""
+        # (1 + s) exp(-s), with s = sqrt(3) d / l.
         scaled = math.sqrt(3) * distance / length_scale
         return (1 + scaled) * np.exp(-scaled)
 
     def length_scale(self, kappa: float, span: float) -> float:
-        """sqrt(3) span / (pi kappa)."""
         return math.sqrt(3) * span / (math.pi * kappa)
 
 
@@ -81,31 +105,37 @@ class Matern52(Kernel):
     """Curves with two derivatives."""
 
     def correlation(self, distance: _Distances, length_scale: float) -> _Distances:
-        """(1 + s + s^2 / 3) exp(-s), with s = sqrt(5) d / l."""
+        # (1 + s + s^2 / 3) exp(-s), with s = sqrt(5) d / l.
         scaled = math.sqrt(5) * distance / length_scale
         return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
 
     def length_scale(self, kappa: float, span: float) -> float:
-        """sqrt(5 / 3) span / (pi kappa)."""
         return math.sqrt(5 / 3) * span / (math.pi * kappa)
 
 
 @stored("periodic", "period")
 @dataclass(frozen=True)
 class Periodic(Kernel):
-    """Curves, and a baseline, that repeat every `period`.
+    """Curves, and a baseline, that repeat.
 
-    `period` is a number in the target's units, or a duration if the target is a date or a duration.
     `kappa` still counts crossings over the whole range, so scale it with the number of periods.
+
+    Parameters
+    ----------
+    period : float or duration
+        In the target's units. A duration if the target is a date or a duration.
+
+    Examples
+    --------
+    >>> yearly = Periodic(365.25)
     """
 
     period: Any
 
     def correlation(self, distance: _Distances, length_scale: float) -> _Distances:
-        """The squared exponential of the chord across a circle of circumference `period`."""
+        # The squared exponential of the chord across a circle of circumference `period`.
         chord = self.period / math.pi * np.sin(math.pi * distance / self.period)
         return SquaredExponential().correlation(chord, length_scale)
 
     def length_scale(self, kappa: float, span: float) -> float:
-        """span / (pi kappa)."""
         return SquaredExponential().length_scale(kappa, span)

@@ -36,7 +36,15 @@ class Model(eqx.Module):
 
 
 class Info(eqx.Module):
-    """What a sweep reports, in the user's units. `sigma` is 1 for a probit model."""
+    """What a sweep reports, in the user's units.
+
+    Attributes
+    ----------
+    acceptance, n_leaves : jax.Array
+        The share of the trees that changed, and their mean number of leaves.
+    scale, sigma : jax.Array
+        The forest's prior sd, and the noise's. That is 1 for a probit model.
+    """
 
     acceptance: Float[Array, ""]
     n_leaves: Float[Array, ""]
@@ -47,37 +55,116 @@ class Info(eqx.Module):
 def prepare(
     estimator: Any, X: Any, y: Any, sample_weight: Any = None, **fit_arguments: Any
 ) -> Model:
-    """Read the data as `estimator.fit` would, on the host. For survival, `entry=` is accepted.
+    """Read the data as `estimator.fit` would, on the host.
 
-    The estimator gives the model. Chains, sweeps, keys and devices are then yours to arrange.
-    Probit models use latents here, since the surrogate sampler needs the estimator's warm-up.
+    Chains, sweeps, keys and devices are then yours to arrange. Probit models use latents here,
+    since the surrogate sampler needs the estimator's warm-up.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Gives the model. It needs one kappa, and no `monotone` or `causes`.
+    X, y, sample_weight
+        As for its `fit`.
+    **fit_arguments
+        For survival, `entry` and `subject`.
+
+    Returns
+    -------
+    Model
+        The binned data and the prior.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from tsbart_jax import TSBARTRegressor, datasets, mcmc
+    >>> data = datasets.make_simulation1(100, random_state=0)  # synthetic
+    >>> model = mcmc.prepare(TSBARTRegressor("t", n_trees=10), data.X, data.y)
+    >>> state = jax.jit(mcmc.init)(model)
+    >>> state, info = jax.jit(mcmc.step)(jax.random.key(0), state, model)
+    >>> jax.jit(mcmc.fitted)(state, model).shape
+    (100,)
     """
     settings = settings_of(estimator)
     if settings.sampler == "surrogate":
         raise ValueError("prepare needs the latent sampler. Use fit for the surrogate.")
     settings.sampler, table = "latent", Table(X)
     fit = plan_one(settings, "prepare", table, y, sample_weight, **fit_arguments)
-    spread = np.float32(fit.outcome.spread)
+    spread = np.float32(fit.outcome.link.unit)
     return jax.device_put(Model(embedded.model(fit), embedded.at_rows(fit, table), spread))
 
 
 def init(model: Model) -> State:
-    """The state before the first sweep: no splits, and every curve at the baseline."""
+    """The state before the first sweep.
+
+    Parameters
+    ----------
+    model : Model
+        From `prepare`.
+
+    Returns
+    -------
+    State
+        With no splits, and every curve at the baseline.
+    """
     return sweep.init(model._inner)
 
 
 def step(key: Array, state: State, model: Model) -> tuple[State, Info]:
-    """One sweep over every tree and every other parameter."""
+    """One sweep over every tree and every other parameter.
+
+    Parameters
+    ----------
+    key : jax.Array
+        A random key, of any kind.
+    state : State
+        From `init` or `step`.
+    model : Model
+        From `prepare`.
+
+    Returns
+    -------
+    state : State
+        The next one.
+    info : Info
+        What the sweep reports.
+    """
     state, report = sweep.step(Stream.of(key), state, model._inner)
     scale, sigma = model._spread * report["forest_scale"], model._spread * state.working.sigma
     return state, Info(report["forest_acceptance"], report["forest_n_leaves"], scale, sigma)
 
 
 def refresh(state: State, model: Model) -> State:
-    """Remove float32 drift, which is about 1e-6 sd(y) times the root of the number of sweeps."""
+    """Remove float32 drift, which is about 1e-6 sd(y) times the root of the number of sweeps.
+
+    Parameters
+    ----------
+    state : State
+        From `init` or `step`.
+    model : Model
+        From `prepare`.
+
+    Returns
+    -------
+    State
+        The same parameters, with their sums made afresh.
+    """
     return sweep.refresh(state, model._inner)
 
 
 def fitted(state: State, model: Model) -> Float[Array, "row *period"]:
-    """The mean of each training row, or its probit; for survival, (row, period) probits."""
+    """The mean of each training row, or its probit.
+
+    Parameters
+    ----------
+    state : State
+        From `init` or `step`.
+    model : Model
+        From `prepare`.
+
+    Returns
+    -------
+    jax.Array of shape (row,)
+        For survival, (row, period).
+    """
     return model._rows(state)

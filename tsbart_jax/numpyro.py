@@ -48,9 +48,16 @@ _RUNNING: ContextVar[tuple["TSBARTTerm", Any, list[Any]]] = ContextVar("tsbart_t
 
 
 class TSBARTTerm:
-    """alpha(t) + eta f(t, x) for the rows of `X`, with the prior that `regressor` would use.
+    """alpha(t) + eta f(t, x) for some rows, inside a NumPyro model.
 
-    `y` is the observed response. It also sets the baseline and tau0, as it does in `fit`.
+    Parameters
+    ----------
+    regressor : TSBARTRegressor
+        Gives the prior. The noise belongs in your model.
+    X : DataFrame or array of shape (row, column)
+        The covariates and the target.
+    y : array-like of shape (row,)
+        The observed response. It also sets the baseline and tau0, as it does in `fit`.
     """
 
     def __init__(self, regressor: Any, X: Any, y: Any) -> None:
@@ -74,13 +81,18 @@ class TSBARTTerm:
         self._fit = plan_one(settings, "TSBARTTerm", table, y, None)
         self._model: Any = jax.device_put(embedded.model(self._fit))
         self._base = embedded.at_rows(self._fit, table).offset[0]
-        self._spread, self._n_jobs = self._fit.outcome.spread, settings.n_jobs
+        self._spread, self._n_jobs = self._fit.outcome.link.unit, settings.n_jobs
         self._y = read_response(table, y).values
 
     def observe(self, name: str, distribution: Any) -> None:
-        """Observe `y` from `distribution`, with the term added to its mean. Call it once.
+        """Observe `y`, with the term added to its mean. Call it once in your model.
 
-        It must be a `Normal`, whose loc and scale may depend on your parameters and vary by row.
+        Parameters
+        ----------
+        name : str
+            Of the sample site.
+        distribution : numpyro.distributions.Normal
+            Its loc and scale may depend on your parameters, and vary by row.
         """
         if type(distribution) is not distributions.Normal:
             raise TypeError(
@@ -103,7 +115,20 @@ class TSBARTTerm:
         )
 
     def predict_draws(self, mcmc: Any, X: Any) -> np.ndarray:
-        """Draws of the term at new rows, (chain, draw, row), from an `MCMC` that has run."""
+        """Draws of the term at new rows.
+
+        Parameters
+        ----------
+        mcmc : numpyro.infer.MCMC
+            One that has run with `TSBARTGibbs`.
+        X : DataFrame or array of shape (row, column)
+            As in training.
+
+        Returns
+        -------
+        ndarray of shape (chain, draw, row)
+            In the units of the response.
+        """
         records = dict(mcmc.get_extra_fields()["forest"])
         return embedded.posterior(self._fit, records, mcmc.num_chains, self._n_jobs).draws(X)
 
@@ -146,8 +171,17 @@ class _GibbsState(NamedTuple):
 class TSBARTGibbs(MCMCKernel):
     """A kernel for NumPyro's `MCMC`: a sweep of the forest, then NUTS for all else.
 
-    Further keywords go to `NUTS`. The samples include eta, as "tsbart_scale", and the term at the
-    training rows, as the deterministic site "tsbart_term".
+    The samples include eta, as "tsbart_scale", and the term at the training rows, as the
+    deterministic site "tsbart_term".
+
+    Parameters
+    ----------
+    model : callable
+        Your NumPyro model, which calls `term.observe`.
+    term : TSBARTTerm
+        That term.
+    **nuts
+        Passed to `NUTS`.
     """
 
     sample_field = "z"
@@ -190,7 +224,7 @@ class TSBARTGibbs(MCMCKernel):
         term, samplers = self._term, self._term._model.terms
         scale = samplers["forest"].report(state.terms["forest"])["scale"] * term._spread
         z = _Sites.tree_unflatten(None, (hmc_state.z | {_SCALE: scale}, term._value(state)))
-        forest = {name: own.record(state.terms[name]) for name, own in samplers.items()}
+        forest = {name: sampler.record(state.terms[name]) for name, sampler in samplers.items()}
         return _GibbsState(z, forest, hmc_state.diverging, hmc_state, state, key)
 
     def init(
@@ -228,9 +262,9 @@ class TSBARTGibbs(MCMCKernel):
         """Called by `MCMC`."""
 
         def constrain(z: Any) -> dict[str, Any]:
-            own = {name: value for name, value in z.items() if name != _SCALE}
+            users = {name: value for name, value in z.items() if name != _SCALE}
             kwargs = {**(model_kwargs or {}), "_term": z.value}
             ours = {_SCALE: z[_SCALE], _VALUE: z.value}
-            return self._nuts.postprocess_fn(model_args, kwargs)(own) | ours
+            return self._nuts.postprocess_fn(model_args, kwargs)(users) | ours
 
         return constrain

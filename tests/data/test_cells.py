@@ -11,7 +11,6 @@ from tsbart_jax._data.collapse import limit_trials, tally_histories, tally_rows
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.follow_up import FollowUp
 from tsbart_jax._data.layout import Occupied, choose_layout
-from tsbart_jax._data.peers import ALONE
 from tsbart_jax._data.periods import Exposure, Periods
 from tsbart_jax._data.schema import learn_schema
 from tsbart_jax._data.table import Table
@@ -38,17 +37,23 @@ def test_codes_keep_equality_and_order_in_every_library(columns):
         Table(pl.DataFrame(data)),
         Table(list(zip(*columns, strict=True))),
     ]
-    schemas = [learn_schema(table, None, slice(None), np.ones(9), ALONE) for table in tables]
+    schemas = [learn_schema(table, None, slice(None), np.ones(9)) for table in tables]
     codes = schemas[0].encode(tables[0])
     for schema in schemas:
         for table in tables:
             np.testing.assert_array_equal(schema.encode(table), codes)
     varying = [values for values in columns if len(set(values)) > 1]
     assert len(varying) == len(schemas[0].usable)
-    for values, own in zip(varying, codes, strict=False):
-        assert len(set(zip(values, own, strict=True))) == len(set(values)) == len(set(own))
+    for values, column_codes in zip(varying, codes, strict=False):
+        assert (
+            len(set(zip(values, column_codes, strict=True)))
+            == len(set(values))
+            == len(set(column_codes))
+        )
         seen = sorted(
-            (value, code) for value, code in zip(values, own, strict=True) if value is not None
+            (value, code)
+            for value, code in zip(values, column_codes, strict=True)
+            if value is not None
         )
         assert [code for _, code in seen] == sorted(code for _, code in seen)
 

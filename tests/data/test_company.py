@@ -99,7 +99,9 @@ def test_ordered_levels_are_split_as_their_numbers(tmp_path):
         "high",
         "top",
     ]
-    np.testing.assert_array_equal(*(model.predict(X.assign(city=own)) for own in ("absent", "mid")))
+    np.testing.assert_array_equal(
+        *(model.predict(X.assign(city=city)) for city in ("absent", "mid"))
+    )
     with pytest.warns(DataWarning, match="'city' has the levels 'new'"):
         model.predict(X.assign(city="new"))
 

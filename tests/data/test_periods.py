@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 
 from tsbart_jax._data.end_points import LifeTable, learn_periods
 from tsbart_jax._data.follow_up import read_follow_up
-from tsbart_jax._data.peers import ALONE
 from tsbart_jax._data.table import Table
 
 SHAPES = {
@@ -34,13 +33,13 @@ def simulate(shape, tied, censored, delayed, seed, n=4000):
 def read(time, event=True, entry=None, grid=None):
     y = np.c_[time, np.broadcast_to(event, len(time))]
     follow_up = read_follow_up(Table(y), y, entry)
-    periods = learn_periods(follow_up, slice(None), np.ones(len(y)), grid, ALONE)
+    periods = learn_periods(follow_up, slice(None), np.ones(len(y)), grid)
     return periods, periods.exposure(follow_up), follow_up
 
 
 def kaplan_meier(follow_up):
     """At the events with 50 or more at risk."""
-    table = LifeTable.of(follow_up, np.ones(len(follow_up.event)), ALONE)
+    table = LifeTable.of(follow_up, np.ones(len(follow_up.event)))
     kept = table.at_risk >= 50
     return table.times[kept], np.cumprod(1 - table.events / table.at_risk)[kept]
 
@@ -79,8 +78,8 @@ def test_no_unit_origin_or_float_type_moves_an_event(case, clock, grid):
     time, event, _ = simulate(case[0], True, case[2], False, case[4], 500)
     unit, origin, dtype = clock
     first, second = (
-        read(own, event, grid=grid)[1]
-        for own in (time + 0.5, ((time + 0.5) * unit + origin).astype(dtype))
+        read(clock, event, grid=grid)[1]
+        for clock in (time + 0.5, ((time + 0.5) * unit + origin).astype(dtype))
     )
     if grid is None or not origin:  # equal periods from 0 are the user's own choice
         np.testing.assert_array_equal(first.period, second.period)

@@ -77,8 +77,8 @@ def test_an_average_chance_is_that_of_simulated_groups(kind):
 def test_a_new_groups_observation_has_the_spread_between_groups():
     model = grouped("regressor")
     known, new = (
-        np.diff(model.predict_interval(own, noise=True)).mean() / 3.92
-        for own in (X, X.assign(who=0))
+        np.diff(model.predict_interval(rows, noise=True)).mean() / 3.92
+        for rows in (X, X.assign(who=0))
     )
     assert new**2 - known**2 == pytest.approx(np.mean(model.trace_["group_scale"] ** 2), rel=0.35)
 
@@ -148,8 +148,8 @@ def test_all_the_options_together_run_on_devices(placed):
     }
     settings |= {"n_warmup": 0, "n_draws": 3} | ({} if placed else {"errors": "student"})
     spread, alone = (
-        estimator(**settings, **own).fit(X, shifted("regressor"))
-        for own in ({"devices": jax.devices()[:2], **placed}, {})
+        estimator(**settings, **where).fit(X, shifted("regressor"))
+        for where in ({"devices": jax.devices()[:2], **placed}, {})
     )
     np.testing.assert_allclose(spread.predict_draws(X), alone.predict_draws(X), atol=2e-3)
 

@@ -218,7 +218,7 @@ def test_scikit_survivals_scorers_work_in_a_search(scorer):
         wrapped, {"estimator__n_warmup": [40]}, cv=[(np.arange(N),) * 2], error_score="raise"
     )
     if scorer.startswith("integrated"):
-        steps = np.array([own(times) for own in model.predict_survival_function(X)])
+        steps = np.array([function(times) for function in model.predict_survival_function(X)])
         assert search.fit(X, y).best_score_ == pytest.approx(
             -metrics.integrated_brier_score(y, y, steps, times)
         )

@@ -26,11 +26,11 @@ def test_monotone_draws_are_projections_and_every_method_agrees(request, kind, m
     np.testing.assert_allclose(model.predict_draws(line, latent=True), expected, atol=1e-5)
     curves = model.predict_curves(X[:8], grid=np.linspace(1, 8, 36))
     assert (sign * np.diff([curves.mean, curves.lower, curves.upper]) > -1e-12).all()
-    own = np.arange(8), 5 * np.arange(8)
+    weeks = np.arange(8), 5 * np.arange(8)
     np.testing.assert_allclose(
-        model.predict(X[:8]) if sign > 0 else model.predict_proba(X[:8])[:, 1], curves.mean[own]
+        model.predict(X[:8]) if sign > 0 else model.predict_proba(X[:8])[:, 1], curves.mean[weeks]
     )
-    np.testing.assert_allclose(model.predict_interval(X[:8])[:, 0], curves.lower[own])
+    np.testing.assert_allclose(model.predict_interval(X[:8])[:, 0], curves.lower[weeks])
 
 
 def test_monotone_does_not_raise_the_error_on_a_monotone_truth():

@@ -94,16 +94,16 @@ def test_a_subclass_fits_clones_pickles_and_saves(regressor, tmp_path):
 
 
 def test_threads_share_a_model_and_leave_it_alone(model, kind):
-    def read(own):
+    def read(shared):
         results = (
-            own.predict_draws(X),
-            own.ice(X, "city").mean,
-            own.log_likelihood(X, outcome(kind)),
+            shared.predict_draws(X),
+            shared.ice(X, "city").mean,
+            shared.log_likelihood(X, outcome(kind)),
         )
-        return np.concatenate([part.ravel() for part in results]), str(own.summary())
+        return np.concatenate([part.ravel() for part in results]), str(shared.summary())
 
     def threads():
-        return {own["filepath"]: own["num_threads"] for own in threadpool_info()}
+        return {library["filepath"]: library["num_threads"] for library in threadpool_info()}
 
     fresh, expected, blas = pickle.loads(pickle.dumps(model)), read(model), threads()
     attributes, content = dict(vars(fresh)), pickle.dumps(fresh)
@@ -111,7 +111,7 @@ def test_threads_share_a_model_and_leave_it_alone(model, kind):
         for values, text in pool.map(read, [fresh] * 8):
             np.testing.assert_allclose(values, expected[0], atol=1e-12)
             assert text == expected[1]
-    assert all(own is attributes[name] for name, own in vars(fresh).items())
+    assert all(value is attributes[name] for name, value in vars(fresh).items())
     assert (pickle.dumps(fresh), threads()) == (content, blas)
 
 

@@ -14,7 +14,6 @@ from tests.posterior.test_predictions import assert_summarises, curve_draws
 from tests.reference import Z
 from tests.tables import N, covariates, estimator, outcome, same_draws
 from tsbart_jax import DataWarning, Treatment, TSBARTRegressor, load
-from tsbart_jax._data.peers import ALONE
 from tsbart_jax._data.schema import learn_schema
 from tsbart_jax._data.table import Table
 from tsbart_jax._running import scheduler
@@ -31,7 +30,7 @@ def treated(kind):
 @pytest.mark.filterwarnings("ignore:Some untreated means")
 def test_effects_compare_the_predictions_under_each_arm(kind, scale):
     model, compare = treated(kind), np.subtract if scale == "difference" else np.divide
-    arms = np.array([curve_draws(model, kind, X[:20].assign(smokes=own)) for own in (True, False)])
+    arms = np.array([curve_draws(model, kind, X[:20].assign(smokes=arm)) for arm in (True, False)])
     arms = np.cumprod(1 - arms, -1) if kind == "survival" else arms
     rows = X[:20].drop(columns="smokes")
 
@@ -48,26 +47,28 @@ def test_effects_compare_the_predictions_under_each_arm(kind, scale):
         by_city,
         compare(
             *np.stack(
-                [arms[:, :, :, rows.city == own].mean(3) for own in ("Ayr", "Bath", "Cork")], 3
+                [arms[:, :, :, rows.city == city].mean(3) for city in ("Ayr", "Bath", "Cork")], 3
             )
         ),
     )
     assert by_city.to_frame().city.unique().tolist() == ["Ayr", "Bath", "Cork"]
     assert by_city.plot().lines[0].get_ydata()[0] == (scale == "ratio")
-    own = (
+    expected_effect = (
         compare(*arms) if kind == "survival" else compare(*arms)[:, :, np.arange(20), rows.week - 1]
     )
-    np.testing.assert_allclose(model.effect_draws(rows, scale), own, rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(
+        model.effect_draws(rows, scale), expected_effect, rtol=1e-6, atol=1e-9
+    )
     plt.close("all")
 
 
 def test_survivals_own_scales():
-    model, arms = treated("survival"), [X[:5].assign(smokes=own) for own in (True, False)]
+    model, arms = treated("survival"), [X[:5].assign(smokes=arm) for arm in (True, False)]
     assert_summarises(
         model.predict_effect(X[:5], scale="hazard_ratio"),
         np.divide(*map(model.predict_draws, arms)),
     )
-    expected = np.subtract(*(model.predict_rmst(own, [2.5, 6]).mean for own in arms))
+    expected = np.subtract(*(model.predict_rmst(arm, [2.5, 6]).mean for arm in arms))
     np.testing.assert_allclose(model.predict_effect(X[:5], [2.5, 6], scale="rmst").mean, expected)
 
 
@@ -89,7 +90,8 @@ def test_it_scores_saves_continues_and_sums_up(kind, tmp_path):
 def test_swapping_the_labels_flips_the_effect_and_nothing_else(propensity):
     table = X.assign(chance=special.expit((X.age - 30) / 9)) if propensity == "chance" else X
     other = table.assign(
-        smokes=np.where(X.smokes, "no", "yes"), **{own: 1 - table[own] for own in table.columns[5:]}
+        smokes=np.where(X.smokes, "no", "yes"),
+        **{column: 1 - table[column] for column in table.columns[5:]},
     )
     first = estimator(treatment=Treatment("smokes", propensity=propensity)).fit(
         table, outcome("regressor")
@@ -146,11 +148,11 @@ def test_the_propensity_is_near_the_truth_and_never_sees_its_own_row():
     def estimate(table):
         arms = (
             schema := learn_schema(
-                Table(table), 3, slice(None), np.ones(1000), ALONE, None, Treatment("z")
+                Table(table), 3, slice(None), np.ones(1000), None, Treatment("z")
             )
         ).arms
-        own = arms.chance(None, schema.encode(Table(table))).values
-        return own if arms.treated else 1 - own
+        chances = arms.chance(None, None, schema.encode(schema.match(Table(table)))).values
+        return chances if arms.treated else 1 - chances
 
     first = estimate(table)
     assert np.abs(first - chance).mean() < 0.06
@@ -173,8 +175,8 @@ def test_arms_that_do_not_overlap_give_the_share_of_rows(monkeypatch, recwarn, w
     monkeypatch.setattr(scheduler, "run", lambda *_: None)
     table, _, noise = confounded()
     estimator(treatment="z").fit(table.assign(z=table.z | table.eval(where)), noise)
-    found = [str(own.message) for own in recwarn if own.category is DataWarning]
-    assert [bool(re.search(f"'z' do not overlap {message}", own)) for own in found] == [
+    found = [str(warning.message) for warning in recwarn if warning.category is DataWarning]
+    assert [bool(re.search(f"'z' do not overlap {message}", text)) for text in found] == [
         True
     ] * bool(message)
 

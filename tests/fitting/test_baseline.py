@@ -12,9 +12,14 @@ from tests.tables import covariates, estimator, fitted, outcome
 from tsbart_jax import DataWarning, Prior, TSBARTRegressor, kernels
 from tsbart_jax._data.warps import Distribution
 from tsbart_jax._fitting.event_totals import EventTotals
-from tsbart_jax._fitting.evidence import Totals, evidence_of, fit_probit, fit_smooth
-from tsbart_jax._fitting.misfit import misfits
-from tsbart_jax._model.waves import Waves, log_hyperprior, log_variances
+from tsbart_jax._fitting.evidence import (
+    Totals,
+    evidence_gradient,
+    evidence_of,
+    fit_probit,
+    fit_smooth,
+)
+from tsbart_jax._model.cosines import CosineBasis, log_hyperprior, log_variances
 
 KNOTS = np.linspace(0, 1, 40)
 Y = np.sin(7 * KNOTS) + np.random.default_rng(0).normal(0, 0.3, 40)
@@ -30,24 +35,25 @@ def dense(waves, free):
     return evidence + log_hyperprior(np, free), covariance @ np.linalg.solve(total, Y)
 
 
-@pytest.mark.parametrize("waves", [Waves(32), Waves(32, True)])
+@pytest.mark.parametrize("waves", [CosineBasis(32), CosineBasis(32, True)])
 def test_the_evidence_and_its_gradient_are_a_dense_gaussian_processs(waves):
     free = np.log([0.15, 0.7, 0.4])
-    (smooth, gradient), (evidence, mean) = evidence_of(waves, TOTALS)(free), dense(waves, free)
+    smooth, (evidence, mean) = evidence_of(waves, TOTALS)(free), dense(waves, free)
     assert smooth.evidence == pytest.approx(evidence)
     np.testing.assert_allclose(smooth(KNOTS), mean, atol=1e-9)
     slopes = [
         (dense(waves, free + h)[0] - dense(waves, free - h)[0]) / 2e-5 for h in 1e-5 * np.eye(3)
     ]
-    np.testing.assert_allclose(gradient, slopes, rtol=1e-5)
+    gradient = evidence_gradient(free, waves.frequencies, smooth.slopes)
+    np.testing.assert_allclose(gradient, slopes, rtol=1e-5, atol=2**-23 * 32)  # float32, 32 terms
 
 
 def test_the_start_is_the_best_such_process():
     smooth = fit_smooth(TOTALS, False)
     best = optimize.minimize(
-        lambda free: -dense(smooth.waves, free)[0], np.log([0.2, 1, 0.3]), method="Nelder-Mead"
+        lambda free: -dense(smooth.cosines, free)[0], np.log([0.2, 1, 0.3]), method="Nelder-Mead"
     )
-    np.testing.assert_allclose(smooth(KNOTS), dense(smooth.waves, best.x)[1], atol=0.005)
+    np.testing.assert_allclose(smooth(KNOTS), dense(smooth.cosines, best.x)[1], atol=0.005)
 
 
 def test_a_probit_start_is_finite_with_no_event_or_no_trial():
@@ -172,18 +178,19 @@ def test_a_mean_curve_that_misses_is_named():
     X, truth, noise = wave()
     fit = error(X, truth, noise)[1]._fit
     (shard,) = fit.job.problems[0].shards
-    assert misfits(fit) == []
+    assert fit.outcome.misfits(fit) == []
     late = fit.job.problems[0].knots[shard.cell_knots[shard.likelihood.unit_cell]] > 0.9
     shard.likelihood.unit_response[late] += 0.6
     assert re.match(
-        r"The mean curve misses the data: it is too low where 'week' is from 9", misfits(fit)[-1]
+        r"The mean curve misses the data: it is too low where 'week' is from 9",
+        fit.outcome.misfits(fit)[-1],
     )
 
 
 def test_plot_fit_draws_the_data_and_the_band(model, kind):
     ax = model.plot_fit(covariates(), outcome(kind))
     assert ax.get_xlabel() == ("time" if kind == "survival" else "week")
-    bands = [own.get_paths()[0].vertices[:, 1] for own in ax.collections]
+    bands = [band.get_paths()[0].vertices[:, 1] for band in ax.collections]
     assert len(bands) == (3 if kind == "regressor" else 1)
     for band, line in zip(bands, ax.lines[-len(bands) :], strict=True):
         assert band.min() <= np.mean(line.get_ydata()) <= band.max()
@@ -198,13 +205,15 @@ def test_pure_shifts_switch_the_shapes_off():
         np.sqrt(
             np.mean(
                 (
-                    TSBARTRegressor("week", random_state=0, **own).fit(X, truth + noise).predict(X)
+                    TSBARTRegressor("week", random_state=0, **choice)
+                    .fit(X, truth + noise)
+                    .predict(X)
                     - truth
                 )
                 ** 2
             )
         )
-        for own in ({}, {"kappa": 1e-3}, {"prior": Prior(learn_level=False)})
+        for choice in ({}, {"kappa": 1e-3}, {"prior": Prior(learn_level=False)})
     )
     assert learned < 1.05 * shifts
     assert learned < 0.9 * one_scale

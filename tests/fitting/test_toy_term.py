@@ -22,17 +22,17 @@ class SlopeSampler(Sampler):
     def init(self):
         return jnp.float32(0)
 
-    def value(self, own):
-        return own * self.x
+    def value(self, slope):
+        return slope * self.x
 
-    def update(self, streams, own, task):
-        precision = 1e-2 + (task.weight * self.x**2).sum() / task.sigma**2
-        gradient = (task.residual * self.x).sum() / task.sigma**2 - 1e-2 * own
+    def update(self, streams, slope, given):
+        precision = 1e-2 + (given.weight * self.x**2).sum() / given.sigma**2
+        gradient = (given.residual * self.x).sum() / given.sigma**2 - 1e-2 * slope
         step = gradient / precision + next(streams).normal(()) / jnp.sqrt(precision)
-        return own + step, task.residual - task.weight * step * self.x, {}
+        return slope + step, given.residual - given.weight * step * self.x, {}
 
-    def record(self, own):
-        return {"slope": own}
+    def record(self, slope):
+        return {"slope": slope}
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class SlopeTerm(Term):
     def sampler(self, site):
         return SlopeSampler(np.float32(site.shard.bins[self.column] - 1.5))
 
-    def part(self, chains, n_draws):
+    def predictor(self, chains, n_draws):
         return Slopes(lambda t: np.ones((len(t), 1)), 1, self.column, joined(chains, "slope"))
 
 

@@ -134,7 +134,7 @@ def test_short_chains_are_better_from_it(placed):
     sweeps = {"n_trees": 40, "n_chains": 2, "n_warmup": 10, "n_draws": 10, "random_state": 0}
     y = truth + rng.normal(size=n)
     grown, roots = (
-        np.std(TSBARTRegressor("t", init=own, **sweeps, **placed).fit(X, y).predict(X) - truth)
-        for own in ("grown", "roots")
+        np.std(TSBARTRegressor("t", init=start, **sweeps, **placed).fit(X, y).predict(X) - truth)
+        for start in ("grown", "roots")
     )
     assert grown < roots * 2 / 3

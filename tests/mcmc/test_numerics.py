@@ -12,9 +12,9 @@ from tsbart_jax._mcmc.likelihoods import flexible
 from tsbart_jax._mcmc.likelihoods.rates import Rates
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.terms.base import Task
+from tsbart_jax._mcmc.terms.base import Conditional
 from tsbart_jax._mcmc.waic import Waic, pooled_waic
-from tsbart_jax._model.waves import Waves, log_variances
+from tsbart_jax._model.cosines import CosineBasis, log_variances
 from tsbart_jax._posterior.statistics import log_interval
 from tsbart_jax._running.job import Shard, Site
 from tsbart_jax._terms.curve import CurveTerm
@@ -102,28 +102,32 @@ def test_the_rates_derivatives(x):
 def test_a_curves_draws_are_the_dense_posteriors():
     """With a million rows at each knot, and sigma far from what the rotation was made for."""
     knots, free, sigma = np.linspace(0, 1, 20), np.log([0.3, 1]), 0.2
-    waves, y, weight = Waves(32), np.sin(5 * knots)[:, None], np.full((20, 1), 1e6, np.float32)
+    cosines, y, weight = (
+        CosineBasis(32),
+        np.sin(5 * knots)[:, None],
+        np.full((20, 1), 1e6, np.float32),
+    )
     shard = Shard(np.ones((1, 1, 1), np.uint8), np.arange(20)[:, None], 1, None, knots)
     sampler = jax.device_put(
-        CurveTerm(waves, free, np.zeros(32), weight[:, 0]).sampler(Site(shard, knots))
+        CurveTerm(cosines, free, np.zeros(32), weight[:, 0]).sampler(Site(shard, knots))
     )
 
-    def draw(own, key):
-        task = Task(
-            jnp.asarray(weight), weight * (y - sampler.value(own)), jnp.float32(sigma), None
+    def draw(state, key):
+        given = Conditional(
+            jnp.asarray(weight), weight * (y - sampler.value(state)), jnp.float32(sigma), None
         )
-        own = sampler.update(iter([Stream.of(key)]), own, task)[0]
-        return own, (own["free"], sampler.value(own)[:, 0])
+        state = sampler.update(iter([Stream.of(key)]), state, given)[0]
+        return state, (state["free"], sampler.value(state)[:, 0])
 
     start = sampler.reweigh(sampler.init(), jnp.asarray(weight))
     frees, values = jax.jit(lambda keys: jax.lax.scan(draw, start, keys)[1])(
         jax.random.split(jax.random.key(0), 600)
     )
-    basis, scores = waves(knots), []
-    for own, value in zip(
+    basis, scores = cosines(knots), []
+    for found_value, value in zip(
         np.asarray(frees, float)[100:], np.asarray(values, float)[100:], strict=True
     ):
-        root = basis * np.exp(log_variances(np, waves.frequencies, own) / 2)
+        root = basis * np.exp(log_variances(np, cosines.frequencies, found_value) / 2)
         covariance = root @ np.linalg.inv(np.eye(32) + 1e6 / sigma**2 * root.T @ root) @ root.T
         scores.append(
             (value - 1e6 / sigma**2 * covariance @ y[:, 0])[7] / np.sqrt(covariance[7, 7])

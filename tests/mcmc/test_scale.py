@@ -11,7 +11,7 @@ from scipy import stats
 from tests import reference
 from tsbart_jax._mcmc import scale
 from tsbart_jax._mcmc.shards import Shards
-from tsbart_jax._mcmc.terms.base import Task
+from tsbart_jax._mcmc.terms.base import Conditional
 from tsbart_jax._model.prior import LEAST
 
 SHAPE, Y, WEIGHT = np.float32([[[1, -2, 0.5]], [[0.9, -1.1, 1.2]], [[1, 2, 1]]])
@@ -26,8 +26,8 @@ def test_climbing_keeps_the_posterior_of_a_scale_and_moves():
 
     def step(uniforms, x):
         value = jnp.exp(x) * SHAPE
-        task = Task(jnp.asarray(WEIGHT), WEIGHT * (Y - value), jnp.float32(SIGMA), None)
-        return x + jnp.log(scale.climb(uniforms, scale.spiked, x, value, task, Shards()))
+        given = Conditional(jnp.asarray(WEIGHT), WEIGHT * (Y - value), jnp.float32(SIGMA), None)
+        return x + jnp.log(scale.rescale_on_grid(uniforms, scale.spiked, x, value, given, Shards()))
 
     start = np.interp(rng.random(N_RUNS), below, logs).astype(np.float32)
     end = jax.jit(jax.vmap(step))(rng.random((N_RUNS, 4), np.float32), start)

@@ -25,7 +25,7 @@ from tsbart_jax._mcmc.shards import Strips
 from tsbart_jax._mcmc.terms import curve, forest
 from tsbart_jax._mcmc.terms.groups import GroupSampler
 from tsbart_jax._mcmc.terms.scaled import ScaledSampler
-from tsbart_jax._model import prior, waves
+from tsbart_jax._model import cosines, prior
 from tsbart_jax._model.rules import draw_tree
 
 N_RUNS, N_ROUNDS, N_TREES, NU, TAU0 = 2000, 24, 3, 5.0, 0.5
@@ -35,7 +35,10 @@ GROUP, ARM = np.int32([[1, 1, 2, 2, 3, 3]]), np.float32([[0.6, 0.6, -0.3, -0.3, 
 TREES = reference.tree_prior([2, 3], [False, False], [False, True], 3, 0.8, 1.0)
 PHI = np.float32([[0.8, 0.6], [0.8, 0.0], [0.8, -0.6]])[..., None]
 COUNT = np.float32([[1, 1, 1, 0, 1, 1], [1, 0, 1, 1, 1, 1], [1] * 6])
-WAVES, NOISE_BASIS = waves.Waves(4), np.float32([[0.5, 0.2], [0, -0.4], [-0.5, 0.2]])[..., None]
+WAVES, NOISE_BASIS = (
+    cosines.CosineBasis(4),
+    np.float32([[0.5, 0.2], [0, -0.4], [-0.5, 0.2]])[..., None],
+)
 MOST = 3.0  # scales are cut here, in the prior and in the sampler, so that float32 holds the data
 
 
@@ -67,7 +70,7 @@ def _cut_the_tails(monkeypatch):
     def below(density):
         return lambda x: jnp.where(x < np.log(MOST), density(x), -jnp.inf)
 
-    hyperprior, given = waves.log_hyperprior, scale.given_squares
+    hyperprior, given = cosines.log_hyperprior, scale.given_squares
     monkeypatch.setattr(scale, "spiked", below(scale.spiked))
     monkeypatch.setattr(scale, "half_cauchy", cauchy := below(scale.half_cauchy))
     monkeypatch.setattr(scale, "given_squares", lambda *a: given(*a[:5], a[5] if a[5:] else cauchy))
@@ -76,7 +79,7 @@ def _cut_the_tails(monkeypatch):
         "log_hyperprior",
         lambda xp, f, m: jnp.where(f[1] < np.log(MOST * TAU0), hyperprior(xp, f, m), -jnp.inf),
     )
-    monkeypatch.setattr(forest, "STRETCH_EVERY", 2)
+    monkeypatch.setattr(forest, "RESCALE_EVERY", 2)
     monkeypatch.setattr(forest, "WEIGH_EVERY", 1)
 
 
@@ -95,7 +98,7 @@ def samplers(names):
         np.uint8([[1, 1, 2, 1], [1, 1, 3, 2]])[:, None], np.eye(3, dtype=np.float32)[..., None], 2
     )
     multipliers = {"forest": present, "effect": np.float32([0, 0.6, -0.3, 0.5])}
-    multipliers = {name: own for name, own in multipliers.items() if name in names}
+    multipliers = {name: multiplier for name, multiplier in multipliers.items() if name in names}
     every = {
         "baseline": curve.CurveSampler(
             Strips((3, 6), 1), basis, rotation.T @ basis, rotation, *settings
@@ -106,7 +109,7 @@ def samplers(names):
             cells, GROUP, present, np.float32(0.7), panel, np.array([True, False]), multipliers
         ),
     }
-    return {name: own for name, own in every.items() if name in names}
+    return {name: sampler for name, sampler in every.items() if name in names}
 
 
 def from_prior(names, rng):
@@ -121,10 +124,11 @@ def from_prior(names, rng):
     found = {}
     for name in sorted({"forest", "effect"} & set(names)):
         share = (
-            rng.uniform(*np.sqrt([own / (1 + own) for own in prior.CONCENTRATIONS]), N_RUNS) ** 2
+            rng.uniform(*np.sqrt([limit / (1 + limit) for limit in prior.CONCENTRATIONS]), N_RUNS)
+            ** 2
         )
         weights = (
-            np.array([rng.dirichlet([own] * 2) for own in share / (1 - share)]) + prior.FLOOR / 2
+            np.array([rng.dirichlet([each] * 2) for each in share / (1 - share)]) + prior.FLOOR / 2
         )
         sparse = name == "forest" and "sparse" in names
         keys, given = (
@@ -132,8 +136,8 @@ def from_prior(names, rng):
             jax.device_put(TREES),
         )
 
-        def one(key, own, given=given, sparse=sparse):
-            return draw_tree(replace(given, weights=own if sparse else None), key, 4)
+        def one(key, drawn_terms, given=given, sparse=sparse):
+            return draw_tree(replace(given, weights=drawn_terms if sparse else None), key, 4)
 
         trees, eta = (
             toys.jit(jax.vmap(jax.vmap(one, (0, None))))(keys, np.float32(weights)),
@@ -143,7 +147,7 @@ def from_prior(names, rng):
         columns = {"weights": weights, "concentration": share / (1 - share)} if sparse else None
         found[name] = trees, leaves * np.asarray(trees.used)[..., None], eta, columns
     free = np.c_[
-        rng.normal(np.log(waves.LENGTH_MEDIAN), waves.LENGTH_SPREAD, N_RUNS),
+        rng.normal(np.log(cosines.LENGTH_MEDIAN), cosines.LENGTH_SPREAD, N_RUNS),
         np.log(TAU0 * cauchy()),
     ]
     found["baseline"] = {
@@ -169,7 +173,10 @@ def from_prior(names, rng):
 
 def deviations(free):
     return np.exp(
-        np.array([waves.log_variances(np, WAVES.frequencies, own, 0.25) for own in free]) / 2
+        np.array(
+            [cosines.log_variances(np, WAVES.frequencies, settings, 0.25) for settings in free]
+        )
+        / 2
     )
 
 
@@ -202,30 +209,30 @@ def run(kind, names):
         def one_round(number, carry):
             state, keys = carry[0], jax.random.split(jax.random.fold_in(key, number))
             likelihood, y = simulate(
-                kind, keys[0], state.fit, state.working.sigma, state.working.own
+                kind, keys[0], state.fit, state.working.sigma, state.working.extra
             )
             working = likelihood.init(0 * state.fit)
             if kind != "rates":
-                working = replace(working, sigma=state.working.sigma, own=state.working.own)
+                working = replace(working, sigma=state.working.sigma, own=state.working.extra)
             model = replace(template, likelihood=likelihood)
             state = sweep.refresh(replace(state, working=working), model)
             return sweep.step(Stream.of(keys[1]), state, model)[0], y
 
         state, terms = sweep.init(template), {}
-        for name, own in state.terms.items():
-            if isinstance(own, dict):
-                terms[name] = own | drawn[name]
+        for name, current in state.terms.items():
+            if isinstance(current, dict):
+                terms[name] = current | drawn[name]
             else:
                 trees, leaves, *rest = drawn[name]
                 terms[name] = forest.ForestState(
-                    replace(own.forest, trees=trees, leaves=leaves), *rest
+                    replace(current.forest, trees=trees, leaves=leaves), *rest
                 )
         if kind != "rates":
-            own = state.working.own | (drawn["noise"] if kind == "flexible" else {})
+            current = state.working.extra | (drawn["noise"] if kind == "flexible" else {})
             state = eqx.tree_at(
-                lambda s: (s.working.sigma, s.working.own), state, (drawn["sigma"], own)
+                lambda s: (s.working.sigma, s.working.extra), state, (drawn["sigma"], current)
             )
-        state = sweep.refresh(sweep.restore(replace(state, terms=terms), template), template)
+        state = sweep.refresh(sweep.rebuild_caches(replace(state, terms=terms), template), template)
         state, y = jax.lax.fori_loop(0, N_ROUNDS, one_round, (state, state.fit))
         return state, y, sweep.refresh(state, template).fit
 
@@ -236,22 +243,24 @@ def run(kind, names):
 def p_values(kind, names):
     start, state, y, fresh = run(kind, names)
     np.testing.assert_allclose(state.fit, fresh, atol=2e-3)
-    rng, terms, noise = np.random.default_rng(1), state.terms, state.working.own
+    rng, terms, noise = np.random.default_rng(1), state.terms, state.working.extra
     normal, uniform, other, found = {}, {}, from_prior(names, rng), {}
     for name in {"forest", "effect"} & set(names):
-        own, trees = terms[name], terms[name].forest.trees
-        assert np.corrcoef(np.log(own.scale[:, 0]), np.log(start[name][2][:, 0]))[0, 1] < 0.5
-        normal[name] = (own.forest.leaves * np.sqrt(N_TREES) / own.scale[:, None, None])[trees.used]
-        uniform[name] = spiked_cdf(own.scale / TAU0)
-        if own.columns:
+        current, trees = terms[name], terms[name].forest.trees
+        assert np.corrcoef(np.log(current.scale[:, 0]), np.log(start[name][2][:, 0]))[0, 1] < 0.5
+        normal[name] = (current.forest.leaves * np.sqrt(N_TREES) / current.scale[:, None, None])[
+            trees.used
+        ]
+        uniform[name] = spiked_cdf(current.scale / TAU0)
+        if current.columns:
             for part in ("weights", "concentration"):
                 found[part] = stats.ks_2samp(
                     *(
                         np.round(a[part], 5).reshape(N_RUNS, -1)[:, 0]
-                        for a in (own.columns, other[name][3])
+                        for a in (current.columns, other[name][3])
                     )
                 ).pvalue
-            favoured = own.columns["weights"].argmax(1), other[name][3]["weights"].argmax(1)
+            favoured = current.columns["weights"].argmax(1), other[name][3]["weights"].argmax(1)
         else:
             favoured = np.zeros((2, N_RUNS), int)
         shapes = [
@@ -265,15 +274,19 @@ def p_values(kind, names):
             for pair in zip(shapes, favoured, strict=True)
         ]
         found[f"{name}'s trees"] = same_frequencies(*views)
-    if own := terms.get("baseline"):
-        normal["curve"] = own["coefficients"] / deviations(own["free"])
-        normal["length"] = (own["free"][:, 0] - np.log(waves.LENGTH_MEDIAN)) / waves.LENGTH_SPREAD
-        uniform["amplitude"] = np.arctan(np.exp(own["free"][:, 1]) / TAU0) / np.arctan(MOST)
-    if own := terms.get("group"):
-        normal["groups"] = (own["curves"][:, 1:] - own["mean"][:, None]) / own["scale"][:, None]
+    if current := terms.get("baseline"):
+        normal["curve"] = current["coefficients"] / deviations(current["free"])
+        normal["length"] = (
+            current["free"][:, 0] - np.log(cosines.LENGTH_MEDIAN)
+        ) / cosines.LENGTH_SPREAD
+        uniform["amplitude"] = np.arctan(np.exp(current["free"][:, 1]) / TAU0) / np.arctan(MOST)
+    if current := terms.get("group"):
+        normal["groups"] = (current["curves"][:, 1:] - current["mean"][:, None]) / current["scale"][
+            :, None
+        ]
         normal["their mean"], uniform["their scales"] = (
-            own["mean"] / own["scale"],
-            spiked_cdf(own["scale"]),
+            current["mean"] / current["scale"],
+            spiked_cdf(current["scale"]),
         )
     fit, y = (
         state.fit[:, 2, 4].astype(float),
@@ -298,10 +311,12 @@ def p_values(kind, names):
         normal["noise"] = noise["curve"] / noise["amplitude"][:, None]
         found["df"] = stats.ks_2samp(noise["df"], other["noise"]["df"]).pvalue
     found |= {
-        f"{name}, normal": stats.kstest(own.ravel(), "norm").pvalue for name, own in normal.items()
+        f"{name}, normal": stats.kstest(values.ravel(), "norm").pvalue
+        for name, values in normal.items()
     }
     return found | {
-        f"{name}, uniform": stats.kstest(own, "uniform").pvalue for name, own in uniform.items()
+        f"{name}, uniform": stats.kstest(values, "uniform").pvalue
+        for name, values in uniform.items()
     }
 
 
@@ -329,7 +344,7 @@ def without_curvature(*arguments, right=scale._quadratic):
 @pytest.mark.parametrize(
     ("kind", "names", "owner", "name", "wrong"),
     [
-        ("normal", "baseline", curve, "log_variances", lambda *a: waves.log_variances(*a) + 0.5),
+        ("normal", "baseline", curve, "log_variances", lambda *a: cosines.log_variances(*a) + 0.5),
         ("normal", "group", scale, "_quadratic", without_curvature),
         (
             "rates",

@@ -51,7 +51,7 @@ def planted(model, trees, leaves, scale, **others):
     start = sweep.init(model)
     forest = replace(start.terms["forest"].forest, trees=trees, leaves=leaves)
     state = replace(start, terms=start.terms | others | {"forest": ForestState(forest, scale)})
-    return sweep.refresh(sweep.restore(state, model), model)
+    return sweep.refresh(sweep.rebuild_caches(state, model), model)
 
 
 def forest(state):

@@ -31,8 +31,10 @@ def test_the_basis_gives_the_kernel_between_knots_too(kernel, n_knots):
 
 
 def test_the_numerical_length_scale_is_rices():
-    own = Own(lambda d: kernels.Matern52().correlation(d, 1))
-    assert own.length_scale(3, 7) == pytest.approx(kernels.Matern52().length_scale(3, 7), rel=1e-5)
+    users = Own(lambda d: kernels.Matern52().correlation(d, 1))
+    assert users.length_scale(3, 7) == pytest.approx(
+        kernels.Matern52().length_scale(3, 7), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize(

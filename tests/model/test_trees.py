@@ -35,7 +35,7 @@ def plain_prior(prior, tree, codes, node=1):
         rules for rules in columns if tree[node] in rules
     ]  # the rule must be one that is left
     sides = enumerate(reference.divide(codes, tree[node]))
-    below = np.prod([plain_prior(prior, tree, own, 2 * node + i) for i, own in sides])
+    below = np.prod([plain_prior(prior, tree, side, 2 * node + i) for i, side in sides])
     return splits / len(columns) / len(rules) * below
 
 

@@ -6,7 +6,7 @@ import sys
 import jax
 
 from tests.tables import covariates, estimator, outcome
-from tsbart_jax._running import wave
+from tsbart_jax._running import batch
 
 SETTINGS = {"n_warmup": 0, "n_draws": 4}
 HEARTBEAT_SECONDS = 20
@@ -31,5 +31,5 @@ if __name__ == "__main__":
     model = estimator(shard_rows=True, **SETTINGS).fit(X, outcome("regressor")[X.index])
     model.save(f"{path}{number}")
     if number == 1:
-        wave.Wave.advance = lambda self: os._exit(9)
+        batch.Batch.advance = lambda self: os._exit(9)
     model.sample_more(1000)

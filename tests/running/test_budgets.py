@@ -14,7 +14,7 @@ from benchmarks import absent, tpu_compile
 A100 = {"regression": (5.75, 150, 125), "cohort": (7.75, 220, 220)}
 # MB a lane and million cycles a sweep, where they are limited.
 V5E = {"regression": (120, 60), "cohort": (120, 120)}
-V5E_MB = 0.8 * 16_000  # that a wave may take
+V5E_MB = 0.8 * 16_000  # that a batch may take
 
 
 def needs(variable):
@@ -52,7 +52,7 @@ def test_a_v5es_programs_keep_to_their_budgets(case, tmp_path, tmp_path_factory)
         fcntl.flock(lock, fcntl.LOCK_EX)  # libtpu allows one process at a time
         row = counts("TPU_PYTHON", "benchmarks.tpu_compile", case, tmp_path)
     assert 1 <= row["estimate, MB"] / row["memory per lane, MB"] <= 2
-    assert row["lanes"] * row["estimate, MB"] <= V5E_MB  # so they run in one wave
+    assert row["lanes"] * row["estimate, MB"] <= V5E_MB  # so they run in one batch
     if case in V5E:
         assert row["memory per lane, MB"] <= V5E[case][0]
         assert row["million cycles"] <= V5E[case][1]

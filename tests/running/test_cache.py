@@ -47,7 +47,7 @@ def test_a_program_compiles_for_the_arrays_of_one_that_was_loaded(folder, monkey
         return lane + 1, None
 
     def second(lane, carry, argument):
-        return jax.lax.fori_loop(0, 3, lambda _, own: own + lane, carry), None
+        return jax.lax.fori_loop(0, 3, lambda _, total: total + lane, carry), None
 
     lanes = placement.put_lanes([np.ones((2, 3), np.float32)])
     for _ in range(2):

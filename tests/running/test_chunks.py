@@ -14,22 +14,22 @@ from sklearn.model_selection import GridSearchCV
 
 from tests.tables import covariates, estimator, fitted, outcome, same_draws
 from tsbart_jax import SamplingWarning, load
-from tsbart_jax._running import wave
+from tsbart_jax._running import batch
 
 X, Y = covariates(), outcome("regressor")
 TUNED = {"kappa": [0.75, 1], "n_draws": 300}
 
 
 def after_chunks(monkeypatch, n_chunks, action):
-    advance, calls = wave.Wave.advance, iter(range(1, 10**9))
+    advance, calls = batch.Batch.advance, iter(range(1, 10**9))
 
     def watched(self):
         advance(self)
         if next(calls) == n_chunks:
             action()
 
-    monkeypatch.setattr(wave, "CHUNK_SECONDS", 1e-9)  # one sweep at a time
-    monkeypatch.setattr(wave.Wave, "advance", watched)
+    monkeypatch.setattr(batch, "CHUNK_SECONDS", 1e-9)  # one sweep at a time
+    monkeypatch.setattr(batch.Batch, "advance", watched)
 
 
 def press_ctrl_c():
@@ -45,7 +45,7 @@ def _hear_ctrl_c():
 
 
 def test_chunks_and_threads_change_nothing(regressor, monkeypatch):
-    monkeypatch.setattr(wave, "CHUNK_SECONDS", 1e-9)
+    monkeypatch.setattr(batch, "CHUNK_SECONDS", 1e-9)
     same_draws(fitted(n_jobs=1), regressor)
     assert not np.array_equal(*regressor.trace_["sigma"])
     assert not np.array_equal(fitted(random_state=1).trace_["sigma"], regressor.trace_["sigma"])
@@ -115,14 +115,14 @@ def test_a_half_run_model_is_never_scored_in_silence_and_a_loop_can_be_stopped(m
 
 
 def test_a_finite_but_runaway_chain_is_no_result(monkeypatch):
-    advance, leaves = wave.Wave.advance, lambda carry: carry.state.terms["forest"].forest.leaves
+    advance, leaves = batch.Batch.advance, lambda carry: carry.state.terms["forest"].forest.leaves
 
     def poisoned(self):
         if self.sweep:
             self._carry = eqx.tree_at(leaves, self._carry, replace_fn=lambda a: a + 1e7)
         advance(self)
 
-    monkeypatch.setattr(wave.Wave, "advance", poisoned)
+    monkeypatch.setattr(batch.Batch, "advance", poisoned)
     with pytest.raises(FloatingPointError, match="diverged"):
         fitted(n_chains=1, n_warmup=0)
 
@@ -156,7 +156,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(regressor, tmp_path, monkeypatch
 @pytest.mark.parametrize("part", ["forest.leaves", "scale"])
 def test_non_finite_state_stops_the_run(monkeypatch, part):
     advance, where = (
-        wave.Wave.advance,
+        batch.Batch.advance,
         lambda carry: operator.attrgetter(part)(carry.state.terms["forest"]),
     )
 
@@ -165,7 +165,7 @@ def test_non_finite_state_stops_the_run(monkeypatch, part):
             self._carry = eqx.tree_at(where, self._carry, replace_fn=lambda a: a * np.nan)
         advance(self)
 
-    monkeypatch.setattr(wave.Wave, "advance", poisoned)
+    monkeypatch.setattr(batch.Batch, "advance", poisoned)
     model = estimator(n_chains=1)
     with pytest.raises(FloatingPointError, match="sweep 2 of chain 0, kappa=1"):
         model.fit(X, Y)
@@ -176,14 +176,14 @@ def fit_slowly(path, sampling):
     """In a child process: short chunks, and a checkpoint after nearly every one."""
     from tsbart_jax._fitting import checkpoint
 
-    advance, wave.CHUNK_SECONDS, checkpoint.MOST_OVERHEAD = wave.Wave.advance, 1e-9, 0.5
+    advance, batch.CHUNK_SECONDS, checkpoint.MOST_OVERHEAD = batch.Batch.advance, 1e-9, 0.5
 
     def slow(self):
         advance(self)
         sampling.set()
         time.sleep(0.02)
 
-    wave.Wave.advance = slow
+    batch.Batch.advance = slow
     estimator(**TUNED).fit(X, Y, checkpoint=path, checkpoint_seconds=1e-3)
 
 

@@ -15,9 +15,9 @@ from tsbart_jax._fitting import run
 from tsbart_jax._fitting.run import plan_one
 from tsbart_jax._fitting.settings import settings_of
 from tsbart_jax._posterior import device, surface
-from tsbart_jax._running import chunk, scheduler, wave
+from tsbart_jax._running import batch, chunk, scheduler
+from tsbart_jax._running.batch import make_lanes
 from tsbart_jax._running.placement import LanesTogether
-from tsbart_jax._running.wave import make_lanes
 
 X = covariates()
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # JAX 0.7's
@@ -31,7 +31,7 @@ def test_lanes_on_devices_match_threads(hardware, monkeypatch):
     monkeypatch.setattr(LanesTogether, "hardware", hardware)
     devices = {"devices": jax.devices()}
     together, alone = (
-        fitted(n_chains=3, **ONE_SWEEP, **own).predict_draws(X) for own in (devices, {})
+        fitted(n_chains=3, **ONE_SWEEP, **placed).predict_draws(X) for placed in (devices, {})
     )
     np.testing.assert_allclose(together, alone, atol=1e-5)
     together, alone = fitted(**LONG, **devices), fitted(**LONG, random_state=1)
@@ -69,20 +69,20 @@ def test_planning_stays_on_the_chosen_device(monkeypatch):
     assert seen == [jax.devices()[2]]
 
 
-def test_lanes_that_do_not_fit_run_in_waves(monkeypatch):
-    sizes, plan = [], scheduler.plan_waves
+def test_lanes_that_do_not_fit_run_in_batches(monkeypatch):
+    sizes, plan = [], scheduler.plan_batches
     monkeypatch.setattr(scheduler, "lanes_per_device", lambda *_: 1)
     monkeypatch.setattr(
-        scheduler, "plan_waves", lambda *a: [sizes.append(len(w.lanes)) or w for w in plan(*a)]
+        scheduler, "plan_batches", lambda *a: [sizes.append(len(w.lanes)) or w for w in plan(*a)]
     )
     settings = {"kappa": [0.75, 1], "n_chains": 3, "n_warmup": 0, "n_draws": 3}
-    waves = fitted(devices=jax.devices(), **settings)
+    batches = fitted(devices=jax.devices(), **settings)
     assert sizes == [4, 2]
-    np.testing.assert_allclose(waves.tuning_.waic, fitted(**settings).tuning_.waic, rtol=1e-4)
+    np.testing.assert_allclose(batches.tuning_.waic, fitted(**settings).tuning_.waic, rtol=1e-4)
 
 
-def test_a_wave_that_runs_out_of_memory_is_halved_and_goes_on(monkeypatch):
-    sizes, advance = [], wave.Wave.advance
+def test_a_batch_that_runs_out_of_memory_is_halved_and_goes_on(monkeypatch):
+    sizes, advance = [], batch.Batch.advance
 
     def cramped(self):
         if self.sweep and len(self.lanes) > 4:
@@ -90,7 +90,7 @@ def test_a_wave_that_runs_out_of_memory_is_halved_and_goes_on(monkeypatch):
         sizes.append(len(self.lanes))
         advance(self)
 
-    monkeypatch.setattr(wave.Wave, "advance", cramped)
+    monkeypatch.setattr(batch.Batch, "advance", cramped)
     settings = {"n_chains": 8, "n_warmup": 0, "n_draws": 3}
     halved = fitted(devices=jax.devices(), **settings).predict_draws(X)
     assert sizes[0] == 8
@@ -103,7 +103,7 @@ def test_all_the_lanes_of_a_search_for_kappa_run_side_by_side():
     settings = settings_of(estimator(kappa="auto", n_chains=4, devices=jax.devices()))
     job = run.plan_fit(settings, Data.of(Table(X))._replace(y=outcome("regressor")), True).job
     assert [
-        len(own.lanes) for own in scheduler.plan_waves(job, LanesTogether(tuple(jax.devices())))
+        len(each.lanes) for each in scheduler.plan_batches(job, LanesTogether(tuple(jax.devices())))
     ] == [32]
 
 

@@ -3,12 +3,16 @@
 import io
 import json
 import zipfile
+from dataclasses import dataclass
 
 import numpy as np
+import pytest
 from scipy.interpolate import CubicSpline
 
 from tests import reference
 from tests.tables import covariates, estimator, outcome
+from tsbart_jax._storage import records
+from tsbart_jax._stored import stored
 
 
 def read(path):
@@ -38,9 +42,9 @@ def forest(term, draws, codes, u):
     kernel = CubicSpline(np.linspace(0, 4, len(basis["table"])), basis["table"])
     phi = kernel(np.abs(u - np.linspace(0, 1, len(basis["projection"])))) @ basis["projection"]
     for (draw, _), size in np.ndenumerate(draws["n_leaves"]):
-        own, start = slice(start, start + int(size)), start + int(size)
-        leaf = reference.leaf_of(reference.as_dict(draws["leaf"][own], draws["rule"][own]), codes)
-        total[draw] += draws["coefficients"][own][draws["leaf"][own] == leaf][0] @ (
+        span, start = slice(start, start + int(size)), start + int(size)
+        leaf = reference.leaf_of(reference.as_dict(draws["leaf"][span], draws["rule"][span]), codes)
+        total[draw] += draws["coefficients"][span][draws["leaf"][span] == leaf][0] @ (
             phi - basis["centre"]
         )
     return total
@@ -51,7 +55,7 @@ def test_a_reader_that_follows_the_page(tmp_path):
     model = estimator(warp="log").fit(X, outcome("regressor"))
     model.save(tmp_path / "model")
     fit = read(tmp_path / "model")
-    (candidate,) = (own for own in fit["job"]["candidates"] if own["number"] == fit["chosen"])
+    (candidate,) = (each for each in fit["job"]["candidates"] if each["number"] == fit["chosen"])
     axis, scale, kinds = (
         fit["target"]["axis"],
         fit["outcome"]["scale"],
@@ -59,12 +63,30 @@ def test_a_reader_that_follows_the_page(tmp_path):
     )
     for i in range(5):
         row, draws = X.iloc[i], candidate["chains"][1]["draws"][0]["terms"]
-        codes = [code_of(own, row[own["name"]]) for own in fit["columns"]["covariates"] if own]
+        codes = [
+            code_of(column, row[column["name"]])
+            for column in fit["columns"]["covariates"]
+            if column
+        ]
         u = float(np.float32(np.interp(row.week, axis["nodes"], axis["levels"])))
         total = sum(
-            kinds[own["kind"]](own, draws[name], codes, u)
-            for name, own in candidate["terms"].items()
+            kinds[term["kind"]](term, draws[name], codes, u)
+            for name, term in candidate["terms"].items()
         )
         np.testing.assert_allclose(
             scale["centre"] + scale["spread"] * total, model.predict_draws(X[i : i + 1])[1, :, 0]
         )
+
+
+def test_members_are_paired_with_fields_by_name():
+    @stored("toy pair", "first second", second="renamed")
+    @dataclass
+    class Reordered:
+        renamed: int
+        first: int
+
+    record = {"kind": "toy pair", "first": 1, "second": 2}
+    assert records.decode(record, {}, []) == Reordered(renamed=2, first=1)
+    assert records.Encoder()(Reordered(2, 1)) == record
+    with pytest.raises(TypeError, match="do not name the fields"):
+        stored("toy pair", "first second")(Reordered)

@@ -24,12 +24,12 @@ def predictions(model):
     """The draws, and what only this kind of model gives."""
     rows = X[:5]
     if model.groups:
-        own = model.predict_interval(rows.drop(columns="who"), noise=True)
+        result = model.predict_interval(rows.drop(columns="who"), noise=True)
     elif model.treatment:
-        own = model.effect_draws(rows)
+        result = model.effect_draws(rows)
     else:
-        own = model.predict_incidence(rows, 2, [1, 2.5]).mean
-    return model.predict_draws(rows), own
+        result = model.predict_incidence(rows, 2, [1, 2.5]).mean
+    return model.predict_draws(rows), result
 
 
 def grown():

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tsbart_jax._data.features import Weights
-from tsbart_jax._data.layout import Numbers, Occupied, group
+from tsbart_jax._data.layout import Numbers, Occupied, number_distinct
 from tsbart_jax._data.periods import STEPS, Exposure
 from tsbart_jax._data.schema import Codes
 
@@ -26,15 +26,15 @@ class Tally(NamedTuple):
 
 
 def _cells(codes: Codes, knot: Int[np.ndarray, " row"]) -> tuple[Occupied, Numbers]:
-    profile, example = group(*codes)
-    cell, first = group(profile, knot)
+    profile, example = number_distinct(*codes)
+    cell, first = number_distinct(profile, knot)
     return Occupied(codes[:, example], profile[first], knot[first]), cell
 
 
 def tally_rows(codes: Codes, knot: Int[np.ndarray, " row"], y: Reals, weight: Weights) -> Tally:
     """For a continuous or a 0/1 outcome."""
     cells, cell = _cells(codes, knot)
-    unit, example = group(cell, np.unique(y, return_inverse=True)[1])
+    unit, example = number_distinct(cell, np.unique(y, return_inverse=True)[1])
     cell, y, weight = cell[example], y[example], np.bincount(unit, weight)
     sums = np.bincount(cell, weight), np.bincount(cell, weight * y)
     return Tally(cells, *sums, _thin_crowded(cell, y, weight))
@@ -81,10 +81,10 @@ def tally_histories(
     A cell's weight is the sum of the two. With `subject`, the units are spells that add up to one.
     With `whole`, every cell has a whole number of trials, as the latent sampler needs.
     """
-    profile, example = group(*codes)
+    profile, example = number_distinct(*codes)
     if subject is None:
-        steps = [(STEPS * own).astype(np.int64) for own in exposure[:2]]
-        unit, first = group(profile, *steps, *exposure[2:])
+        steps = [(STEPS * end).astype(np.int64) for end in exposure[:2]]
+        unit, first = number_distinct(profile, *steps, *exposure[2:])
         profile, exposure, weight = profile[first], exposure.take(first), np.bincount(unit, weight)
     exposure = exposure.whole(weight) if whole else exposure
     (before, start), (after, stop) = np.modf(exposure.start), np.modf(exposure.stop)

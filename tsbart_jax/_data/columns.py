@@ -20,7 +20,7 @@ NUMBER_AS_TEXT = re.compile(r"\s*[<>]?[-+\u2212]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]
 MICROSECOND = np.timedelta64(1, "us")
 
 
-@stored("units", "type dtype time_zone")
+@stored("units", "type dtype time_zone", type="kind")
 @dataclass(frozen=True)
 class Units:
     """How a column's numbers map back to its type. Dates and durations count microseconds."""
@@ -87,6 +87,11 @@ class Column:
     def take(self, rows: np.ndarray | slice) -> "Column":
         """Some of the rows."""
         return replace(self, values=self.values[rows])
+
+    def positions_in(self, labels: list[str]) -> np.ndarray:
+        """Each row's level among these, or -1 if it is new or missing."""
+        level = np.nan_to_num(self.values, nan=-1).astype(np.int64)
+        return np.array([*match(self.levels, labels), -1])[level]
 
     def as_categories(self) -> "Column":
         """Each distinct value as a level."""

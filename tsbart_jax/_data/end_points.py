@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from tsbart_jax._checks import check_integer, some, warn
+from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Units
 from tsbart_jax._data.features import Weights, distribution
 from tsbart_jax._data.follow_up import FollowUp
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.periods import Periods, snapped
 from tsbart_jax._data.table import read_vector
 from tsbart_jax._data.target import FEW_VALUES
@@ -30,45 +30,43 @@ class LifeTable(NamedTuple):
     at_risk: Values
 
     @staticmethod
-    def of(follow_up: FollowUp, weight: Weights, peers: Peers) -> "LifeTable":
+    def of(follow_up: FollowUp, weight: Weights) -> "LifeTable":
         """Of all hosts' rows."""
 
         def before(values: np.ndarray) -> Values:
-            distinct, mass = distribution(values, weight, peers)
+            distinct, mass = distribution(values, weight)
             return np.r_[0, np.cumsum(mass)][np.searchsorted(distinct, times)]
 
         time, event, entry = follow_up.time.values, follow_up.event, follow_up.entry
-        times, events = distribution(time[event], weight[event], peers)
+        times, events = distribution(time[event], weight[event])
         if entry is not None:  # those there from the start are at risk at the start
-            entry = np.where(entry > -peers.max(-entry.min()), entry, -np.inf)
-        entered = peers.sum(weight.sum()) if entry is None else before(entry)
+            entry = np.where(entry > -hosts.largest(-entry.min()), entry, -np.inf)
+        entered = hosts.total(weight.sum()) if entry is None else before(entry)
         return LifeTable(times, events, np.maximum(entered - before(time), events))
 
 
 def learn_periods(
-    follow_up: FollowUp, last: np.ndarray | slice, weight: Weights, grid: Any, peers: Peers
+    follow_up: FollowUp, last: np.ndarray | slice, weight: Weights, grid: Any
 ) -> Periods:
     """From the end points, or their number, or by default from the events.
 
     `last` picks the rows that end a subject's follow-up.
     """
     time, entry = follow_up.time, follow_up.entry
-    times = distribution(time.values[last], weight[last], peers)[0]
+    times = distribution(time.values[last], weight[last])[0]
     times = times[np.r_[np.diff(times) > 1e-13 * np.abs(times[1:]), True]]  # as 0.1 + 0.2 and 0.3
     if len(times) < 2 and not np.iterable(grid):
         raise ValueError(
             f"The time column {time.name!r} is constant, so there is only one period. Use "
             "TSBARTClassifier for whether the event happens."
         )
-    table, gaps = (
-        LifeTable.of(follow_up, weight, peers),
-        np.diff(times) if len(times) > 1 else np.zeros(1),
-    )
+    table = LifeTable.of(follow_up, weight)
+    gaps = np.diff(times) if len(times) > 1 else np.zeros(1)
     gap = gaps[(np.searchsorted(times, table.times) - 1).clip(0, len(gaps) - 1)]
     resolution = float(np.quantile(gap, 0.5, weights=table.events, method="inverted_cdf"))
     # Nothing has happened by one gap before the first time, however the clock was set.
     start = times[0] - float(np.median(gaps[:5]))
-    zero = float(-peers.max(-entry.min())) if entry is not None else 0.0
+    zero = float(-hosts.largest(-entry.min())) if entry is not None else 0.0
     if entry is None and time.units.kind == "date":
         zero = start
     origin = max(start, zero) if times[0] > zero else zero - resolution

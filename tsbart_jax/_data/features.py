@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float, UInt
 
 from tsbart_jax._checks import some
+from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.labels import match
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.text import check_identifier, check_levels
 from tsbart_jax._stored import stored
 
@@ -88,20 +88,20 @@ class Feature:
         return codes.astype(np.min_scalar_type(self.n_codes)), note
 
 
-def learn_feature(column: Column, weight: Weights, peers: Peers) -> Feature:
+def learn_feature(column: Column, weight: Weights) -> Feature:
     """Levels in alphabetical order; one bin per value or, past 255 values, weighted quantiles."""
     present = ~np.isnan(column.values)
-    n_missing = int(peers.sum((~present).sum()))
-    units = agree_on_units(column, peers)
-    orders = peers.gather(column.labels if column.ranked else [])
+    n_missing = int(hosts.total((~present).sum()))
+    units = agree_on_units(column)
+    orders = hosts.gather(column.labels if column.ranked else [])
     order = orders[0] if all(other == orders[0] for other in orders) else []
     if units.kind == "category" and not order:
         check_levels(column)
         every = column.labels
-        labels = peers.union([every[i] for i in np.unique(column.values[present]).astype(int)])
+        labels = hosts.union([every[i] for i in np.unique(column.values[present]).astype(int)])
         return Feature(column.name, units, np.empty(0), np.empty(0), labels, n_missing, 0)
     numbers = column.values if order else column.numbers("Column")
-    values, mass = distribution(numbers[present], weight[present], peers)
+    values, mass = distribution(numbers[present], weight[present])
     check_identifier(column, len(values))
     if not len(values):
         return Feature(column.name, units, values, values, [], n_missing, 0)
@@ -113,11 +113,11 @@ def learn_feature(column: Column, weight: Weights, peers: Peers) -> Feature:
     return Feature(column.name, units, cuts, centres, order, n_missing, median_code)
 
 
-def agree_on_units(column: Column, peers: Peers) -> Units:
+def agree_on_units(column: Column) -> Units:
     """The column's type on the hosts where it has any value."""
     units = column.units
-    own = None if np.isnan(column.values).all() else [units.kind, units.dtype, units.time_zone]
-    found = [Units(*other) for other in peers.gather(own) if other] or [Units("number")]
+    local = None if np.isnan(column.values).all() else [units.kind, units.dtype, units.time_zone]
+    found = [Units(*other) for other in hosts.gather(local) if other] or [Units("number")]
     if len({other.kind for other in found}) > 1:
         kinds = some(other.kind for other in found)
         raise ValueError(
@@ -127,23 +127,24 @@ def agree_on_units(column: Column, peers: Peers) -> Units:
 
 
 def distribution(
-    values: Float[np.ndarray, " row"], weight: Weights, peers: Peers
+    values: Float[np.ndarray, " row"], weight: Weights
 ) -> tuple[Float[np.ndarray, " value"], Float[np.ndarray, " value"]]:
     """The distinct values of all hosts, with their weights. A host with many sends a sketch."""
     distinct = np.unique(values)
     mass = np.bincount(np.searchsorted(distinct, values), weight, len(distinct))
-    if peers.n_hosts == 1:
+    if hosts.count() == 1:
         return distinct, mass
     if len(distinct) > SKETCH:
         ends = np.union1d(0, _quantiles(mass, SKETCH))
         distinct, mass = distinct[ends], np.diff(np.cumsum(mass)[ends], prepend=0)
-    every, masses = map(np.concatenate, zip(*peers.gather([distinct, mass]), strict=True))
-    return distribution(every, masses, Peers())
+    every, masses = map(np.concatenate, zip(*hosts.gather([distinct, mass]), strict=True))
+    with hosts.sharing_rows(1):
+        return distribution(every, masses)
 
 
-def _quantiles(mass: Float[np.ndarray, " value"], n_groups: int) -> np.ndarray:
-    """The last position of each of up to `n_groups` groups of about equal weight."""
-    shares = np.arange(1, n_groups) / n_groups - 1e-12
-    # Capping heavy values keeps one spike, such as a zero, from using up most of the groups.
-    capped = mass if n_groups == 2 else np.minimum(mass, mass.sum() / n_groups)
+def _quantiles(mass: Float[np.ndarray, " value"], n_bins: int) -> np.ndarray:
+    """The last position of each of up to `n_bins` bins of about equal weight."""
+    shares = np.arange(1, n_bins) / n_bins - 1e-12
+    # Capping heavy values keeps one spike, such as a zero, from using up most of the bins.
+    capped = mass if n_bins == 2 else np.minimum(mass, mass.sum() / n_bins)
     return np.union1d(np.searchsorted(np.cumsum(capped) / capped.sum(), shares), len(mass) - 1)

@@ -22,6 +22,7 @@ class FollowUp(NamedTuple):
     cause: Int[np.ndarray, " row"]  # counted from 1; 0 is censoring
     entry: Times | None
     event_name: Any
+    time_name: Any = "time"  # for results, where `time.name` is for messages
 
     @property
     def event(self) -> Bool[np.ndarray, " row"]:
@@ -31,7 +32,7 @@ class FollowUp(NamedTuple):
     def take(self, rows: np.ndarray | slice) -> "FollowUp":
         """Some of the rows."""
         entry = None if self.entry is None else self.entry[rows]
-        return FollowUp(self.time.take(rows), self.cause[rows], entry, self.event_name)
+        return self._replace(time=self.time.take(rows), cause=self.cause[rows], entry=entry)
 
 
 def read_follow_up(
@@ -56,12 +57,13 @@ def read_follow_up(
     event.refuse_missing("The event column")
     cause = _causes(event, causes) if len(causes) else _events(event, time)
     times = _read_times(time, "The time column", like)
+    names = event.name, time.name if outcome.named else "time"
     if entry is None:
-        return FollowUp(time, cause, None, event.name)
+        return FollowUp(time, cause, None, *names)
     entries = read_entry(table, entry, time.units)
     problem = f"entry is after the exit time {time.name!r}"
     refuse_rows(entries > times, problem, "Give both on the same clock, or remove the rows.")
-    return FollowUp(time, cause, entries, event.name)
+    return FollowUp(time, cause, entries, *names)
 
 
 def read_entry(table: Table, entry: Any, like: Units) -> Times:
@@ -106,10 +108,8 @@ def _events(event: Column, time: Column) -> np.ndarray:
 
 def _causes(event: Column, causes: Sequence[Any]) -> np.ndarray:
     event = event.as_categories()
-    number, level = (
-        np.array(match(event.levels, list(map(label, causes)))) + 1,
-        event.values.astype(np.int64),
-    )
+    number = np.array(match(event.levels, list(map(label, causes)))) + 1
+    level = event.values.astype(np.int64)
     others = [event.levels[i] for i in np.unique(level) if not number[i]]
     if len(others) > 1:
         raise ValueError(

@@ -25,7 +25,7 @@ def round_up(n: int) -> int:
     return -(-max(int(n), 1) // step) * step
 
 
-def group(*keys: np.ndarray) -> tuple[Numbers, Numbers]:
+def number_distinct(*keys: np.ndarray) -> tuple[Numbers, Numbers]:
     """Number the distinct tuples of integer keys in sorted order. Also gives one item of each."""
     combined, size = np.zeros(len(keys[0]), np.int64), 1
     for key in keys:
@@ -65,13 +65,13 @@ class Layout:
             return position, bins[:, None], np.arange(n_blocks)[:, None]
         width = stack * n_strips if self.kind == "blocks" else stack
         counts = np.bincount(cells.knot)
-        n_groups = -(-counts // width)
-        padding = n_groups * width - counts
+        n_units = -(-counts // width)
+        padding = n_units * width - counts
         position = np.empty(len(cells.knot), np.int64)
         position[np.argsort(cells.knot, kind="stable")] = np.arange(len(position))
         position += (np.cumsum(padding) - padding)[cells.knot]
         knots = np.zeros(math.prod(self.shape) // width, np.int64)
-        knots[: n_groups.sum()] = np.repeat(np.arange(len(counts)), n_groups)
+        knots[: n_units.sum()] = np.repeat(np.arange(len(counts)), n_units)
         if self.kind == "strips":
             position = position % stack * n_strips + position // stack
         codes = cells.codes[:, cells.profile]
@@ -104,13 +104,13 @@ def choose_layout(
         return Layout("panel", (n_knots, stack, round_up(-(-n_profiles // stack))))
     n_cells, most_knots = round_up(n_cells), 1 << (n_knots - 1).bit_length()
 
-    def n_groups(width: int) -> int:
+    def n_units(width: int) -> int:
         return (n_cells + min(most_knots, n_cells) * (width - 1)) // width
 
     stacks = 2, 4, 8, 16
     blocks = itertools.product(stacks, (16, 32, 64, 128)) if n_cells < UNCACHED else [(32, 16)]
-    layouts = [Layout("strips", (1, stack, round_up(n_groups(stack)))) for stack in stacks]
-    layouts += [Layout("blocks", (n_groups(stack * n), stack, n)) for stack, n in blocks]
+    layouts = [Layout("strips", (1, stack, round_up(n_units(stack)))) for stack in stacks]
+    layouts += [Layout("blocks", (n_units(stack * n), stack, n)) for stack, n in blocks]
     # Cells that are spread evenly, up to chance, need only one block for each knot.
     width = n_cells / n_knots + 3 * math.sqrt(n_cells / n_knots)
     strips = 16 * math.ceil(width / 256)

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax._data import hosts
 from tsbart_jax._data.features import Feature, Weights
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.schema import Codes
 
 MOST_TERMS, MOST_LEVELS, ROWS_AT_ONCE = 500, 50, 2**14
@@ -16,14 +16,13 @@ def linear_residuals(
     position: Float[np.ndarray, " row"],
     y: Float[np.ndarray, " row"],
     weight: Weights,
-    peers: Peers,
 ) -> tuple[Float[np.ndarray, " row"], float]:
     """Of standardised y on the target and the binned covariates, and their sd.
 
     If the rows are too few, that is y itself and 1.
     """
     tables = [_terms(feature) for feature in features]
-    n_terms, n_rows = 2 + sum(table.shape[1] for table in tables), peers.sum(weight.sum())
+    n_terms, n_rows = 2 + sum(table.shape[1] for table in tables), hosts.total(weight.sum())
     if n_terms > min(MOST_TERMS, n_rows - 2):
         return y, 1.0
     products = np.zeros((n_terms + 1, n_terms + 1))
@@ -32,7 +31,7 @@ def linear_residuals(
         terms = [table[column[rows]] for table, column in zip(tables, codes, strict=False)]
         design = np.column_stack([y[rows], np.ones(len(y[rows])), position[rows], *terms])
         products += design.T @ (weight[rows, None] * design)
-    products = peers.sum(products)
+    products = hosts.total(products)
     slopes, _, rank, _ = np.linalg.lstsq(products[1:, 1:], products[1:, 0], rcond=1e-11)
     variance = (products[0, 0] - slopes @ products[1:, 0]) / (n_rows - rank)
     residuals = y - slopes[0] - slopes[1] * position

@@ -8,10 +8,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from tsbart_jax._checks import refuse_rows, some, warn
+from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.features import Weights, distribution
-from tsbart_jax._data.labels import label, match
-from tsbart_jax._data.peers import Peers
+from tsbart_jax._data.findings import Findings, Flag
+from tsbart_jax._data.labels import label
 from tsbart_jax._data.table import Table, as_array
 from tsbart_jax._stored import stored
 
@@ -56,9 +57,9 @@ def read_weights(table: Table, sample_weight: Any) -> Weights:
     return column.values
 
 
-def check_weights(weight: Weights, peers: Peers) -> dict[str, str]:
+def check_weights(weight: Weights, findings: Findings) -> None:
     """Warn of weights that look like shares, or like a survey's, since they will act as counts."""
-    n_rows, total, n_large = peers.sum(
+    n_rows, total, n_large = hosts.total(
         [np.count_nonzero(weight), weight.sum(), (weight >= SURVEY_WEIGHT).sum()]
     )
     if total <= max(SMALL_WEIGHT * n_rows, min(1.001, n_rows / 2)):
@@ -68,13 +69,13 @@ def check_weights(weight: Weights, peers: Peers) -> dict[str, str]:
             "if these are survey weights, the fit will follow noise and its bands be too narrow"
         )
     else:
-        return {}
+        return
     warn(
         f"sample_weight sums to {total:,.6g} over {n_rows:,.0f} rows. A weight of k counts as k "
         f"copies of its row, so {effect}. Unless they are counts, rescale them: pass "
         "w * w.sum() / (w**2).sum(), which sums to the effective number of rows."
     )
-    return {"weights": "unlike counts"}
+    findings.add(Flag.ODD_WEIGHTS, "weights", "unlike counts")
 
 
 def read_outcome(table: Table, y: Any) -> Column:
@@ -93,38 +94,35 @@ def read_response(table: Table, y: Any) -> Column:
     return column
 
 
-def tamed(y: Column, weight: Weights, peers: Peers) -> Column:
+def winsorised(y: Column, weight: Weights) -> Column:
     """With values far outside the middle 90% brought in to half its width beyond it."""
-    values, mass = distribution(y.values, weight, peers)
+    values, mass = distribution(y.values, weight)
     low, high = np.quantile(values, [0.05, 0.95], weights=mass, method="inverted_cdf")
-    return (
-        y
-        if low == high
-        else replace(y, values=y.values.clip(1.5 * low - high / 2, 1.5 * high - low / 2))
-    )
+    limits = 1.5 * low - high / 2, 1.5 * high - low / 2
+    return y if low == high else replace(y, values=y.values.clip(*limits))
 
 
-def learn_scale(y: Column, weight: Weights, rounded_to: float | None, peers: Peers) -> Scale:
+def learn_scale(y: Column, weight: Weights, rounded_to: float | None) -> Scale:
     """The weighted mean and standard deviation."""
-    high, low = peers.max([y.values.max(), -y.values.min()]) * [1, -1]
+    high, low = hosts.largest([y.values.max(), -y.values.min()]) * [1, -1]
     if high == low:
         raise ValueError(
             f"The response {y.name!r} is constant ({high:g}), as with 1 sample, so there is "
             "nothing to fit. Check that it is the right column."
         )
-    share, unit = weight / peers.sum(weight.sum()), (y.values - low) / (high - low)
-    mean = peers.sum(share @ unit)
-    spread = np.sqrt(peers.sum(share @ (unit - mean) ** 2))
+    share, unit = weight / hosts.total(weight.sum()), (y.values - low) / (high - low)
+    mean = hosts.total(share @ unit)
+    spread = np.sqrt(hosts.total(share @ (unit - mean) ** 2))
     return Scale(y.name, float(low + mean * (high - low)), float(spread * (high - low)), rounded_to)
 
 
-def learn_classes(y: Any, column: Column, peers: Peers) -> np.ndarray:
+def learn_classes(y: Any, column: Column) -> np.ndarray:
     """The two labels in sorted order, and in the type they came in."""
     if column.units.kind == "category":
         found = [column.levels[int(i)] for i in np.unique(column.values)]
     else:
         found = list(column.units.restore(np.unique(column.numbers("The response"))))
-    distinct = {label(level): level for part in peers.gather(found) for level in part}
+    distinct = {label(level): level for part in hosts.gather(found) for level in part}
     if len(distinct) != 2:
         problem = "only one class" if len(distinct) < 2 else f"{len(distinct):,} classes"
         raise ValueError(
@@ -139,14 +137,13 @@ def learn_classes(y: Any, column: Column, peers: Peers) -> np.ndarray:
         return classes
     native = nw.from_native(y, pass_through=True, allow_series=True)
     first = as_array(native.head(1).to_numpy() if hasattr(native, "implementation") else y).flat[0]
-    own = np.asarray(first).dtype
-    return classes.astype(own) if own.kind in "biu" and (classes % 1 == 0).all() else classes
+    dtype = np.asarray(first).dtype
+    return classes.astype(dtype) if dtype.kind in "biu" and (classes % 1 == 0).all() else classes
 
 
 def is_second_class(column: Column, classes: np.ndarray) -> Bool[np.ndarray, " row"]:
     """Which rows have the later label."""
-    column = column.as_categories()
-    found = np.array(match(column.levels, list(map(label, classes))))[column.values.astype(int)]
+    found = column.as_categories().positions_in(list(map(label, classes)))
     problem = f"The response {column.name!r} is not one of the classes {some(classes)}"
     refuse_rows(found < 0, problem, "Use the labels that the model was fitted with.")
     return found == 1

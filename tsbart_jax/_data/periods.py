@@ -23,7 +23,7 @@ class Exposure(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "Exposure":
         """Some of the rows."""
-        return Exposure(*(own[rows] for own in self))
+        return Exposure(*(by_row[rows] for by_row in self))
 
     def by_period(self, n_periods: int) -> Float[np.ndarray, "row period"]:
         """The share of each period that each row survives."""

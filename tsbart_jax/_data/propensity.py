@@ -7,9 +7,10 @@ any row gets the same score whenever it is asked about.
 import numpy as np
 from jaxtyping import Float, UInt
 from scipy import special
+from sklearn.linear_model import LogisticRegression
 
 from tsbart_jax._data.features import Feature, Weights
-from tsbart_jax._data.layout import group
+from tsbart_jax._data.layout import number_distinct
 
 Codes = UInt[np.ndarray, "column row"]
 Tables = list[Float[np.ndarray, "fold code"]]  # what each code of each column adds to the logit
@@ -34,7 +35,7 @@ def logits(
     """Under each row's fold's model or, with no folds, their average."""
     pairs = zip(tables, codes, strict=True)
     return sum(
-        (own.mean(0)[column] if fold is None else own[fold, column] for own, column in pairs),
+        (table.mean(0)[column] if fold is None else table[fold, column] for table, column in pairs),
         np.zeros(codes.shape[1]),
     )
 
@@ -45,22 +46,24 @@ def fit_propensity(
     """The penalty is chosen by the same folds."""
     rows = np.random.default_rng(0).permutation(len(arm))[:MOST_ROWS]
     codes, arm, weight, fold = codes[:, rows], arm[rows], weight[rows], fold_of(codes[:, rows])
-    profile = group(*codes)[0]
+    profile = number_distinct(*codes)[0]
     held_out = np.where(np.bincount(profile, weight)[profile] < COMMON, fold, -1)
-    bases = [_basis(feature, own, weight) for feature, own in zip(features, codes, strict=False)]
+    bases = [
+        _basis(feature, column, weight) for feature, column in zip(features, codes, strict=False)
+    ]
     bases = bases or [np.zeros((2, 0))]
     # With very many terms, only the columns most tied to the arm keep theirs.
     excess = weight * (arm - np.average(arm, weights=weight))
-    order = np.argsort(
-        [
-            -np.abs(excess @ basis[own]).max(initial=0)
-            for basis, own in zip(bases, codes, strict=True)
-        ]
-    )
+    ties = [
+        np.abs(excess @ b[column]).max(initial=0) for b, column in zip(bases, codes, strict=True)
+    ]
+    order = np.argsort(np.negative(ties))
     for i in order[np.cumsum([bases[i].shape[1] for i in order]) > MOST_TERMS]:
         bases[i] = bases[i][:, :0]
     bases[0] = np.c_[np.full(len(bases[0]), 100.0), bases[0]]  # a constant, hardly penalised
-    design = np.concatenate([basis[own] for basis, own in zip(bases, codes, strict=True)], axis=1)
+    design = np.concatenate(
+        [basis[column] for basis, column in zip(bases, codes, strict=True)], axis=1
+    )
 
     def cross_fit(penalty: float) -> tuple[float, np.ndarray]:
         slopes = np.array(
@@ -69,22 +72,26 @@ def fit_propensity(
         return weight @ np.logaddexp(0, (1.0 - 2 * arm) * (design * slopes[fold]).sum(1)), slopes
 
     # Shrinkage here leaves confounding behind, which costs more than noise does.
-    slopes = cross_fit(min(PENALTIES, key=lambda own: cross_fit(own)[0]) / UNDERSMOOTHING)[1]
+    slopes = cross_fit(min(PENALTIES, key=lambda penalty: cross_fit(penalty)[0]) / UNDERSMOOTHING)[
+        1
+    ]
     ends = np.cumsum([basis.shape[1] for basis in bases])[:-1]
-    return [own @ basis.T for own, basis in zip(np.split(slopes, ends, axis=1), bases, strict=True)]
+    return [
+        its_slopes @ basis.T
+        for its_slopes, basis in zip(np.split(slopes, ends, axis=1), bases, strict=True)
+    ]
 
 
 def _basis(feature: Feature, codes: np.ndarray, weight: Weights) -> Float[np.ndarray, "code term"]:
     """A flag for each common level; or normal scores, their bends, and a missing flag."""
     share = np.bincount(codes, weight, feature.n_codes + 1) / weight.sum()
     if feature.categorical:
-        basis = 1.0 * (
-            np.arange(len(share))[:, None] == np.argsort(-share, kind="stable")[:MOST_LEVELS]
-        )
+        commonest = np.argsort(-share, kind="stable")[:MOST_LEVELS]
+        basis = 1.0 * (np.arange(len(share))[:, None] == commonest)
     else:
         seen = share[1:] / max(share[1:].sum(), 1e-300)
         score = np.r_[0, special.ndtri((np.cumsum(seen) - seen / 2).clip(1e-4, 1 - 1e-4))]
-        bends = [np.abs(score - special.ndtri(own)) for own in BENDS if feature.n_codes > 2]
+        bends = [np.abs(score - special.ndtri(bend)) for bend in BENDS if feature.n_codes > 2]
         basis = np.column_stack(
             [score, *bends, *[np.arange(len(share)) == 0] * (feature.n_missing > 0)]
         )
@@ -92,15 +99,9 @@ def _basis(feature: Feature, codes: np.ndarray, weight: Weights) -> Float[np.nda
 
 
 def _logistic(design: np.ndarray, arm: np.ndarray, weight: Weights, penalty: float) -> np.ndarray:
-    slopes = np.zeros(design.shape[1])
-    for _ in range(25):
-        chance = special.expit(design @ slopes)
-        matrix = design.T @ ((weight * chance * (1 - chance))[:, None] * design) + penalty * np.eye(
-            len(slopes)
-        )
-        slopes += (
-            step := np.linalg.solve(matrix, design.T @ (weight * (arm - chance)) - penalty * slopes)
-        )
-        if np.abs(step).max() < 1e-4:
-            break
-    return slopes
+    """Ridge regression. Two rows of zeros, which move no slope, make sure of both arms."""
+    model = LogisticRegression(
+        C=1 / penalty, fit_intercept=False, solver="newton-cholesky", tol=1e-8
+    )
+    model.fit(np.pad(design, ((0, 2), (0, 0))), np.r_[arm, 0, 1], np.r_[weight, 1, 1])
+    return model.coef_[0]

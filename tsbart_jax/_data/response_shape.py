@@ -9,9 +9,9 @@ import numpy as np
 from tsbart_jax._checks import some, warn
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.features import Weights, distribution
-from tsbart_jax._data.layout import group
+from tsbart_jax._data.findings import Findings, Flag
+from tsbart_jax._data.layout import number_distinct
 from tsbart_jax._data.outcomes import Response
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.warps import bulk
 
@@ -19,9 +19,6 @@ WILD_GAP = 2.0  # times the range of the other responses
 SKEWED = 0.15  # Kelley's skewness, beyond chance; an exponential's is 0.46
 PILED = 0.5  # the share of responses at the lowest or the highest value
 FIXED, FEWEST_FIXED = 0.9, 8  # the share of a target value's rows that are equal, and their number
-# The names of what is found, among a fit's facts.
-FAR_RESPONSES, MOSTLY = "far responses", "most responses are"
-SKEW, FIXED_AT = "a linear fit's residuals", "no noise"
 
 
 def remedy_for_far_values(skewed: bool) -> str:
@@ -48,35 +45,35 @@ def is_skewed(residuals: Response, weight: Weights) -> bool:
 
 
 def check_response(
-    y: Column, residuals: Response, weight: Weights, peers: Peers, student: bool
-) -> dict[str, str]:
+    y: Column, residuals: Response, weight: Weights, student: bool, findings: Findings
+) -> None:
     """Name the responses far from all the others, before a forest can bend to fit them."""
-    values, mass = distribution(y.values, weight, peers)
+    values, mass = distribution(y.values, weight)
     commonest = int(mass.argmax())
     piled = commonest in (0, len(values) - 1) and mass[commonest] > PILED * mass.sum()
-    facts = {MOSTLY: f"{values[commonest]:g}"} if piled else {}
-    if piled or is_skewed(residuals, weight):
-        facts[SKEW] = "skewed"
+    if piled:
+        findings.add(Flag.PILED, "most responses are", f"{values[commonest]:g}")
+    if skewed := piled or is_skewed(residuals, weight):
+        findings.add(Flag.SKEWED, "a linear fit's residuals", "skewed")
     far = np.delete(values, bulk(values, mass, WILD_GAP))
     if len(far) and not student:
-        remedy = remedy_for_far_values(SKEW in facts)
+        remedy = remedy_for_far_values(skewed)
         warn(f"The response {y.name!r} has values far from all the others: {some(far)}. {remedy}")
-        facts[FAR_RESPONSES] = some(far)
-    return facts
+        findings.add(Flag.FAR_RESPONSES, "far responses", some(far))
 
 
-def check_fixed(y: Column, rows: Rows) -> dict[str, str]:
+def check_fixed(y: Column, rows: Rows, findings: Findings) -> None:
     """Find the target's values at which the response is one number, and not by chance."""
     positions, at = np.unique(rows.position, return_inverse=True)
     value = np.unique(y.values, return_inverse=True)[1]
-    pair, example = group(at, value)
+    pair, example = number_distinct(at, value)
     n_equal, n_there = np.bincount(pair), np.bincount(at)[at[example]]
     n_elsewhere = np.bincount(value)[value[example]] - n_equal
     share_elsewhere = (n_elsewhere + 1) / (len(at) - n_there + 2)
     fixed = (n_equal >= np.maximum(FIXED * n_there, FEWEST_FIXED)) & (share_elsewhere < PILED)
     fixed &= n_equal * np.log(share_elsewhere) < np.log(1e-4 / len(positions))
     if not fixed.any():
-        return {}
+        return
     target = rows.target
     values = target.describe(target.axis.value(positions[at[example[fixed]]]))
     where = f"where {target.name!r} is {', '.join(values[:5])}"
@@ -85,4 +82,4 @@ def check_fixed(y: Column, rows: Rows) -> dict[str, str]:
         "baseline is at baseline. A noise of zero there distorts the noise elsewhere, and makes "
         "bands too narrow. Leave those rows out: they say nothing of the noise or the covariates."
     )
-    return {FIXED_AT: where}
+    findings.add(Flag.FIXED, "no noise", where)

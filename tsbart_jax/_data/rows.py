@@ -1,6 +1,6 @@
 """The training rows, checked and binned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +8,10 @@ from jaxtyping import Float, Int
 
 from tsbart_jax._data.collapse import Tally, tally_histories, tally_rows
 from tsbart_jax._data.features import Weights
-from tsbart_jax._data.layout import group
+from tsbart_jax._data.findings import Findings
+from tsbart_jax._data.groups import check_replication
+from tsbart_jax._data.layout import number_distinct
 from tsbart_jax._data.outcomes import weighted_rows
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.periods import Exposure
 from tsbart_jax._data.schema import Codes, Design, Schema
 from tsbart_jax._data.table import Table
@@ -23,13 +24,13 @@ class Data(NamedTuple):
     table: Table
     y: Any
     weight: Weights
-    peers: Peers
-    more: dict[str, Any]  # the outcome's further arguments
+    further: dict[str, Any]  # the arguments that only this outcome takes
+    n_shards: int = 1  # of this host's rows
 
     @staticmethod
     def of(table: Table) -> "Data":
         """With no outcome."""
-        return Data(table, None, np.ones(table.n_rows), Peers(), {})
+        return Data(table, None, np.ones(table.n_rows), {})
 
     @property
     def kept(self) -> np.ndarray | slice:
@@ -46,11 +47,11 @@ class Rows:
     design: Design
     weight: Weights
     knots: Float[np.ndarray, " knot"]
-    peers: Peers
-    # For survival these are empty and the count of periods at exit.
-    knot: Int[np.ndarray, " row"]
-    position: Points
-    # For survival alone: the count of periods at entry, and whose spell a row is if any has two.
+    n_shards: int = 1
+    # Each row's knot and its position on the axis. In survival, no knot and the periods to exit.
+    knot: Int[np.ndarray, " row"] = field(default_factory=lambda: np.empty(0, np.int64))
+    position: Points = field(default_factory=lambda: np.empty(0))
+    # For survival alone: the periods to entry, and whose spell a row is if any subject has two.
     entry: Points | None = None
     subject: Int[np.ndarray, " row"] | None = None
 
@@ -60,19 +61,29 @@ class Rows:
         codes, marks = self.design
         return np.concatenate([codes, [*marks.values()]]) if marks else codes
 
-    def parts(self) -> list[np.ndarray | slice]:
+    def check_groups(self, findings: Findings) -> None:
+        """A subject's spells are one observation of a group, and a row of weight 2 is two."""
+        if groups := self.schema.groups:
+            name = self.schema.names[groups.position]
+            findings.facts["groups"] = f"{name}, {len(groups.labels):,} of them"
+            spells = 1 if self.subject is None else np.bincount(self.subject)[self.subject]
+            check_replication(name, self.design.marks["group"], np.maximum(self.weight, 1) / spells)
+
+    def by_shard(self) -> list[np.ndarray | slice]:
         """The rows of each of this host's shards. Equal profiles stay together where they can."""
-        n_shards, n_rows = self.peers.n_shards, len(self.weight)
+        n_shards, n_rows = self.n_shards, len(self.weight)
         if n_shards == 1:
             return [slice(None)]
         if n_rows < n_shards:
             raise ValueError(f"{n_rows} rows cannot fill {n_shards} shards. Use fewer devices.")
-        return list(np.array_split(np.argsort(group(*self.keys)[0], kind="stable"), n_shards))
+        return list(
+            np.array_split(np.argsort(number_distinct(*self.keys)[0], kind="stable"), n_shards)
+        )
 
     def tallies(self, y: Points) -> list[Tally]:
         """Each shard's cells, for an outcome with one value per row."""
         keys = self.keys
-        return [tally_rows(keys[:, p], self.knot[p], y[p], self.weight[p]) for p in self.parts()]
+        return [tally_rows(keys[:, p], self.knot[p], y[p], self.weight[p]) for p in self.by_shard()]
 
     def histories(self, exposure: Exposure, whole: bool = False) -> list[Tally]:
         """Each shard's cells, for survival."""
@@ -81,5 +92,5 @@ class Rows:
             tally_histories(
                 keys[:, p], exposure.take(p), self.weight[p], n_periods, self.subject, whole
             )
-            for p in self.parts()
+            for p in self.by_shard()
         ]

@@ -8,7 +8,6 @@ from jaxtyping import Int
 from tsbart_jax._checks import some
 from tsbart_jax._data.features import Weights
 from tsbart_jax._data.follow_up import FollowUp, Times
-from tsbart_jax._data.labels import is_number
 from tsbart_jax._data.periods import FLOAT32
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.text import check_spellings
@@ -40,8 +39,7 @@ def read_subjects(table: Table, subject: Any, entry: Any) -> Subjects:
         raise ValueError("subject= needs entry=, the time at which each spell starts. Pass both.")
     column = table.vector(subject, "subject", labels=True)
     column.refuse_missing("The subject")
-    if not all(map(is_number, column.levels)):
-        check_spellings(f"The subject {column.name!r}", column.labels)
+    check_spellings(f"The subject {column.name!r}", column)
     levels, first, number = np.unique(column.values, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return Subjects(np.argsort(order)[number], [column.levels[int(i)] for i in levels[order]])
@@ -57,10 +55,8 @@ def check_spells(
     )
     before, after = order[:-1], order[1:]
     same, end = subjects.number[before] == subjects.number[after], follow_up.time.values[before]
-    gap, slack = (
-        follow_up.entry[after] - end,
-        FLOAT32 * np.abs(end) * (follow_up.time.units.kind == "number"),
-    )
+    gap = follow_up.entry[after] - end
+    slack = FLOAT32 * np.abs(end) * (follow_up.time.units.kind == "number")
     remedy = "Each spell must start where the last one ended, or later: correct entry."
     subjects.refuse(after[same & (gap < -slack)], "Spells overlap", remedy)
     remedy = (

@@ -49,12 +49,12 @@ class Table:
 
         With `labels` its values are levels, however large the integers among them.
         """
-        own = self.names[position]
+        header = self.names[position]
         if isinstance(self._data, nw.DataFrame):
-            data = self._data.get_column(own)
+            data = self._data.get_column(header)
         else:
-            data = self._data[own] if self.named else self._data[:, position]
-        return read_column(data, own if name is None else name, labels)
+            data = self._data[header] if self.named else self._data[:, position]
+        return read_column(data, header if name is None else name, labels)
 
     def check_rows(self, other: Any, n_rows: int, what: str) -> None:
         """Require the same number of rows, and warn if pandas would have paired them otherwise."""

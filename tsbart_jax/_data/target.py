@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from tsbart_jax._checks import warn
+from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.features import Weights, distribution
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._model.axis import Axis
 from tsbart_jax._stored import stored
 
@@ -68,12 +68,12 @@ def learn_target(column: Column, values: Points, period: float | None) -> Target
 
 
 def learn_knots(
-    position: Float[np.ndarray, " row"], weight: Weights, most: int, peers: Peers
+    position: Float[np.ndarray, " row"], weight: Weights, most: int
 ) -> tuple[Float[np.ndarray, " knot"], np.ndarray]:
     """The positions that the sampler sees, and each row's: its own, or its narrow bin's mean."""
-    distinct = distribution(position, weight, peers)[0]
+    distinct = distribution(position, weight)[0]
     if len(distinct) <= most:
         return distinct, np.searchsorted(distinct, position)
     bins = np.minimum(position * most, most - 1).astype(np.int64)
-    mass, total = peers.sum([np.bincount(bins, w, most) for w in (weight, weight * position)])
+    mass, total = hosts.total([np.bincount(bins, w, most) for w in (weight, weight * position)])
     return total[mass > 0] / mass[mass > 0], (np.cumsum(mass > 0) - 1)[bins]

@@ -8,7 +8,7 @@ import numpy as np
 
 from tsbart_jax._checks import some, warn
 from tsbart_jax._data.columns import NUMBER_AS_TEXT, Column
-from tsbart_jax._data.labels import spelling_key
+from tsbart_jax._data.labels import is_number, spelling_key
 
 # How months' names start in English, French, German, Spanish, Italian, Portuguese and Dutch.
 _MONTH = (
@@ -65,10 +65,10 @@ def check_levels(column: Column) -> None:
         )
 
 
-def check_spellings(what: str, labels: list[str]) -> None:
+def check_spellings(what: str, column: Column) -> None:
     """Warn of identifiers that may be one, spelt in several ways."""
     alike = defaultdict(list)
-    for text in labels:
+    for text in () if all(map(is_number, column.levels)) else dict.fromkeys(column.labels):
         alike[spelling_key(text)].append(text)
     if clashes := [texts for texts in alike.values() if len(texts) > 1]:
         warn(

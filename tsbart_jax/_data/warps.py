@@ -46,8 +46,8 @@ class Distribution(NamedTuple):
             return logs
         ranks = self._ranks(slice(None))
         linear, logged = (
-            np.corrcoef(own[kept := bulk(own, self.mass, 1)], ranks[kept])[0, 1]
-            for own in (self.values, logs)
+            np.corrcoef(scaled[kept := bulk(scaled, self.mass, 1)], ranks[kept])[0, 1]
+            for scaled in (self.values, logs)
         )
         return logs if logged > linear + 1e-9 else self.values
 

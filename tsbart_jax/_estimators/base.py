@@ -1,11 +1,12 @@
 """What the three estimators share."""
 
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from tsbart_jax._estimators.docs import documented
 from tsbart_jax._fitting import report, results, run, saving
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.settings import Shared, settings_of
@@ -16,13 +17,22 @@ from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.summary import Summary
 from tsbart_jax._storage.archive import PathLike
 
+ESTIMATORS: dict[str, Any] = {}  # by the name that an outcome gives to a file
+Predictor = TypeVar("Predictor", bound=Posterior)  # what the estimator's outcome predicts with
 
-class Estimator(Shared, BaseEstimator):
+
+class Estimator(Shared, BaseEstimator, Generic[Predictor]):
     """A subclass names its outcome, and adds the predictions that only it has."""
 
     _result: results.Result
     _shown: tuple[str, ...] = ()  # the attributes that the fit set
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_outcome" in vars(cls):
+            ESTIMATORS[cls._outcome.estimator] = cls
+
+    @documented("regression")
     def fit(
         self,
         X: Any,
@@ -32,35 +42,76 @@ class Estimator(Shared, BaseEstimator):
         checkpoint: PathLike | None = None,
         checkpoint_seconds: float = 30.0,
     ) -> Self:
-        """Sample the posterior. A weight of k counts a row k times.
+        """Sample the posterior.
 
-        With `checkpoint`, the fit is saved to that path as it goes, and resumes from it if it is
-        there. Ctrl-C returns the model with the draws so far, and `complete_` false.
+        Ctrl-C returns the model with the draws so far, and `complete_` false.
+
+        Returns
+        -------
+        self
+            The fitted model.
+
+        Examples
+        --------
+        >>> model.complete_
+        True
         """
         run.fit_model(
             settings_of(self), self._adopt, X, y, sample_weight, checkpoint, checkpoint_seconds
         )
         return self
 
+    @documented("regression", n_draws="more")
     def sample_more(self, n_draws: int) -> Self:
-        """Continue every chain for `n_draws` more draws, exactly as one longer run would have."""
+        """Continue every chain, exactly as one longer run would have.
+
+        Returns
+        -------
+        self
+            The model, with the further draws.
+
+        Examples
+        --------
+        >>> before = model.trace_["scale"].shape[1]
+        >>> model.sample_more(10).trace_["scale"].shape[1] - before
+        10
+        """
         run.continue_fit(settings_of(self), self._adopt, self._fit, n_draws)
         return self
 
+    @documented("regression", n_draws="more")
     def sample_prior(self, X: Any, n_draws: int) -> np.ndarray:
-        """Independent draws of the mean under the prior: (draw, row), or (draw, row, period).
+        """Independent draws of each row's mean under the prior.
 
         Before `fit`, the bins and the target's range come from `X`, the baseline is 0 and tau0
         defaults to 1. After it, they are the fitted model's, as is kappa.
+
+        Returns
+        -------
+        ndarray of shape (draw, row)
+            For survival, hazards of shape (draw, row, period).
+
+        Examples
+        --------
+        >>> model.sample_prior(X.head(3), 20).shape
+        (20, 3)
         """
         fit = self._fit if self.__sklearn_is_fitted__() else None
         return results.prior_draws(settings_of(self), fit, X, n_draws)
 
+    @documented("regression")
     def predict_draws(self, X: Any, latent: bool = False) -> np.ndarray:
-        """Draws of the mean or the probability, (chain, draw, row).
+        """Posterior draws of each row's mean or probability.
 
-        For survival, of the hazard, (chain, draw, row, period). With `latent=True`, probabilities
-        stay on the probit scale; the regressor's mean is its own latent value.
+        Returns
+        -------
+        ndarray of shape (chain, draw, row)
+            For survival, hazards of shape (chain, draw, row, period).
+
+        Examples
+        --------
+        >>> draws = model.predict_draws(X.head(2))
+        >>> chance = (draws[..., 0] > draws[..., 1]).mean()  # that the first mean is higher
         """
         return self._posterior().draws(X, latent)
 
@@ -68,6 +119,7 @@ class Estimator(Shared, BaseEstimator):
         """Each row's log likelihood under each draw: (chain, draw, row)."""
         raise NotImplementedError
 
+    @documented("regression", X="curves")
     def ice(
         self,
         X: Any,
@@ -78,13 +130,21 @@ class Estimator(Shared, BaseEstimator):
         level: float = 0.95,
         centered: bool = False,
     ) -> Effects:
-        """Each row's curve with `column` set to each of `values`: (row, value, point).
+        """Individual conditional expectations: each row's curve with a column set to some values.
 
-        `values` defaults to the levels or distinct values, or to five quantiles, of the column in
-        `X`. With `centered=True`, each draw's curve at the first value is subtracted.
+        Returns
+        -------
+        Effects
+            The posterior mean and band, as (row, value, point). For survival, of hazards.
+
+        Examples
+        --------
+        >>> model.ice(X.head(3), "x1", values=[-1, 1]).mean.shape
+        (3, 2, 8)
         """
         return effects(self._posterior(), X, column, values, grid, level, centered, averaged=False)
 
+    @documented("regression", X="curves")
     def partial_dependence(
         self,
         X: Any,
@@ -95,19 +155,39 @@ class Estimator(Shared, BaseEstimator):
         level: float = 0.95,
         centered: bool = False,
     ) -> Effects:
-        """As `ice`, averaged over the rows of `X` within each draw: (value, point)."""
+        """As `ice`, averaged over the rows within each draw.
+
+        Returns
+        -------
+        Effects
+            The posterior mean and band, as (value, point). For survival, of hazards.
+
+        Examples
+        --------
+        >>> model.partial_dependence(X, "x1", values=[-1, 1]).mean.shape
+        (2, 8)
+        """
         return effects(self._posterior(), X, column, values, grid, level, centered, averaged=True)
 
+    @documented("treatment", X="curves")
     def predict_effect(
         self, X: Any, grid: Any = None, level: float = 0.95, scale: str = "difference"
     ) -> Curves:
         """Each row's curve if treated, against its curve if not.
 
-        `scale` is "difference" or "ratio", of means, of probabilities or of survival. Survival also
-        has "rmst", a difference, and "hazard_ratio".
+        Returns
+        -------
+        Curves
+            The posterior mean and band, as (row, point).
+
+        Examples
+        --------
+        >>> model.predict_effect(X.head(3)).mean.shape
+        (3, 8)
         """
         return causal.individual(self._posterior(), X, grid, level, scale)
 
+    @documented("treatment", X="curves")
     def average_effect(
         self,
         X: Any,
@@ -116,25 +196,76 @@ class Estimator(Shared, BaseEstimator):
         scale: str = "difference",
         by: Any = None,
     ) -> Curves:
-        """`predict_effect` averaged over the rows, draw by draw: once, or by a column's values."""
+        """Each arm averaged over the rows, draw by draw, and then compared.
+
+        Returns
+        -------
+        Curves
+            One curve, or one for each value of `by`.
+
+        Examples
+        --------
+        >>> model.average_effect(X).mean.shape
+        (1, 8)
+        """
         return causal.average(self._posterior(), X, grid, level, scale, by)
 
+    @documented("treatment")
     def effect_draws(self, X: Any, scale: str = "difference") -> np.ndarray:
-        """(chain, draw, row) at each row's own target; for survival, (chain, draw, row, period)."""
+        """Posterior draws of the treatment's effect, at each row's value of the target.
+
+        Returns
+        -------
+        ndarray of shape (chain, draw, row)
+            For survival, (chain, draw, row, period).
+
+        Examples
+        --------
+        >>> chance = (model.effect_draws(X).mean(-1) > 0).mean()  # that it helps on average
+        """
         return causal.draws(self._posterior(), X, scale)
 
+    @documented("regression")
     def save(self, path: PathLike) -> None:
-        """Write the model to one file, atomically and without pickle. `load` reads it."""
+        """Write the model to one file, atomically and without pickle. `load` reads it.
+
+        The file holds the binned training data and the responses.
+
+        Examples
+        --------
+        >>> model.save("model.tsbart")
+        """
         saving.save(path, settings_of(self).arguments, self._fit)
 
+    @documented("regression")
     def summary(self) -> Summary:
-        """A printable account of the data, the settings and convergence."""
+        """An account of the data as they were understood, the settings and convergence.
+
+        Returns
+        -------
+        object
+            Print it, or leave it as the result of a notebook's cell.
+
+        Examples
+        --------
+        >>> "Convergence" in str(model.summary())
+        True
+        """
         return report.summarise(self._fit, self._posterior)
 
+    @documented("regression")
     def to_arviz(self, X: Any = None, y: Any = None, **more: Any) -> Any:
-        """The draws in ArviZ's container; with `X` and `y`, the pointwise log likelihood too.
+        """The draws for ArviZ; with `X` and `y`, the pointwise log likelihood too.
 
-        For survival, `entry=` and `subject=` are passed on to `log_likelihood`.
+        Returns
+        -------
+        arviz.InferenceData
+            From version 1 of ArviZ on, an xarray.DataTree.
+
+        Examples
+        --------
+        >>> "sigma" in model.to_arviz(X, y).posterior
+        True
         """
         check_is_fitted(self)
         if (X is None) != (y is None) or (X is None and more):
@@ -142,8 +273,19 @@ class Estimator(Shared, BaseEstimator):
         pointwise = None if X is None else self.log_likelihood(X, y, **more)
         return report.inference_data(results.attributes(self._fit)["trace_"], pointwise)
 
+    @documented("regression")
     def plot_importances(self, ax: Any = None) -> Any:
-        """Draw `feature_importances_` as bars, and return the Matplotlib axis."""
+        """Draw `feature_importances_` as bars.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+
+        Examples
+        --------
+        >>> ax = model.plot_importances()
+        """
         schema = self._fit.schema
         shown = [i for i, feature in enumerate(schema.features) if feature is not None]
         return plots.bars(ax, [schema.names[i] for i in shown], self.feature_importances_[shown])
@@ -153,9 +295,9 @@ class Estimator(Shared, BaseEstimator):
         check_is_fitted(self)
         return self._result.fit
 
-    def _posterior(self) -> Posterior:
+    def _posterior(self) -> Predictor:
         check_is_fitted(self)
-        return self._result.posterior(self.n_jobs, self.devices)
+        return cast(Predictor, self._result.posterior(self.n_jobs, self.devices))
 
     def _adopt(self, fit: Fit) -> None:
         """Replace all that an earlier fit left."""
@@ -183,14 +325,16 @@ class Estimator(Shared, BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         """The fit goes as its file. Devices belong to one process, so a pickle forgets them."""
         dropped = {"_result", "_shown", *self._shown}
-        state = {name: own for name, own in vars(self).items() if name not in dropped}
+        state = {name: value for name, value in vars(self).items() if name not in dropped}
         state |= {"devices": None, "kernel": saving.plain(self.kernel)}
         return (
             state | {"_fit": saving.pickled(self._fit)} if self.__sklearn_is_fitted__() else state
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        own = {k: v for k, v in state.items() if k not in ("_fit", "_regions", "_sklearn_version")}
-        self.__dict__.update(own, kernel=saving.revived(state["kernel"]))
+        arguments = {
+            k: v for k, v in state.items() if k not in ("_fit", "_regions", "_sklearn_version")
+        }
+        self.__dict__.update(arguments, kernel=saving.revived(state["kernel"]))
         if "_fit" in state:
             self._adopt(saving.unpickled(state["_fit"]))

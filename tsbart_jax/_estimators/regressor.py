@@ -7,31 +7,24 @@ import numpy as np
 from sklearn.base import RegressorMixin
 
 from tsbart_jax._estimators.base import Estimator
+from tsbart_jax._estimators.docs import documented
 from tsbart_jax._fitting.outcomes.continuous import Continuous
 from tsbart_jax._posterior import continuous
 from tsbart_jax._posterior.curves import Curves
 
 
+@documented("regression")
 @dataclass(eq=False, repr=False)
-class TSBARTRegressor(RegressorMixin, Estimator):
+class TSBARTRegressor(RegressorMixin, Estimator[continuous.ContinuousPosterior]):
     """A sum of trees whose leaves are smooth curves in one column, for a continuous outcome.
 
-    Parameters
+    Attributes
     ----------
-    target
-        The name or position of the column of `X` to be smooth in. Required.
-    kappa
-        How often a curve is expected to cross the baseline. A sequence, or "auto", is tuned over.
-    monotone
-        "increasing" or "decreasing" projects each draw's curve onto such functions of the target.
-    rounded_to
-        Responses on a multiple of this are taken as rounded to it, and others as exact.
-    variance
-        "smooth" lets the noise change along the target.
-    errors
-        "student" gives it heavy tails, with learned degrees of freedom.
 
-    The other arguments, which all the estimators share, are listed in docs/reference.md.
+
+    Examples
+    --------
+    >>> ax = model.predict_curves(X.head(3)).plot()
     """
 
     __module__, _outcome = "tsbart_jax", Continuous
@@ -43,27 +36,82 @@ class TSBARTRegressor(RegressorMixin, Estimator):
     variance: str = "constant"
     errors: str = "normal"
 
+    @documented("regression")
     def predict(self, X: Any) -> np.ndarray:
-        """The posterior mean of each row."""
+        """Each row's posterior mean.
+
+        Returns
+        -------
+        ndarray of shape (row,)
+            In the units of the response.
+
+        Examples
+        --------
+        >>> model.predict(X.head(3)).shape
+        (3,)
+        """
         return continuous.mean(self._posterior(), X)
 
+    @documented("regression")
     def predict_interval(self, X: Any, level: float = 0.95, noise: bool = False) -> np.ndarray:
-        """The equal-tailed interval of each row's mean or, with `noise`, of a new observation."""
+        """The interval of each row's mean, or of a new observation.
+
+        Returns
+        -------
+        ndarray of shape (row, 2)
+            The lower and the upper end.
+
+        Examples
+        --------
+        >>> lower, upper = model.predict_interval(X, noise=True).T
+        """
         if noise:
             return continuous.new_observation(self._posterior(), X, level)
         return self._posterior().interval(X, level)
 
+    @documented("regression", X="curves")
     def predict_curves(self, X: Any, grid: Any = None, level: float = 0.95) -> Curves:
-        """Each row's mean over the target, whose column `X` may omit.
+        """Each row's mean along the target.
 
-        By default `grid` is the target's training values, or 50 even points if it had more.
+        Returns
+        -------
+        Curves
+            The posterior mean and band, as (row, point).
+
+        Examples
+        --------
+        >>> model.predict_curves(X.head(3), grid=[2, 4.5]).mean.shape
+        (3, 2)
         """
         return self._posterior().curves(X, grid, level)
 
+    @documented("regression")
     def plot_fit(self, X: Any, y: Any, ax: Any = None) -> Any:
-        """Draw quantiles of `y` against the model's bands, and return the axis."""
+        """Draw three quantiles of `y` along the target, against the model's bands for them.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+
+        Examples
+        --------
+        >>> ax = model.plot_fit(X, y)
+        """
         return continuous.plot_fit(self._posterior(), X, y, ax)
 
+    @documented("regression")
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
-        """Log densities, or log probabilities of rounded responses: (chain, draw, row)."""
+        """Each row's log likelihood under each draw.
+
+        Returns
+        -------
+        ndarray of shape (chain, draw, row)
+            Log densities, or log probabilities of rounded responses.
+
+        Examples
+        --------
+        >>> model.log_likelihood(X, y).shape[2]
+        300
+        """
         return continuous.log_likelihood(self._posterior(), X, y)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from tsbart_jax._data import hosts
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.target import Points
 from tsbart_jax._fitting.event_totals import EventTotals
@@ -19,13 +20,13 @@ STEP = 1e-6
 
 def normal_baseline(settings: Settings, rows: Rows, y: Points) -> tuple[dict[str, Term], Points]:
     """From all hosts' totals at each knot. Also gives the fixed part, for each row."""
-    totals = normal_totals(rows.knots, rows.knot, rows.weight, y, rows.peers)
+    totals = normal_totals(rows.knots, rows.knot, rows.weight, y)
     periodic = bool(rows.target.axis.period)
     if settings.baseline == "mean":
         curve = Baseline(rows.knots, totals.mean, periodic=periodic)
         return {"offset": FixedTerm(curve)}, curve(rows.position)
     # Weights that ask for the noise to be fitted must not do so before the trees have begun.
-    share = min(rows.peers.sum(np.minimum(rows.weight, HEAVY).sum()) / totals.weight.sum(), 1)
+    share = min(hosts.total(np.minimum(rows.weight, HEAVY).sum()) / totals.weight.sum(), 1)
     light = Totals(
         rows.knots,
         share * totals.weight,
@@ -34,7 +35,7 @@ def normal_baseline(settings: Settings, rows: Rows, y: Points) -> tuple[dict[str
         share * totals.weight.sum(),
     )
     smooth = fit_smooth(light, periodic)
-    term = _term(smooth, totals.weight * np.exp(-2 * smooth.free[2]))
+    term = _term(smooth, totals.weight * np.exp(-2 * smooth.log_settings[2]))
     # The sampler sees the curve at the knots, so take out its starting slope around each of them.
     slope = (smooth(rows.knots + STEP) - smooth(rows.knots - STEP)) / (2 * STEP)
     return {"baseline": term}, slope[rows.knot] * (rows.position - rows.knots[rows.knot])
@@ -60,4 +61,4 @@ def probit_baseline(
 
 
 def _term(smooth: Smooth, precision: Points) -> CurveTerm:
-    return CurveTerm(smooth.waves, smooth.free[:2], smooth.coefficients, precision)
+    return CurveTerm(smooth.cosines, smooth.log_settings[:2], smooth.coefficients, precision)

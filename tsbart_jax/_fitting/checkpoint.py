@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tsbart_jax._checks import SamplingWarning, check_between, warn
+from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.rows import Data
 from tsbart_jax._fitting import saving
@@ -28,14 +29,11 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, seconds: float, settings: Settings, data: Data) -> None:
         check_between("checkpoint_seconds", seconds)
-        if data.peers.n_hosts > 1:
-            raise ValueError(
-                "checkpoint does not work across hosts. Use save and sample_more in turn."
-            )
+        hosts.require_one("checkpoint", "Use save and sample_more in turn.")
         self.path, self.seconds, self.settings, self._due = Path(path), seconds, settings, 0.0
         table, observed = data.table, settings.outcome.observed(settings, data)
         columns = [_digest(table.column(i)) for i in range(len(table.names))]
-        others = [*map(_digest, observed), data.weight, data.peers.n_shards]
+        others = [*map(_digest, observed), data.weight, data.n_shards]
         self._data = [list(map(str, table.names)), columns, fingerprint(others)]
 
     def recover(self, data: Data) -> Fit | None:

@@ -13,7 +13,7 @@ from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.results import surface_of
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.terms.base import Sampler
-from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._posterior.posterior import Posterior, Sampled
 from tsbart_jax._running.job import Shard, Site
 from tsbart_jax._running.placement import hardware_of
 from tsbart_jax._threads import count_threads
@@ -25,14 +25,13 @@ class AtRows(eqx.Module):
     terms: dict[str, Sampler]
     offset: Float[Any, "#block #row"]  # the fixed terms, in the user's units
     spread: Float[Any, ""]
-    by_period: bool = eqx.field(static=True)
 
     def __call__(self, state: sweep.State) -> Float[Array, "row *period"]:
         """Each row's latent value."""
         total = self.offset
         for name, term in self.terms.items():
-            total = total + self.spread * term.value(term.restore(state.terms[name]))
-        return total.T if self.by_period else total[0]
+            total = total + self.spread * term.value(term.rebuild_caches(state.terms[name]))
+        return total[0] if len(total) == 1 else total.T
 
 
 def model(fit: Fit) -> sweep.Model:
@@ -45,23 +44,23 @@ def model(fit: Fit) -> sweep.Model:
 def at_rows(fit: Fit, table: Table) -> AtRows:
     """At each row's exact target, or in every period."""
     terms, outcome, design = fit.job.candidates[0].terms, fit.outcome, fit.schema.design(table)
-    column = fit.schema.target
-    t = fit.target.grid if column is None else table.column(column).as_ordered().values
-    knots = fit.target.position(t)
-    knot = np.arange(len(t)).reshape((-1, 1) if outcome.by_period else (1, -1))
-    marks = {name: own[None].astype(np.int32) for name, own in design.marks.items()}
+    t = outcome.targets_of(table, fit.schema, fit.target)
+    knots, knot = fit.target.position(t.ravel()), np.arange(t.size).reshape(t.shape)
+    marks = {name: mark[None].astype(np.int32) for name, mark in design.marks.items()}
     site = Site(Shard(design.codes[:, None], knot, 1, None, knot[0], marks), knots)
     samplers = {name: term.sampler(site) for name, term in terms.items()}
-    fixed = surface_of({name: terms[name] for name, own in samplers.items() if own is None}, [], 0)
-    offset = outcome.latent(fixed.alpha(knots)[knot, 0]).astype(np.float32)
-    sampled = {name: own for name, own in samplers.items() if own is not None}
-    return AtRows(sampled, offset, np.float32(outcome.spread), outcome.by_period)
+    fixed = surface_of(
+        {name: terms[name] for name, sampler in samplers.items() if sampler is None}, [], 0
+    )
+    offset = outcome.link.latent(fixed.alpha(knots)[knot, 0]).astype(np.float32)
+    sampled = {name: sampler for name, sampler in samplers.items() if sampler is not None}
+    return AtRows(sampled, offset, np.float32(outcome.link.unit))
 
 
 def posterior(fit: Fit, records: dict[str, Any], n_chains: int, n_jobs: int | None) -> Posterior:
     """From the samplers' records of all the chains, one after another."""
     terms, records = fit.job.candidates[0].terms, jax.tree.map(np.asarray, records)
-    kept = {name: terms[name].keep(own, 0, [fit.job.seed]) for name, own in records.items()}
+    kept = {name: terms[name].keep(record, 0, [fit.job.seed]) for name, record in records.items()}
     surface = surface_of(terms, [kept], len(jax.tree.leaves(records)[0]))
     surface = replace(surface, n_threads=count_threads(n_jobs))
-    return Posterior(fit.schema, fit.target, fit.outcome, surface, {}, n_chains)
+    return fit.outcome.posterior(Sampled(fit.schema, fit.target, [surface], {}, n_chains))

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._data.peers import Peers
+from tsbart_jax._data import hosts
+from tsbart_jax._data.findings import Flag
 from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.target import Target
 from tsbart_jax._fitting.outcomes.base import Outcome
@@ -22,7 +23,9 @@ from tsbart_jax._terms.forest import forests_in
 @stored(
     "fit",
     "columns target outcome job sampler settings facts n_hosts tuned n_densities fingerprint waic "
-    "tuning chosen doubts sample",
+    "tuning chosen doubts sample flags",
+    columns="schema",
+    doubts="misfits",
 )
 @dataclass
 class Fit:
@@ -42,8 +45,18 @@ class Fit:
     waic: dict[str, float] = field(default_factory=dict)  # by kappa's repr
     tuning: Tuning | None = None
     chosen: int | None = None  # a candidate's number, once any has draws
-    doubts: list[str] = field(default_factory=list)  # about the model, as opposed to the chains
+    misfits: list[str] = field(default_factory=list)  # about the model, as opposed to the chains
     sample: dict[str, Any] | None = None  # training rows, for a treatment's average effect
+    flags: list[str] | None = None  # of `Findings`
+
+    def __post_init__(self) -> None:
+        if self.flags is None:  # release 0.2 kept them only as these lines of the summary
+            lines = {"weights": Flag.ODD_WEIGHTS, "far responses": Flag.FAR_RESPONSES}
+            self.flags = [flag.value for line, flag in lines.items() if line in self.facts]
+
+    def flagged(self, flag: Flag) -> bool:
+        """Whether reading the data raised it."""
+        return flag in (self.flags or ())
 
     @property
     def candidates(self) -> list[Candidate]:
@@ -53,7 +66,7 @@ class Fit:
                 "The fit was interrupted before every chain had a draw. Continue it with "
                 "sample_more(n_draws), or run fit again with the same checkpoint."
             )
-        return [own for own in self.job.candidates if own.number == self.chosen]
+        return [candidate for candidate in self.job.candidates if candidate.number == self.chosen]
 
     @property
     def candidate(self) -> Candidate:
@@ -63,11 +76,11 @@ class Fit:
     @property
     def n_draws(self) -> int:
         """How many every such chain has."""
-        return 0 if self.chosen is None else min(own.n_draws for own in self.candidates)
+        return 0 if self.chosen is None else min(candidate.n_draws for candidate in self.candidates)
 
     def draws(self) -> list[list[Draws]]:
         """That many, by problem and chain."""
-        return [own.draws(self.n_draws) for own in self.candidates]
+        return [candidate.draws(self.n_draws) for candidate in self.candidates]
 
     def forests(self) -> list[Forests]:
         """The main forest of each of them."""
@@ -79,23 +92,28 @@ class Fit:
         job = replace(self.job, candidates=candidates, n_draws=n_draws)
         return replace(self, job=job, waic=dict(self.waic), facts=dict(self.facts))
 
-    def conclude(self, peers: Peers) -> None:
+    def conclude(self) -> None:
         """Score the kappas that have draws and choose one. A finished job drops the others."""
         job = self.job
-        unready = {own.number for own in job.candidates if not own.n_draws}
-        scored = {own.kappa: own.number for own in job.candidates if own.number not in unready}
+        unready = {candidate.number for candidate in job.candidates if not candidate.n_draws}
+        scored = {
+            candidate.kappa: candidate.number
+            for candidate in job.candidates
+            if candidate.number not in unready
+        }
         if not scored:
             return
         for kappa in scored:  # independent problems' WAICs add up
             total = sum(
                 pooled_waic(
-                    [chain.states[i].waic for chain in own.chains], shard.likelihood.unit_weight
+                    [chain.states[i].waic for chain in candidate.chains],
+                    shard.likelihood.unit_weight,
                 )
-                for own in job.candidates
-                if own.kappa == kappa
-                for i, shard in enumerate(job.problems[own.part].shards)
+                for candidate in job.candidates
+                if candidate.kappa == kappa
+                for i, shard in enumerate(job.problems[candidate.problem].shards)
             )
-            self.waic[repr(kappa)] = float(peers.sum(total)) + 2 * self.log_jacobian
+            self.waic[repr(kappa)] = float(hosts.total(total)) + 2 * self.log_jacobian
         best = 0
         if (self.tuning is None and self.tuned) or len(job.candidates) > len(job.problems):
             self.tuning = tune(
@@ -103,9 +121,9 @@ class Fit:
             )
             best = chosen_position(self.tuning)
         self.chosen = list(scored.values())[best]
-        for own in self.candidates:
-            own.chains = [
-                replace(c, draws=[part.in_memory() for part in c.draws]) for c in own.chains
+        for candidate in self.candidates:
+            candidate.chains = [
+                replace(c, draws=[part.in_memory() for part in c.draws]) for c in candidate.chains
             ]
         if job.complete:
             job.candidates = self.candidates
@@ -113,7 +131,7 @@ class Fit:
     @property
     def log_jacobian(self) -> float:
         """What standardising the response added to the log likelihood."""
-        return self.n_densities * math.log(self.outcome.spread)
+        return self.n_densities * math.log(self.outcome.link.unit)
 
     def trace(self, in_units: bool = True) -> dict[str, np.ndarray]:
         """Everything traced, as (chain, draw) arrays. The main forest's names have no prefix.
@@ -122,7 +140,9 @@ class Fit:
         """
         parts = [
             {
-                name.removeprefix("forest_"): np.array([own.trace[name] for own in chains], float)
+                name.removeprefix("forest_"): np.array(
+                    [chain.trace[name] for chain in chains], float
+                )
                 for name in chains[0].trace
             }
             for chains in self.draws()
@@ -131,7 +151,8 @@ class Fit:
         trace["log_likelihood"] = (
             np.sum([part["log_likelihood"] for part in parts], 0) - self.log_jacobian
         )
-        spread = self.outcome.spread if in_units else 1
+        spread = self.outcome.link.unit if in_units else 1
         return {
-            k: own * spread if k.endswith(("scale", "sigma")) else own for k, own in trace.items()
+            k: values * spread if k.endswith(("scale", "sigma")) else values
+            for k, values in trace.items()
         }

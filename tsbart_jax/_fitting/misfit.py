@@ -12,6 +12,7 @@ from scipy import special
 
 from tsbart_jax._checks import some
 from tsbart_jax._data import response_shape
+from tsbart_jax._data.findings import Flag
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._mcmc.likelihoods.base import Errors
 from tsbart_jax._running.job import Candidate
@@ -31,26 +32,38 @@ class Residuals(NamedTuple):
     raw: np.ndarray
 
 
-def misfits(fit: Fit) -> list[str]:
-    """What a user should hear about the model, each with its remedy."""
-    found: list[str] = []
-    if "weights" in fit.facts:  # which explain any misfit, and have had their warning
-        return found
-    normal = fit.sampler == "gaussian"
-    checks = [_wild, _uneven, _biased] if normal else [_biased]
-    if normal and np.median(fit.trace(False)["sigma"]) < SLIGHT:
-        checks = []
-    for candidate in fit.candidates:
-        chains = [_residuals(fit, candidate, i) for i in range(min(len(candidate.chains), 4))]
-        if missed := _missed_mean(fit, chains):  # which explains any other misfit
-            return [missed]
-        found += [text for check in checks if (text := check(fit, candidate, chains))]
-    return found
+def of_counts(fit: Fit) -> list[str]:
+    """For events, whose variance follows from their mean. Each text has its remedy."""
+    if fit.flagged(Flag.ODD_WEIGHTS):  # which explain any misfit, and have had their warning
+        return []
+    found = (_biased(fit, _last_draws(fit, each), known_variance=True) for each in fit.candidates)
+    return [text for text in found if text]
+
+
+def of_response(fit: Fit, name: Any) -> list[str]:
+    """For a continuous response of this name."""
+    if fit.flagged(Flag.ODD_WEIGHTS):
+        return []
+    chains = _last_draws(fit, fit.candidate)
+    if missed := _missed_mean(fit, chains, name):  # which explains any other misfit
+        return [missed]
+    if np.median(fit.trace(False)["sigma"]) < SLIGHT:
+        return []
+    found = (
+        _wild(fit, chains, name),
+        _uneven(fit, chains),
+        _biased(fit, chains, known_variance=False),
+    )
+    return [text for text in found if text]
+
+
+def _last_draws(fit: Fit, candidate: Candidate) -> list[Residuals]:
+    return [_residuals(fit, candidate, i) for i in range(min(len(candidate.chains), 4))]
 
 
 def _residuals(fit: Fit, candidate: Candidate, chain: int) -> Residuals:
     parts = []
-    shards = fit.job.problems[candidate.part].shards
+    shards = fit.job.problems[candidate.problem].shards
     for shard, carry in zip(shards, candidate.chains[chain].states, strict=True):
         fitted = np.asarray(carry.state.fit, float)
         errors = shard.likelihood.errors(carry.state.working, fitted)
@@ -63,11 +76,11 @@ def _residuals(fit: Fit, candidate: Candidate, chain: int) -> Residuals:
 def _skewed(fit: Fit, chains: list[Residuals]) -> bool:
     raw, copies = np.mean([chain.raw for chain in chains], axis=0), chains[0].errors.copies
     if fit.settings.get("errors") != "student" and (copies % 1 > 0).any():
-        return response_shape.SKEW in fit.facts  # quadrature nodes keep moments, but no quantiles
-    return response_shape.MOSTLY in fit.facts or response_shape.is_skewed(raw, copies)
+        return fit.flagged(Flag.SKEWED)  # quadrature nodes keep moments, but no quantiles
+    return fit.flagged(Flag.PILED) or response_shape.is_skewed(raw, copies)
 
 
-def _missed_mean(fit: Fit, chains: list[Residuals]) -> str | None:
+def _missed_mean(fit: Fit, chains: list[Residuals], name: Any) -> str | None:
     """Student errors are symmetric, so under skew they put the curve near the mode."""
     if fit.settings.get("errors") != "student" or not _skewed(fit, chains):
         return None
@@ -75,54 +88,49 @@ def _missed_mean(fit: Fit, chains: list[Residuals]) -> str | None:
     if abs(gap) < MISSED * np.median(fit.trace(False)["sigma"]):
         return None
     return (
-        f"The response {fit.outcome.quantity!r} is skewed, so errors='student' fits a typical "
-        f"value and not the mean: the fit is on average {abs(gap) * fit.outcome.spread:.3g} "
+        f"The response {name!r} is skewed, so errors='student' fits a typical "
+        f"value and not the mean: the fit is on average {abs(gap) * fit.outcome.link.unit:.3g} "
         f"{'below' if gap > 0 else 'above'} the data. Effects on the mean can be far off. For the "
         "mean, use errors='normal'. If the response is positive, consider its logarithm."
     )
 
 
-def _wild(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
+def _wild(fit: Fit, chains: list[Residuals], name: Any) -> str | None:
     errors, knot, _ = chains[0]
-    if response_shape.FAR_RESPONSES in fit.facts or fit.settings.get("errors") == "student":
+    if fit.flagged(Flag.FAR_RESPONSES) or fit.settings.get("errors") == "student":
         return None
-    sizes = np.median([np.abs(own.errors.error) for own in chains], axis=0)
-    spread = np.quantile(sizes, 0.9, weights=errors.copies, method="inverted_cdf") / special.ndtri(
-        0.95
-    )
+    sizes = np.median([np.abs(chain.errors.error) for chain in chains], axis=0)
     # Each is judged against the noise near it, which may be more than the rest have.
     ranges = _ranges(chains[0], 4)
-    local = np.array(
-        [np.quantile(sizes[ranges == i], 0.9) / special.ndtri(0.95) for i in np.unique(ranges)]
-    )
-    limit = max(WILD, -special.ndtri(CHANCE / 20 / len(sizes))) * np.maximum(
-        local[ranges], max(spread, 0.5)
-    )
+    overall = np.quantile(sizes, 0.9, weights=errors.copies, method="inverted_cdf")
+    local = np.array([np.quantile(sizes[ranges == i], 0.9) for i in np.unique(ranges)])
+    sd = np.maximum(np.maximum(local[ranges], overall) / special.ndtri(0.95), 0.5)
+    limit = max(WILD, -special.ndtri(CHANCE / 20 / len(sizes))) * sd
     wild = np.flatnonzero(sizes > limit)
     if not len(wild):
         return None
-    wild, fixed = wild[np.argsort(-sizes[wild])], candidate.terms.get("offset")
+    wild, fixed = wild[np.argsort(-sizes[wild])], fit.candidate.terms.get("offset")
     knots = fit.job.problems[0].knots
-    values = fit.outcome.latent(
+    values = fit.outcome.link.latent(
         errors.response[wild] + (fixed.curve(knots[knot[wild]]) if fixed else 0.0)
     )
     return (
-        f"The response {fit.outcome.quantity!r} has wild values, over {WILD:g} standard deviations "
+        f"The response {name!r} has wild values, over {WILD:g} standard deviations "
         f"from the fit: {some(float(f'{value:.5g}') for value in values)}. "
         + response_shape.remedy_for_far_values(_skewed(fit, chains))
     )
 
 
-def _uneven(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
+def _uneven(fit: Fit, chains: list[Residuals]) -> str | None:
     """Levene's test, which heavy tails do not mislead."""
     ranges, count = _ranges(chains[0], 4), chains[0].errors.copies
     mass, n_rows = np.bincount(ranges, count), _effective(ranges, count)
-    explained = response_shape.FIXED_AT in fit.facts  # where variance='smooth' would collapse
+    explained = fit.flagged(Flag.FIXED)  # where variance='smooth' would collapse
     if len(mass) < 2 or explained or fit.settings.get("variance") == "smooth":
         return None
     spreads, scores = [], []
-    for own in chains:
-        size = np.abs(own.errors.error)
+    for chain in chains:
+        size = np.abs(chain.errors.error)
         means, overall = np.bincount(ranges, count * size) / mass, count @ size / count.sum()
         spreads.append(means * np.sqrt(np.pi / 2))
         scores.append(
@@ -145,27 +153,18 @@ def _uneven(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | No
     )
 
 
-def _biased(fit: Fit, candidate: Candidate, chains: list[Residuals]) -> str | None:
+def _biased(fit: Fit, chains: list[Residuals], known_variance: bool) -> str | None:
     ranges, count = _ranges(chains[0], N_RANGES), chains[0].errors.copies
-    sums, variances = np.median(
-        [
-            [np.bincount(ranges, count * a) for a in (own.errors.error, own.errors.variance)]
-            for own in chains
-        ],
-        axis=0,
-    )
+    sums = np.median([np.bincount(ranges, count * chain.errors.error) for chain in chains], 0)
+    variances = np.median([np.bincount(ranges, count * c.errors.variance) for c in chains], 0)
     mass = np.bincount(ranges, count)
-    if fit.sampler == "gaussian":  # the spread may differ by range, and copies are no evidence
+    if known_variance:  # half a count of slack, as events may be few
+        large = np.abs(sums) > BIASED * variances
+        scores = sums / np.sqrt(variances + np.abs(sums) / 2 + 0.5)
+    else:  # the spread may differ by range, and copies are no evidence
         variances = np.maximum(variances, np.bincount(ranges, count * chains[0].errors.error ** 2))
-        large, scores = (
-            np.abs(sums) > BIASED * mass,
-            sums / np.sqrt(variances * mass / _effective(ranges, count)),
-        )
-    else:  # half a count of slack, as events may be few
-        large, scores = (
-            np.abs(sums) > BIASED * variances,
-            sums / np.sqrt(variances + np.abs(sums) / 2 + 0.5),
-        )
+        large = np.abs(sums) > BIASED * mass
+        scores = sums / np.sqrt(variances * mass / _effective(ranges, count))
     worst = np.argmax(np.abs(scores) * large)
     if not large[worst] or abs(scores[worst]) < -special.ndtri(CHANCE / 2 / len(mass)):
         return None
@@ -191,10 +190,6 @@ def _effective(ranges: np.ndarray, count: np.ndarray) -> np.ndarray:
 
 
 def _span(fit: Fit, knot: np.ndarray) -> str:
-    target, ends = fit.target, np.array([knot.min(), knot.max()])
-    values: Any = (
-        target.grid[ends]
-        if fit.outcome.by_period
-        else target.axis.value(fit.job.problems[0].knots[ends])
-    )
+    target, ends = fit.target, fit.job.problems[0].knots[[knot.min(), knot.max()]]
+    values = target.axis.value(ends)
     return f"where {target.name!r} is {target.describe_range(values)}"

@@ -1,5 +1,6 @@
 """What the training rows say of their own design: repeated measures, and a treatment's arms."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,30 +8,30 @@ from scipy import special
 
 from tsbart_jax._checks import warn
 from tsbart_jax._data import propensity
-from tsbart_jax._data.layout import group
+from tsbart_jax._data.findings import Findings
+from tsbart_jax._data.layout import number_distinct
 from tsbart_jax._data.rows import Rows
 
 LONG_ODDS, MOST_APART = 50.0, 0.05  # against an arm, beside its overall odds; a share of the rows
 N_RANGES = 20  # of the target
 EXPECTED = 12  # rows of an arm that a range must lack before that is more than chance
-SINGLE, ENOUGH_REPEATED = 0.85, 100  # a share of the groups that have one row; the other groups
 SAMPLE_SIZE = 4096
 
+Apart = tuple[np.ndarray, list[np.ndarray]]  # which rows, and the ends of each span of the target
 
-def facts(rows: Rows, by_period: bool) -> dict[str, str]:
-    """For the summary, with a warning where the arms do not overlap."""
-    schema, found = rows.schema, {}
-    if schema.groups:
-        found["groups"] = (
-            f"{schema.names[schema.groups.position]}, {len(schema.groups.labels):,} of them"
-        )
-        _check_replication(rows)
-    elif not by_period and _look_repeated(rows):
-        found["rows look like"] = (
-            "repeated measures. If they are, set groups=, or bands are too narrow"
-        )
+
+def check_repeats(rows: Rows, findings: Findings) -> None:
+    """Without groups, say if the rows look like they need them."""
+    if not rows.schema.groups and _look_repeated(rows):
+        advice = "repeated measures. If they are, set groups=, or bands are too narrow"
+        findings.facts["rows look like"] = advice
+
+
+def check_arms(rows: Rows, findings: Findings, apart_in_target: Callable[[Rows], Apart]) -> None:
+    """Describe any treatment, with a warning where its arms do not overlap."""
+    schema, found = rows.schema, findings.facts
     if not (arms := schema.arms):
-        return found
+        return
     name, treated = schema.names[arms.position], arms.share if arms.treated else 1 - arms.share
     found["treatment"] = (
         f"{name}: {arms.labels[arms.treated]} ({treated:.0%}) against "
@@ -39,10 +40,10 @@ def facts(rows: Rows, by_period: bool) -> dict[str, str]:
     given = "the same for all" if arms.source is None else f"the column {schema.names[arms.source]}"
     found["propensity"] = "estimated by cross-fitting" if arms.tables else given
     by_covariates = _apart_in_covariates(rows)
-    by_target, spans = (_apart_in_time if by_period else _apart_along_target)(rows)
+    by_target, spans = apart_in_target(rows)
     shares = [
-        rows.weight @ own / rows.weight.sum()
-        for own in (by_covariates, by_target, by_covariates | by_target)
+        rows.weight @ apart / rows.weight.sum()
+        for apart in (by_covariates, by_target, by_covariates | by_target)
     ]
     found["overlap"] = f"{1 - shares[2]:.1%} of the rows have like ones in the other arm"
     places = ["in the covariates"] * bool(shares[0] > MOST_APART)
@@ -55,7 +56,6 @@ def facts(rows: Rows, by_period: bool) -> dict[str, str]:
             f"{shares[2]:.0%} of the rows have almost no like rows in the other arm. Their effects "
             "are extrapolated. Keep to the rows that could have had either arm."
         )
-    return found
 
 
 def sample(rows: Rows) -> dict[str, Any]:
@@ -70,30 +70,17 @@ def sample(rows: Rows) -> dict[str, Any]:
     }
 
 
-def _check_replication(rows: Rows) -> None:
-    """A subject's spells are one observation, and a row of weight 2 is two."""
-    assert rows.schema.groups is not None
-    spells = 1 if rows.subject is None else np.bincount(rows.subject)[rows.subject]
-    sizes = np.bincount(rows.design.marks["group"], np.maximum(rows.weight, 1) / spells)[1:]
-    n_single = int((sizes < 1.5).sum())
-    if n_single >= SINGLE * len(sizes) and len(sizes) - n_single < ENOUGH_REPEATED:
-        warn(
-            f"Of the {len(sizes):,} groups in {rows.schema.names[rows.schema.groups.position]!r}, "
-            f"{n_single:,} have only one row, so the spread between groups cannot be told from "
-            "noise: group_scale and each group's own curve mostly reflect the prior. Leave groups "
-            "out, or name a column that rows share."
-        )
-
-
 def _look_repeated(rows: Rows) -> bool:
     """Profiles that one column nearly tells apart, each seen at several distinct values of t."""
     codes, n_rows = rows.design.codes, len(rows.weight)
-    profile, examples = group(*codes)
-    finest = max((own.n_codes for own in rows.schema.usable.values()), default=0)
+    profile, examples = number_distinct(*codes)
+    finest = max((feature.n_codes for feature in rows.schema.usable.values()), default=0)
     if not 10 <= len(examples) <= n_rows / 2 or finest < min(0.6 * len(examples), 200):
         return False
     on_a_grid = len(rows.knots) <= 3 * n_rows / len(examples)
-    return (len(codes) > 1 or on_a_grid) and len(group(profile, rows.knot)[1]) > 0.95 * n_rows
+    return (len(codes) > 1 or on_a_grid) and len(
+        number_distinct(profile, rows.knot)[1]
+    ) > 0.95 * n_rows
 
 
 def _apart_in_covariates(rows: Rows) -> np.ndarray:
@@ -120,7 +107,7 @@ def _apart_in_covariates(rows: Rows) -> np.ndarray:
     return apart
 
 
-def _apart_along_target(rows: Rows) -> tuple[np.ndarray, list[np.ndarray]]:
+def apart_along_target(rows: Rows) -> Apart:
     """The rows where the target has one arm, and the ends of each such span."""
     ranges = _ranges(rows.position)
     apart = _one_armed(rows, ranges)
@@ -131,7 +118,7 @@ def _apart_along_target(rows: Rows) -> tuple[np.ndarray, list[np.ndarray]]:
     return apart, [rows.target.axis.value(np.array([t.min(), t.max()])) for t in spans]
 
 
-def _apart_in_time(rows: Rows) -> tuple[np.ndarray, list[np.ndarray]]:
+def apart_in_time(rows: Rows) -> Apart:
     """The same for the periods in which no one of an arm is at risk."""
     assert rows.entry is not None
     first, end = np.floor(rows.entry).astype(int), np.ceil(rows.position).astype(int)
@@ -160,16 +147,14 @@ def _ranges(values: np.ndarray) -> np.ndarray:
 
 def _one_armed(rows: Rows, ranges: np.ndarray) -> np.ndarray:
     """The rows in runs of neighbouring ranges that lack an arm of which they should have many."""
-    arm, sizes, apart = (
-        rows.design.marks["arm"],
-        np.bincount(ranges, rows.weight),
-        np.zeros(len(ranges), bool),
-    )
-    for own in (arm == 0, arm == 1):
-        counts = np.bincount(ranges, own)
+    arm = rows.design.marks["arm"]
+    sizes = np.bincount(ranges, rows.weight)
+    apart = np.zeros(len(ranges), bool)
+    for in_arm in (arm == 0, arm == 1):
+        counts = np.bincount(ranges, in_arm)
         run = np.cumsum(counts > 0)
         expected = np.bincount(run, sizes * (counts == 0))[run] * np.average(
-            own, weights=rows.weight
+            in_arm, weights=rows.weight
         )
         apart |= ((counts == 0) & (expected >= EXPECTED))[ranges]
     return apart

@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from tsbart_jax._data import hosts
+from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.outcomes import check_weights
 from tsbart_jax._data.rows import Data
 from tsbart_jax._fitting import overlap
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._fitting.settings import (
-    Settings,
-    resolve_seed,
-)
+from tsbart_jax._fitting.settings import Settings, resolve_seed
 from tsbart_jax._fitting.terms import terms_by_kappa
 from tsbart_jax._memory import require_memory
 from tsbart_jax._running.job import Candidate, Chain, Job, Problem
@@ -25,40 +24,28 @@ def plan_fit(settings: Settings, data: Data, side_by_side: bool = False) -> Fit:
     """
     with serial_blas():  # the matrices are small
         reading = settings.outcome.read(settings, data)
-    rows, peers = reading.rows, data.peers
-    total = peers.sum(rows.weight.sum())
-    by_kappa = terms_by_kappa(
-        settings,
-        rows.schema,
-        rows.target,
-        reading.outcome,
-        rows.knots,
-        rows.design,
-        rows.weight,
-        peers,
-        side_by_side,
-    )
-    problems = [Problem(part.shards, rows.knots) for part in reading.parts]
+    rows = reading.rows
+    total = hosts.total(rows.weight.sum())
+    by_kappa = terms_by_kappa(settings, rows, reading.outcome, side_by_side)
+    problems = [Problem(arranged.shards, rows.knots) for arranged in reading.problems]
     candidates = [
-        Candidate(number, kappa, terms | part.terms, [Chain()] * settings.n_chains, i)
+        Candidate(number, kappa, terms | arranged.terms, [Chain()] * settings.n_chains, i)
         for number, (kappa, terms) in enumerate(by_kappa.items())
-        for i, part in enumerate(reading.parts)
+        for i, arranged in enumerate(reading.problems)
     ]
-    seed = peers.gather(resolve_seed(settings.random_state))[0]
-    job = Job(
-        problems,
-        candidates,
-        seed,
-        int(settings.n_warmup),
-        int(settings.n_draws),
-        int(settings.thin),
-        grown=_starts_grown(settings, problems[0], total),
-    )
+    seed = hosts.gather(resolve_seed(settings.random_state))[0]
+    counts = int(settings.n_warmup), int(settings.n_draws), int(settings.thin)
+    job = Job(problems, candidates, seed, *counts)
+    large = reading.grow_first and total >= GROWN_ROWS and settings.n_warmup > 0
+    job.grown = bool(large) if settings.init == "auto" else settings.init == "grown"
     check_memory(job)
-    facts = {"rows": f"{int(peers.sum(len(rows.weight))):,}"}
-    if peers.max((rows.weight != 1).any()):
-        facts["total weight"] = f"{total:,.10g}"
-    facts |= check_weights(rows.weight, peers)
+    findings = Findings({"rows": f"{int(hosts.total(len(rows.weight))):,}"}, reading.findings.flags)
+    if hosts.largest((rows.weight != 1).any()):
+        findings.facts["total weight"] = f"{total:,.10g}"
+    check_weights(rows.weight, findings)
+    findings.facts |= reading.findings.facts
+    rows.check_groups(findings)
+    reading.outcome.check_design(rows, findings)
     return Fit(
         schema=rows.schema,
         target=rows.target,
@@ -66,30 +53,22 @@ def plan_fit(settings: Settings, data: Data, side_by_side: bool = False) -> Fit:
         job=job,
         sampler=reading.sampler,
         settings=settings.arguments,
-        facts=facts | reading.facts | overlap.facts(rows, reading.outcome.by_period),
-        n_hosts=peers.n_hosts,
+        facts=findings.facts,
+        flags=findings.flags,
+        n_hosts=hosts.count(),
         tuned=bool(np.iterable(settings.kappa)),
         n_densities=reading.n_densities,
         sample=overlap.sample(rows) if rows.schema.arms else None,
     )
 
 
-def _starts_grown(settings: Settings, problem: Problem, n_rows: float) -> bool:
-    """By default, where it pays. Greedy trees would chase heavy weights and groups' own curves."""
-    if settings.init != "auto":
-        return settings.init == "grown"
-    noise = getattr(problem.shards[0].likelihood, "noise", None)
-    plain = noise is not None and noise.heat == 0 and settings.groups is None
-    return bool(plain and n_rows >= GROWN_ROWS and settings.n_warmup)
-
-
 def check_memory(job: Job) -> None:
     """For the chains of the largest kappa, and their draws."""
     last = job.candidates[-1]
-    problem, n_chains = job.problems[last.part], len(last.chains) * len(job.problems)
+    problem, n_chains = job.problems[last.problem], len(last.chains) * len(job.problems)
     n_live = n_chains * len(problem.shards)
     lanes = [
-        {k: n_live * size for k, size in own.items()} for own in problem.lane_needs(last.terms)
+        {k: n_live * size for k, size in needs.items()} for needs in problem.lane_needs(last.terms)
     ]
     require_memory(
         *lanes, *(term.draw_needs(n_chains * job.n_draws) for term in last.terms.values())

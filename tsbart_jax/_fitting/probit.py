@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tsbart_jax._data import hosts
 from tsbart_jax._data.collapse import Tally, limit_trials
 from tsbart_jax._data.layout import Layout, Numbers
 from tsbart_jax._data.rows import Rows
@@ -24,18 +25,18 @@ RARE, CROWDED = 0.01, 8  # the surrogate wins below this event rate, or above th
 
 
 def choose_sampler(
-    settings: Settings, rows: Rows, parts: list[list[Tally]], rates: bool = False
+    settings: Settings, rows: Rows, problems: list[list[Tally]], rates: bool = False
 ) -> str:
-    """One for all the parts."""
+    """One for all the problems."""
     prior = settings.prior or Prior()
     if (prior.nu, prior.q, prior.sigma) != (Prior.nu, Prior.q, None):
         raise ValueError("A probit model has no noise to set. Remove nu, q and sigma from Prior.")
-    fractional = bool(rows.peers.max((rows.weight % 1 > 0).any()))
+    fractional = bool(hosts.largest((rows.weight % 1 > 0).any()))
     if settings.sampler == "latent" and fractional:
         raise ValueError("sampler='latent' needs whole sample_weight values. Use sampler='auto'.")
     if settings.sampler != "auto":
         return settings.sampler
-    n_cells, trials, events = np.transpose([_totals(rows, tallies) for tallies in parts])
+    n_cells, trials, events = np.transpose([_totals(rows, tallies) for tallies in problems])
     rare = (np.minimum(events, trials - events) < RARE * trials).any()
     return (
         "surrogate"
@@ -79,12 +80,10 @@ def by_knot(tallies: list[Tally], rows: Rows, rates: bool) -> EventTotals:
     """The trials and the events of all hosts."""
     n_knots = len(rows.knots)
     totals = [[np.bincount(t.cells.knot, a, n_knots) for a in (t.weight, t.total)] for t in tallies]
-    trials, events = rows.peers.sum(np.sum(totals, axis=0))
+    trials, events = hosts.total(np.sum(totals, axis=0))
     return EventTotals(trials, events, rates)
 
 
 def _totals(rows: Rows, tallies: list[Tally]) -> np.ndarray:
     """The cells, the trials and the events of all hosts."""
-    return rows.peers.sum(
-        np.sum([[len(t.weight), t.weight.sum(), t.total.sum()] for t in tallies], 0)
-    )
+    return hosts.total(np.sum([[len(t.weight), t.weight.sum(), t.total.sum()] for t in tallies], 0))

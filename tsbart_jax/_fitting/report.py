@@ -11,7 +11,8 @@ from tsbart_jax._posterior import causal, diagnostics, plots
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.summary import Summary
 
-MOST_COLUMNS, RUNAWAY = 40, 10
+MOST_COLUMNS = 40
+DEVICE = "device"  # the one fact that is shown with the run, and not with the data
 SHOWN_SETTINGS = (
     "n_trees",
     "max_depth",
@@ -42,15 +43,7 @@ def concerns(fit: Fit) -> list[str]:
             "draws per chain. They are kept, and complete_ is False. sample_more(n_draws) "
             "continues. To stop a loop of fits, press Ctrl-C again within ten seconds."
         ]
-    found = diagnostics.concerns(fit.trace(), limits(fit))
-    if fit.sampler == "gaussian" and (scale := np.median(fit.trace(False)["scale"])) > (
-        RUNAWAY * max(fit.candidate.terms["forest"].tau0, 1)
-    ):
-        found.append(
-            f"The forest's scale is {scale:,.0f} times sd(y): its trees cancel on the training "
-            "rows, and can be wild elsewhere. The fit is chasing noise. Rescale sample_weight, or "
-            "raise n_trees."
-        )
+    found = diagnostics.concerns(fit.trace(), limits(fit)) + fit.outcome.concerns(fit)
     if fit.tuning is not None and fit.tuning.kappa[0] < fit.candidate.kappa == fit.tuning.kappa[-1]:
         found.append(
             f"The chosen kappa, {fit.candidate.kappa:g}, is the largest on the grid, so a larger "
@@ -71,7 +64,7 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
         target.axis.warp == "none" and len(target.axis.nodes) > 0
     )
     data["warp"] = f"{target.axis.warp}{chosen}{drawn_in}"
-    device = data.pop("device", "none yet")
+    device = data.pop(DEVICE, "none yet")
     features = [feature for feature in fit.schema.features if feature is not None]
     columns = [["Columns", "kind", "missing"], *map(_describe, features[:MOST_COLUMNS])]
     if len(features) > MOST_COLUMNS:
@@ -107,7 +100,7 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
     return Summary(
         fit.outcome.estimator,
         tables + convergence,
-        (concerns(fit) + fit.doubts or ["No sign of trouble."]) + notes,
+        (concerns(fit) + fit.misfits or ["No sign of trouble."]) + notes,
     )
 
 
@@ -115,9 +108,7 @@ def inference_data(trace: dict[str, np.ndarray], log_likelihood: np.ndarray | No
     """ArviZ's container: InferenceData before its version 1, and a DataTree from then on."""
     arviz = plots.optional("arviz", "arviz")
     stats = {"acceptance": trace["acceptance"], "total_log_likelihood": trace["log_likelihood"]}
-    posterior = {
-        k: v for k, v in trace.items() if k in ("sigma", "scale", "n_leaves", "df", "group_scale")
-    }
+    posterior = {k: trace[k] for k in ("scale", "n_leaves", *diagnostics.SPREADS) if k in trace}
     groups = {"posterior": posterior, "sample_stats": stats}
     if log_likelihood is not None:
         groups["log_likelihood"] = {"y": log_likelihood}

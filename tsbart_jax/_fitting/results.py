@@ -9,7 +9,7 @@ import numpy as np
 
 from tsbart_jax._checks import SamplingWarning, check_integer, warn
 from tsbart_jax._data.follow_up import read_causes
-from tsbart_jax._data.peers import ALONE
+from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.settings import (
@@ -24,7 +24,7 @@ from tsbart_jax._memory import require_memory
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._posterior.device import DeviceSum
 from tsbart_jax._posterior.monotone import MonotoneSurface
-from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._posterior.posterior import Posterior, Sampled
 from tsbart_jax._posterior.regions import RegionSum
 from tsbart_jax._posterior.surface import Surface, Varying
 from tsbart_jax._running.forks import forked
@@ -32,8 +32,7 @@ from tsbart_jax._running.placement import LanesTogether, choose_placement
 from tsbart_jax._terms.base import Term
 from tsbart_jax._threads import count_threads
 
-TRACED = ("scale", "log_likelihood", "n_leaves", "acceptance")
-BY_SAMPLER = {"gaussian": ("sigma",), "surrogate": ("block_acceptance",)}
+TRACED = ("scale", "log_likelihood", "n_leaves", "acceptance", "group_scale")
 
 
 class Result:
@@ -70,14 +69,14 @@ class Result:
         placement = None if on_host else choose_placement(devices, shard_rows=False)
         if not isinstance(placement, LanesTogether):
             return [
-                replace(own, dtype=np.float32) if isinstance(own, RegionSum) else own
-                for own in surface.varying
+                replace(term, dtype=np.float32) if isinstance(term, RegionSum) else term
+                for term in surface.varying
             ]
         with self._lock:
             if (device := placement.local_device) not in self._on_device:
                 self._on_device[device] = [
-                    DeviceSum.of(own, device) if isinstance(own, RegionSum) else own
-                    for own in surface.varying
+                    DeviceSum.of(term, device) if isinstance(term, RegionSum) else term
+                    for term in surface.varying
                 ]
             return self._on_device[device]
 
@@ -85,7 +84,8 @@ class Result:
 def surface_of(terms: dict[str, Term], chains: list[dict[str, Arrays]], n_draws: int) -> Surface:
     """The sum of the terms, from what each chain kept of its `n_draws`."""
     parts: list[Any] = [
-        term.part([own.get(name, {}) for own in chains], n_draws) for name, term in terms.items()
+        term.predictor([chain.get(name, {}) for chain in chains], n_draws)
+        for name, term in terms.items()
     ]
     parts = [each for part in parts for each in (part if isinstance(part, list) else [part])]
     return Surface.of(parts, len(chains) * n_draws)
@@ -103,15 +103,11 @@ def attributes(fit: Fit) -> dict[str, Any]:
     if fit.tuning is not None:
         found["tuning_"] = fit.tuning
     arms = fit.schema.arms  # the propensity is the last column that trees see
-    trace, positions = (
-        fit.trace(),
-        np.array(
-            [*fit.schema.usable, len(names) if not arms or arms.source is None else arms.source]
-        ),
-    )
+    source = len(names) if not arms or arms.source is None else arms.source
+    trace, positions = fit.trace(), np.array([*fit.schema.usable, source])
     splits = np.concatenate([forests.split_columns for forests in fit.forests()])
     counts = np.bincount(positions[splits], minlength=len(names))[: len(names)]
-    shown = *TRACED, *BY_SAMPLER.get(fit.sampler, ()), "group_scale", "df"
+    shown = *TRACED, *fit.outcome.traced, *["block_acceptance"] * (fit.sampler == "surrogate")
     return found | {
         "kappa_": fit.candidate.kappa,
         "waic_": fit.waic[repr(fit.candidate.kappa)],
@@ -134,40 +130,26 @@ def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np
         table = Table(X)
         schema, target, outcome = settings.outcome.blank(settings, table)
         knots = target.axis.position(target.grid)
-        (terms,) = terms_by_kappa(
-            settings,
-            schema,
-            target,
-            outcome,
-            knots,
-            schema.design(table),
-            np.ones(table.n_rows),
-            ALONE,
-        ).values()
+        rows = Rows(schema, target, schema.design(table), np.ones(table.n_rows), knots)
+        (terms,) = terms_by_kappa(settings, rows, outcome).values()
     require_memory(*(term.draw_needs(3 * n_draws) for term in terms.values()))
     rng = np.random.default_rng(resolve_seed(settings.random_state))
     with jax.default_device(resolve_devices(settings)[0].local_device):
         draws = {name: term.from_prior(rng, n_draws) for name, term in terms.items()}
     surface = replace(surface_of(terms, [draws], n_draws), n_threads=count_threads(settings.n_jobs))
-    return Posterior(schema, target, outcome, surface, {}).draws(X)[0]
+    return outcome.posterior(Sampled(schema, target, [surface], {})).draws(X)[0]
 
 
 def _posterior(fit: Fit) -> Posterior:
-    surfaces = tuple(
-        surface_of(own.terms, [chain.terms for chain in chains], fit.n_draws)
-        for own, chains in zip(fit.candidates, fit.draws(), strict=True)
-    )
-    surface, causes = surfaces[0], surfaces if len(surfaces) > 1 else ()
-    if causes:
-        surface = Surface([], [part for own in causes for part in own.varying], surface.n_draws)
+    surfaces = [
+        surface_of(candidate.terms, [chain.terms for chain in chains], fit.n_draws)
+        for candidate, chains in zip(fit.candidates, fit.draws(), strict=True)
+    ]
     if monotone := fit.settings.get("monotone"):
-        surface = MonotoneSurface(**vars(surface), increasing=monotone == "increasing")
-    return Posterior(
-        fit.schema,
-        fit.target,
-        fit.outcome,
-        surface,
-        fit.trace(False),
-        len(fit.candidate.chains),
-        causes,
+        surfaces = [
+            MonotoneSurface(**vars(s), increasing=monotone == "increasing") for s in surfaces
+        ]
+    n_chains = len(fit.candidate.chains)
+    return fit.outcome.posterior(
+        Sampled(fit.schema, fit.target, surfaces, fit.trace(False), n_chains)
     )

@@ -1,21 +1,18 @@
 """Fitting and continuing, with what a Ctrl-C does to them."""
 
-import inspect
-import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from tsbart_jax._checks import SamplingWarning, check_integer, warn
+from tsbart_jax._data import hosts
 from tsbart_jax._data.outcomes import read_weights
-from tsbart_jax._data.peers import ALONE, Peers
 from tsbart_jax._data.rows import Data
 from tsbart_jax._data.table import Table
-from tsbart_jax._fitting import report
+from tsbart_jax._fitting import interrupts, report
 from tsbart_jax._fitting.checkpoint import Checkpoint
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._fitting.misfit import misfits
 from tsbart_jax._fitting.plan import check_memory, plan_fit
 from tsbart_jax._fitting.settings import Settings, check_settings, kappa_grid, resolve_devices
 from tsbart_jax._running import scheduler
@@ -24,11 +21,7 @@ from tsbart_jax._running.placement import LanesTogether, Placement
 from tsbart_jax._storage.archive import PathLike
 from tsbart_jax._threads import count_threads
 
-SEARCHES = "sklearn.model_selection", "sklearn.feature_selection", "joblib"
-AGAIN_SECONDS = 10.0
-
 Adopt = Callable[[Fit], None]  # takes the result, even if an interruption is then raised
-_last_stop: list[Any] = []  # where and when Ctrl-C ended the last run, if it did
 
 
 def fit_model(
@@ -43,31 +36,31 @@ def fit_model(
 ) -> None:
     """Resume the checkpoint at `path`, or start afresh."""
     check_settings(settings)
-    placement, peers = resolve_devices(settings)
+    placement, n_hosts, n_shards = resolve_devices(settings)
     table = Table(X)
-    data = Data(table, y, read_weights(table, sample_weight), peers, more)
-    checkpoint = None if path is None else Checkpoint(path, seconds, settings, data)
-    with jax.default_device(placement.local_device):
-        fit = checkpoint and checkpoint.recover(data)
-        fit = fit or plan_fit(settings, data, isinstance(placement, LanesTogether))
+    data = Data(table, y, read_weights(table, sample_weight), more, n_shards)
+    with hosts.sharing_rows(n_hosts):
+        checkpoint = None if path is None else Checkpoint(path, seconds, settings, data)
+        with jax.default_device(placement.local_device):
+            fit = checkpoint and checkpoint.recover(data)
+            fit = fit or plan_fit(settings, data, isinstance(placement, LanesTogether))
     if checkpoint:
         checkpoint.start(fit)
-    _run(settings, adopt, fit, placement, peers, checkpoint)
+    _run(settings, adopt, fit, placement, checkpoint)
 
 
 def continue_fit(settings: Settings, adopt: Adopt, fit: Fit, n_draws: int) -> None:
     """Under the fit's own model: only the devices, the threads and the bar are the settings'."""
     check_integer("n_draws", n_draws, 1)
-    placement, peers = resolve_devices(settings)
-    n_shards = len(fit.job.problems[0].shards)
-    if peers != Peers(fit.n_hosts, n_shards):
+    devices, n_shards = resolve_devices(settings), len(fit.job.problems[0].shards)
+    if (devices.n_hosts, devices.n_shards) != (fit.n_hosts, n_shards):
         raise ValueError(
             f"The fit has {n_shards} shards of rows on each of {fit.n_hosts} hosts. Set shard_rows "
             "and devices as they were."
         )
     longer = fit.extended(int(n_draws) + fit.n_draws)
     check_memory(longer.job)
-    _run(settings, adopt, longer, placement, peers, None)
+    _run(settings, adopt, longer, devices.placement, None)
 
 
 def plan_one(
@@ -80,20 +73,15 @@ def plan_one(
         raise TypeError(f"{who} does not take {', '.join(unknown)} for this estimator.")
     if len(kappa_grid(settings)) > 1 or settings.monotone or settings.causes is not None:
         raise ValueError(f"{who} needs one kappa, and no monotone or causes. Use fit for those.")
-    return plan_fit(settings, Data(table, y, read_weights(table, sample_weight), ALONE, more))
+    return plan_fit(settings, Data(table, y, read_weights(table, sample_weight), more))
 
 
 def _run(
-    settings: Settings,
-    adopt: Adopt,
-    fit: Fit,
-    placement: Placement,
-    peers: Peers,
-    checkpoint: Checkpoint | None,
+    settings: Settings, adopt: Adopt, fit: Fit, placement: Placement, checkpoint: Checkpoint | None
 ) -> None:
     n_threads, devices, stopped = count_threads(settings.n_jobs), placement.devices, False
     threads = f", up to {n_threads} threads" if type(placement) is Placement else ""
-    fit.facts["device"] = f"{len(devices)} x {devices[0].device_kind}{threads}"
+    fit.facts[report.DEVICE] = f"{len(devices)} x {devices[0].device_kind}{threads}"
     try:
         scheduler.run(
             fit.job,
@@ -102,13 +90,14 @@ def _run(
             settings.progress,
             lambda: checkpoint.update(fit) if checkpoint else None,
         )
-        _last_stop.clear()
+        interrupts.forget()
     except KeyboardInterrupt:
-        if peers.n_hosts > 1:
+        if fit.n_hosts > 1:
             raise  # the other hosts cannot conclude without this one
-        stopped = _stops_the_caller()
-    fit.conclude(peers)
-    fit.doubts = misfits(fit) if fit.job.complete else []
+        stopped = interrupts.stops_the_caller()
+    with hosts.sharing_rows(fit.n_hosts):
+        fit.conclude()
+    fit.misfits = fit.outcome.misfits(fit) if fit.job.complete else []
     adopt(fit)
     if checkpoint:
         checkpoint.update(fit, now=True)
@@ -116,16 +105,5 @@ def _run(
         raise KeyboardInterrupt
     for concern in report.concerns(fit):
         warn(concern, SamplingWarning)
-    for doubt in fit.doubts:
-        warn(doubt)
-
-
-def _stops_the_caller() -> bool:
-    """Whether this Ctrl-C came inside a search, or hard upon another in the same loop."""
-    frame, place = inspect.currentframe(), []
-    while frame := frame and frame.f_back:
-        place.append((frame.f_globals.get("__name__", ""), frame.f_code, frame.f_lineno))
-    now = time.monotonic()
-    again = bool(_last_stop) and _last_stop[0] == place and now - _last_stop[1] < AGAIN_SECONDS
-    _last_stop[:] = [] if again else [place, now]
-    return again or any(module.startswith(SEARCHES) for module, _, _ in place)
+    for misfit in fit.misfits:
+        warn(misfit)

@@ -5,7 +5,6 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from tsbart_jax._data.peers import ALONE
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.settings import UnsavedKernel
 from tsbart_jax._model.draws import Draws
@@ -28,7 +27,7 @@ def load(path: archive.PathLike) -> tuple[dict[str, Any], Fit]:
 def concluded(fit: Fit) -> Fit:
     """A checkpoint from the middle of a run has yet to choose its kappa."""
     if not fit.job.complete or fit.chosen is None:
-        fit.conclude(ALONE)
+        fit.conclude()
     return fit
 
 

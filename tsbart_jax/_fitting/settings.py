@@ -5,7 +5,7 @@ import numbers
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from tsbart_jax._checks import check_between, check_choice, check_integer
 from tsbart_jax._data.columns import Units
 from tsbart_jax._data.follow_up import read_causes
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.table import read_vector
 from tsbart_jax._mcmc.terms.forest import MOVES
 from tsbart_jax._model.prior import Prior
@@ -215,12 +214,20 @@ def resolve_seed(random_state: Any) -> int:
     )
 
 
-def resolve_devices(settings: Settings) -> tuple[Placement, Peers]:
-    """Where the fit runs, and who shares its rows."""
+class Devices(NamedTuple):
+    """Where a fit runs, how many hosts share its rows, and in how many shards this one has them."""
+
+    placement: Placement
+    n_hosts: int = 1
+    n_shards: int = 1
+
+
+def resolve_devices(settings: Settings) -> Devices:
+    """From `devices` and `shard_rows`."""
     placement = choose_placement(settings.devices, settings.shard_rows)
     if not settings.shard_rows:
-        return placement, Peers()
-    hosts = [device.process_index for device in placement.devices]
-    if set(hosts) != {jax.process_index()} and len(set(hosts)) != jax.process_count():
+        return Devices(placement)
+    owners = [device.process_index for device in placement.devices]
+    if set(owners) != {jax.process_index()} and len(set(owners)) != jax.process_count():
         raise ValueError("devices must include every host's devices, or only this host's.")
-    return placement, Peers(len(set(hosts)), hosts.count(jax.process_index()))
+    return Devices(placement, len(set(owners)), owners.count(jax.process_index()))

@@ -8,8 +8,16 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._checks import refuse_rows
+from tsbart_jax._data import hosts
 from tsbart_jax._data.collapse import Tally
-from tsbart_jax._data.layout import Layout, Numbers, Occupied, choose_layout, group, round_up
+from tsbart_jax._data.layout import (
+    Layout,
+    Numbers,
+    Occupied,
+    choose_layout,
+    number_distinct,
+    round_up,
+)
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.target import Points
 from tsbart_jax._mcmc.likelihoods.base import Likelihood
@@ -23,19 +31,21 @@ from tsbart_jax._model.spread import NoiseBasis
 from tsbart_jax._running.job import Shard
 
 N_PROBES = 100
-HEAVY = 8  # warm-up starts hot if the cells' mean weight is above this
+HEAVY = 8  # warm-up starts with a floor on sigma if the cells' mean weight is above this
 
 
 def noise_prior(
     prior: Prior, sigma: float, rows: Rows, tallies: list[Tally], squares: float = 0.0
 ) -> Noise:
     """Puts probability q below `sigma`. `squares` is this host's spread within cells."""
-    n_rows, n_cells, squares = rows.peers.sum(
+    n_rows, n_cells, squares = hosts.total(
         [rows.weight.sum(), sum(len(t.weight) for t in tallies), squares]
     )
-    heat = np.sqrt(n_rows / n_cells) if n_rows > HEAVY * n_cells else 0
+    first_floor = np.sqrt(n_rows / n_cells) if n_rows > HEAVY * n_cells else 0
     nu_lambda = sigma**2 * special.chdtri(prior.nu, prior.q)
-    return Noise(*np.array([prior.nu + n_rows, nu_lambda + squares, sigma, heat], np.float32))
+    return Noise(
+        *np.array([prior.nu + n_rows, nu_lambda + squares, sigma, first_floor], np.float32)
+    )
 
 
 def gaussian_shards(rows: Rows, y: Points, prior: Prior, sigma: float) -> list[Shard]:
@@ -62,7 +72,7 @@ def rounded_shards(rows: Rows, y: Points, width: Points, prior: Prior, sigma: fl
     refuse_rows((rows.weight % 1 > 0) & (width > 0), "sample_weight is fractional", remedy)
     require_memory({"sample_weight": 200.0 * rows.weight.sum()})
     copies, tallies = np.where(width > 0, rows.weight, 1).astype(np.int64), []
-    for part in rows.parts():
+    for part in rows.by_shard():
         row = np.repeat(np.arange(len(y))[part], copies[part])
         cells = Occupied(rows.keys[:, row], np.arange(len(row)), rows.knot[row])
         tallies.append(Tally(cells, (rows.weight / copies)[row], y[row], {"width": width[row]}))
@@ -81,14 +91,14 @@ def flexible_shards(
 ) -> list[Shard]:
     """Only equal rows collapse, since each distinct one has a weight of its own."""
     keys, tallies = rows.keys, []
-    for part in rows.parts():
-        unit, row = group(
+    for part in rows.by_shard():
+        unit, row = number_distinct(
             *keys[:, part], rows.knot[part], np.unique(y[part], return_inverse=True)[1]
         )
         row = np.arange(len(y))[part][row]
-        profile, example = group(*keys[:, row])
+        profile, example = number_distinct(*keys[:, row])
         # In a panel a profile has one cell at each knot, so rows that share both cannot be in one.
-        if len(group(profile, rows.knot[row])[1]) < len(row):
+        if len(number_distinct(profile, rows.knot[row])[1]) < len(row):
             profile = example = np.arange(len(row))
         cells = Occupied(keys[:, row[example]], profile, rows.knot[row])
         tallies.append(
@@ -99,7 +109,9 @@ def flexible_shards(
     noise = noise_prior(prior, sigma, rows, tallies)
 
     def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
-        count, recorded = (layout.fill(position, own) for own in (tally.weight, tally.total))
+        count, recorded = (
+            layout.fill(position, by_cell) for by_cell in (tally.weight, tally.total)
+        )
         return Flexible(noise, count, recorded, None, np.float32(4) if student else None)
 
     shards = pack(rows, tallies, build)
@@ -107,8 +119,10 @@ def flexible_shards(
         return shards
     at_knots = basis(rows.knots).astype(np.float32)
     return [
-        replace(own, likelihood=replace(own.likelihood, basis=at_knots[own.knot].swapaxes(1, 2)))
-        for own in shards
+        replace(
+            shard, likelihood=replace(shard.likelihood, basis=at_knots[shard.knot].swapaxes(1, 2))
+        )
+        for shard in shards
     ]
 
 
@@ -139,9 +153,9 @@ def pack(
         )
         for tally in tallies
     ]
-    n_cells, n_profiles, n_units, fullest = map(int, rows.peers.max(np.max(sizes, axis=0)))
+    n_cells, n_profiles, n_units, fullest = map(int, hosts.largest(np.max(sizes, axis=0)))
     layout, shards = choose_layout(n_cells, n_profiles, len(rows.knots), kind, fullest), []
-    layout = layout.trimmed(rows.peers.max(max(layout.blocks_needed(t.cells) for t in tallies)))
+    layout = layout.trimmed(hosts.largest(max(layout.blocks_needed(t.cells) for t in tallies)))
     for tally in tallies:
         position, bins, knot = layout.place(tally.cells)
         units = {}
@@ -154,12 +168,11 @@ def pack(
         )
         codes, names = rows.design
         marks = {
-            name: own.astype(np.int32) for name, own in zip(names, bins[len(codes) :], strict=True)
+            name: mark.astype(np.int32)
+            for name, mark in zip(names, bins[len(codes) :], strict=True)
         }
-        likelihood, bins = (
-            build(tally, layout, position, units),
-            bins[: len(codes)].astype(codes.dtype),
-        )
+        likelihood = build(tally, layout, position, units)
+        bins = bins[: len(codes)].astype(codes.dtype)
         shards.append(
             Shard(bins, knot, layout.shape[1], likelihood, probes.astype(np.int32), marks)
         )

@@ -35,11 +35,11 @@ def learn_columns(settings: Settings, data: Data) -> tuple[Schema, Target, Point
         raise ValueError(
             "A periodic curve cannot be monotone. Drop monotone, or change the kernel."
         )
-    values, mass = distribution(column.values[kept], data.weight[kept], data.peers)
+    values, mass = distribution(column.values[kept], data.weight[kept])
     check_packed_dates(column, values)
     target = learn_target(column, values, period)
     seen = Distribution(values, mass, bool(values[0] >= 0) and column.units.kind != "date")
-    schema = learn_schema(table, position, kept, data.weight[kept], data.peers, *roles_of(settings))
+    schema = learn_schema(table, position, kept, data.weight[kept], *roles_of(settings))
     return schema, target, column.values[kept], seen
 
 
@@ -53,16 +53,14 @@ def read_rows(settings: Settings, data: Data, y: Points) -> Rows:
     """The rows that have weight, on an axis that suits their outcomes `y`."""
     schema, target, t, seen = learn_columns(settings, data)
     design, weight = schema.design(data.table, data.kept), data.weight[data.kept]
-    evidence = warp.row_evidence(t, design.codes, y, weight, data.peers)
+    evidence = warp.row_evidence(t, design.codes, y, weight)
     target = warp.with_grid(warp.warped(settings, target, seen, evidence), seen)
     warp.check_far(target, seen)
     position = target.axis.position(t)
     wanted = math.ceil(KNOTS_PER_CROSSING * target.axis.crossings(kappa_grid(settings)[-1]))
-    knots, knot = learn_knots(
-        position, weight, min(max(wanted, FEWEST_KNOTS), MOST_KNOTS), data.peers
-    )
+    knots, knot = learn_knots(position, weight, min(max(wanted, FEWEST_KNOTS), MOST_KNOTS))
     if len(knots) < 2:
         raise ValueError(
             f"The target {target.name!r} is constant within the period. Check the period."
         )
-    return Rows(schema, target, design, weight, knots, data.peers, knot, position)
+    return Rows(schema, target, design, weight, knots, data.n_shards, knot, position)

@@ -1,71 +1,53 @@
 """The terms that the settings ask for, at each kappa."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
-from tsbart_jax._data.features import Weights
-from tsbart_jax._data.layout import round_up
-from tsbart_jax._data.peers import Peers
-from tsbart_jax._data.roles import expected_arm
-from tsbart_jax._data.schema import Design, Schema
+from tsbart_jax._data import hosts
+from tsbart_jax._data.arms import expected_arm
+from tsbart_jax._data.rows import Rows
+from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.target import Points, Target
 from tsbart_jax._fitting.outcomes.base import Outcome
-from tsbart_jax._fitting.settings import (
-    Settings,
-    kappa_grid,
-    leaf_limit,
-    resolve_kernel,
-)
+from tsbart_jax._fitting.settings import Settings, kappa_grid, leaf_limit, resolve_kernel
 from tsbart_jax._model.basis import Basis, make_basis
+from tsbart_jax._model.cosines import LENGTH_MEDIAN, CosineBasis
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.treatment import treatment_of
-from tsbart_jax._model.waves import LENGTH_MEDIAN, Waves
 from tsbart_jax._terms.base import Term
 from tsbart_jax._terms.curve import CurveTerm
 from tsbart_jax._terms.effect import EffectTerm
 from tsbart_jax._terms.forest import ForestTerm, padded_ranks
-from tsbart_jax._terms.groups import STACK, GroupTerm
+from tsbart_jax._terms.groups import GroupTerm
 
-GROUP_BYTES = 2**29  # of the groups' kept curves
 EFFECT_SPLITS = Prior(base=0.25, power=3)  # Hahn, Murray and Carvalho's
-EFFECT_WAVES, EFFECT_SCALE = 16, 0.5  # in sd(y), or on the probit scale
+EFFECT_RANK, EFFECT_SCALE = 16, 0.5  # in sd(y), or on the probit scale
 
 
 def terms_by_kappa(
-    settings: Settings,
-    schema: Schema,
-    target: Target,
-    outcome: Outcome,
-    knots: Points,
-    design: Design,
-    weight: Weights,
-    peers: Peers,
-    side_by_side: bool = False,
+    settings: Settings, rows: Rows, outcome: Outcome, side_by_side: bool = False
 ) -> dict[float, dict[str, Term]]:
     """All but the baseline, which the outcome starts."""
-    prior, kappas, kernel = (
-        settings.prior or Prior(),
-        kappa_grid(settings),
-        resolve_kernel(settings, target.units),
-    )
-    n_rows, apart = peers.sum(weight.sum()), prior.learn_level and prior.learn_eta
+    prior, kappas, schema = settings.prior or Prior(), kappa_grid(settings), rows.schema
+    kernel, n_rows = resolve_kernel(settings, rows.target.units), hosts.total(rows.weight.sum())
+    two_scales = prior.learn_level and prior.learn_eta
 
-    def basis_for(kappa: float, level: bool) -> Basis:
-        basis = make_basis(kernel, kappa, target.axis, knots, level)
-        return basis.seen if outcome.by_period else basis  # hazards are only wanted at the knots
+    @functools.cache
+    def basis_for(kappa: float, with_level: bool) -> Basis:
+        return outcome.leaf_basis(
+            make_basis(kernel, kappa, rows.target.axis, rows.knots, with_level)
+        )
 
-    bases, by_kappa = [basis_for(kappa, apart) for kappa in kappas], {}
-    widths = padded_ranks([basis.n_sampled for basis in bases])
-    if side_by_side:
-        widths = [max(widths)] * len(widths)
-    for kappa, basis, width in zip(kappas, bases, widths, strict=True):
-        tree_prior = schema.tree_prior(prior, settings.max_depth)
+    widths = padded_ranks([basis_for(kappa, two_scales).n_sampled for kappa in kappas])
+    tree_prior, by_kappa = schema.tree_prior(prior, settings.max_depth), {}
+    for kappa, width in zip(kappas, widths, strict=True):
         forest = ForestTerm(
-            basis=basis,
-            width=width,
+            basis=basis_for(kappa, two_scales),
+            width=max(widths) if side_by_side else width,
             tree_prior=tree_prior,
-            tau0=prior.tau0 / outcome.spread if prior.tau0 else 1.0,
+            tau0=prior.tau0 / outcome.link.unit if prior.tau0 else 1.0,
             n_trees=int(settings.n_trees),
             max_leaves=leaf_limit(settings, n_rows),
             learn_scale=bool(prior.learn_eta),
@@ -73,64 +55,47 @@ def terms_by_kappa(
             sparse=bool(prior.sparse and tree_prior.n_usable > 1),
         )
         terms: dict[str, Term] = {"forest": forest}
-        traded = {"forest": np.ones(design.n_rows)} if apart else {}
+        # What multiplies each forest that has the groups' basis, and so can trade with them.
+        multipliers = {"forest": np.ones(len(rows.weight))} if two_scales else {}
         if (treatment := treatment_of(settings.treatment)) and schema.arms:
-            same = apart and treatment.kappa in (None, kappa)
-            own = basis if same else basis_for(treatment.kappa or kappa, True)
-            effect = replace(
-                forest,
-                basis=own,
-                width=width if same else own.n_sampled,
-                tree_prior=schema.tree_prior(
-                    EFFECT_SPLITS, settings.max_depth, with_propensity=False
-                ),
-                tau0=EFFECT_SCALE,
-                n_trees=int(treatment.n_trees),
-                learn_scale=True,
-                sparse=False,
+            basis, expected = basis_for(treatment.kappa or kappa, True), schema.arms.expected
+            effect = _effect_forest(forest, basis, schema, treatment.n_trees)
+            terms["effect"] = EffectTerm(effect, expected)
+            terms["effect_curve"] = EffectTerm(
+                _effect_curve(rows.target, rows.knots, n_rows), expected
             )
-            expected, curve = schema.arms.expected, _effect_curve(target, knots, n_rows)
-            terms |= {
-                "effect": EffectTerm(effect, expected),
-                "effect_curve": EffectTerm(curve, expected),
-            }
-            traded |= (
-                {"effect": design.marks["arm"] - expected_arm(expected, design.codes)}
-                if same
-                else {}
-            )
+            if basis is forest.basis:
+                codes, marks = rows.design
+                multipliers["effect"] = marks["arm"] - expected_arm(expected, codes)
         if schema.groups:
-            own = basis if apart else basis_for(kappa, True)
-            terms["group"] = _groups(settings, own, len(schema.groups.labels), design, traded)
+            n_kept = settings.n_chains * settings.n_draws
+            terms["group"] = GroupTerm.of(
+                basis_for(kappa, True), schema.groups, rows.design, multipliers, n_kept
+            )
         by_kappa[kappa] = terms
     return by_kappa
+
+
+def _effect_forest(main: ForestTerm, basis: Basis, schema: Schema, n_trees: int) -> ForestTerm:
+    max_depth = int(main.tree_prior.max_depth)
+    return replace(
+        main,
+        basis=basis,
+        width=main.width if basis is main.basis else basis.n_sampled,
+        tree_prior=schema.tree_prior(EFFECT_SPLITS, max_depth, with_propensity=False),
+        tau0=EFFECT_SCALE,
+        n_trees=int(n_trees),
+        learn_scale=True,
+        sparse=False,
+    )
 
 
 def _effect_curve(target: Target, knots: Points, n_rows: float) -> CurveTerm:
     """The average effect has a curve of its own, so that it is not shrunk with its variation."""
     periodic = bool(target.axis.period)
-    waves, precision = (
-        Waves(EFFECT_WAVES + periodic, periodic),
-        np.full(len(knots), n_rows / len(knots) / 4),
-    )
-    free = np.log([LENGTH_MEDIAN, EFFECT_SCALE / 2])
-    return CurveTerm(waves, free, np.zeros(waves.rank), precision, EFFECT_SCALE / 2, 1.0)
-
-
-def _groups(
-    settings: Settings, basis: Basis, n_groups: int, design: Design, traded: dict[str, np.ndarray]
-) -> GroupTerm:
-    group, size = design.marks["group"], STACK * round_up(-(-(n_groups + 1) // STACK))
-    example = np.zeros(size, np.int64)
-    example[group] = np.arange(len(group))
-    n_bytes = 4 * size * basis.rank * settings.n_chains * settings.n_draws
-    return GroupTerm(
-        basis=basis,
-        present=(np.arange(size) > 0) & (np.arange(size) <= n_groups),
-        every=int(-(-n_bytes // GROUP_BYTES)),
-        codes=design.codes[:, example],
-        constant=np.array([(own == own[example][group]).all() for own in design.codes]),
-        multipliers={
-            name: own[example] for name, own in traded.items() if (own == own[example][group]).all()
-        },
+    cosines = CosineBasis(EFFECT_RANK + periodic, periodic)
+    precision = np.full(len(knots), n_rows / len(knots) / 4)
+    log_settings = np.log([LENGTH_MEDIAN, EFFECT_SCALE / 2])
+    return CurveTerm(
+        cosines, log_settings, np.zeros(cosines.rank), precision, EFFECT_SCALE / 2, 1.0
     )

@@ -7,21 +7,16 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._checks import some, warn
+from tsbart_jax._data import hosts
 from tsbart_jax._data.features import Weights
-from tsbart_jax._data.peers import Peers
 from tsbart_jax._data.schema import Codes
 from tsbart_jax._data.target import FEW_VALUES, Points, Target, learn_knots
 from tsbart_jax._data.warps import ROOM, Distribution, bulk
 from tsbart_jax._fitting.event_totals import EventTotals
-from tsbart_jax._fitting.evidence import (
-    Totals,
-    evidence_of,
-    fit_smooth,
-    normal_totals,
-)
+from tsbart_jax._fitting.evidence import Totals, evidence_of, fit_smooth, normal_totals
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._model.axis import Axis
-from tsbart_jax._model.waves import Waves
+from tsbart_jax._model.cosines import CosineBasis
 
 CLEARLY = 3.0  # the log evidence by which another axis must beat the plain one
 VERY_FAR = 3.0  # a gap of this many ranges is worth a warning
@@ -46,7 +41,7 @@ def warped(settings: Settings, target: Target, seen: Distribution, evidence: Evi
     axes = [target.axis if warp == "none" else seen.axis("none" if warp == "auto" else warp)]
     if warp == "auto" and len(seen.values) > 2:
         axes += [target.axis] * bool(len(axes[0].nodes))  # the far values may mean what they say
-        axes += [seen.axis(own) for own in ["log"] * seen.positive + ["rank"]]
+        axes += [seen.axis(kind) for kind in ["log"] * seen.positive + ["rank"]]
         scores = np.array(evidence(axes)) - CLEARLY * (np.arange(len(axes)) > 0)
         axes = [axes[int(np.argmax(scores.round(3)))]]
     return replace(target, axis=axes[0])
@@ -84,51 +79,49 @@ def with_grid(target: Target, seen: Distribution) -> Target:
     )
 
 
-def row_evidence(t: Points, codes: Codes, y: Points, weight: Weights, peers: Peers) -> Evidence:
+def row_evidence(t: Points, codes: Codes, y: Points, weight: Weights) -> Evidence:
     """That of a curve in the target, and of one that multiplies each of a few covariates.
 
     The covariates' straight lines are taken out first, lest a changing case mix pass for a curve.
     """
 
     def centred(values: np.ndarray) -> Points:
-        values = values - peers.sum(weight @ values) / total
-        return values / (np.sqrt(peers.sum(weight @ values**2) / total) or 1)
+        values = values - hosts.total(weight @ values) / total
+        return values / (np.sqrt(hosts.total(weight @ values**2) / total) or 1)
 
     def evidence(axes: list[Axis]) -> list[float]:
-        strength = [abs(peers.sum(weight @ (y * centred(own)))) / total for own in codes]
+        strength = [abs(hosts.total(weight @ (y * centred(column)))) / total for column in codes]
         z = np.array(
             [
                 centred(codes[i])
                 for i in np.argsort(-np.round(strength, 9), kind="stable")[:MOST_COLUMNS]
             ]
         )
-        knots = [learn_knots(axis.position(t), weight, N_KNOTS, peers) for axis in axes]
+        knots = [learn_knots(axis.position(t), weight, N_KNOTS) for axis in axes]
         # The slopes are those within narrow bins of the last axis, where the curve is level.
         coarse = (knots[-1][0] * 15.999).astype(np.int64)[knots[-1][1]]
         within = np.array(
             [
-                own - normal_totals(np.arange(16.0), coarse, weight, own, peers).mean[coarse]
-                for own in z
+                column - normal_totals(np.arange(16.0), coarse, weight, column).mean[coarse]
+                for column in z
             ]
         )
-        products = peers.sum(within * weight @ within.T) + np.eye(len(z))
-        rest = y - np.linalg.solve(products, peers.sum(within @ (weight * y))) @ z
-        curves = [
-            fit_smooth(normal_totals(*own, weight, rest, peers), False, RANK) for own in knots
-        ]
+        products = hosts.total(within * weight @ within.T) + np.eye(len(z))
+        rest = y - np.linalg.solve(products, hosts.total(within @ (weight * y))) @ z
+        curves = [fit_smooth(normal_totals(*binned, weight, rest), False, RANK) for binned in knots]
         best = int(np.argmax([curve.evidence for curve in curves]))
         errors = (rest - curves[best](knots[best][0])[knots[best][1]]) / np.exp(
-            curves[best].free[2]
+            curves[best].log_settings[2]
         )
         return [
-            curve.evidence + sum(_varying(*own, weight, column, errors, peers) for column in z)
-            for curve, own in zip(curves, knots, strict=True)
+            curve.evidence + sum(_varying(*binned, weight, column, errors) for column in z)
+            for curve, binned in zip(curves, knots, strict=True)
         ]
 
     if len(t) > MOST_ROWS:
         rows = np.random.default_rng(0).choice(len(t), MOST_ROWS, replace=False)
         t, codes, y, weight = t[rows], codes[:, rows], y[rows], weight[rows]
-    total = peers.sum(weight.sum())
+    total = hosts.total(weight.sum())
     y = centred(y).astype(np.float32).astype(np.float64)
     return evidence
 
@@ -145,14 +138,14 @@ def count_evidence(t: Points, counts: list[EventTotals], offsets: list[Points]) 
     return lambda axes: [sum(of_axis(axis, *pair) for pair in pairs) for axis in axes]
 
 
-def _varying(
-    knots: Points, knot: np.ndarray, weight: Weights, z: Points, errors: Points, peers: Peers
-) -> float:
+def _varying(knots: Points, knot: np.ndarray, weight: Weights, z: Points, errors: Points) -> float:
     """The evidence that the errors are z times a curve, over that they are not."""
-    mass, total = peers.sum(
-        [np.bincount(knot, weight * z * own, len(knots)) for own in (z, errors)]
+    mass, total = hosts.total(
+        [np.bincount(knot, weight * z * by_row, len(knots)) for by_row in (z, errors)]
     )
     totals = Totals(knots, mass, total / np.where(mass > 0, mass, 1))
-    evaluate = evidence_of(Waves(16), totals)
-    scores = [evaluate(np.array([np.log(0.3), own, 0]))[0].evidence for own in AMPLITUDES]
+    evaluate = evidence_of(CosineBasis(16), totals)
+    scores = [
+        evaluate(np.array([np.log(0.3), log_amplitude, 0])).evidence for log_amplitude in AMPLITUDES
+    ]
     return float(special.logsumexp(scores) + total @ totals.mean / 2)

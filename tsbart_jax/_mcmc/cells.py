@@ -79,19 +79,19 @@ class Cells(Shards):
             return choose(chosen, self.each_tree(function, old, how), old)
         order = jnp.argsort(~chosen).astype(jnp.int32)
 
-        def part(arrays: Any, step: Array | int) -> Any:
+        def of_step(arrays: Any, step: Array | int) -> Any:
             return jax.tree.map(
                 lambda a: lax.dynamic_index_in_dim(a, order[step], 0, False), arrays
             )
 
         # Each step fetches for the next: JAX 0.10 does not vectorise a pass that slices its input.
         def one_tree(step: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-            every, own = carry
-            new = function(part(every, step), own)
+            every, arguments = carry
+            new = function(of_step(every, step), arguments)
             every = lax.dynamic_update_index_in_dim(every, new, order[step], 0)
-            return every, part(how, jnp.minimum(step + 1, len(order) - 1))
+            return every, of_step(how, jnp.minimum(step + 1, len(order) - 1))
 
-        return lax.fori_loop(jnp.int32(0), count(chosen), one_tree, (old, part(how, 0)))[0]
+        return lax.fori_loop(jnp.int32(0), count(chosen), one_tree, (old, of_step(how, 0)))[0]
 
     def each_tree(self, function: Callable[..., Any], *by_tree: Any) -> Any:
         """`vmap` over the trees, in batches that bound the memory."""
@@ -201,7 +201,7 @@ class Cells(Shards):
             options = list(contract("lr,brv->lbv", leaves, self.basis))
         return _knock_out(options, index)
 
-    def parts(
+    def level_and_shape(
         self,
         leaves: Float[Array, "tree slot rank"],
         index: UInt8[Array, "tree #block cell"],
@@ -214,7 +214,9 @@ class Cells(Shards):
             return jax.vmap(self._look_up)(levels, index).sum(0), self.forest(shapes, index)
         zeros = jnp.zeros(index.shape[1:], jnp.float32), jnp.zeros(self.shape, jnp.float32)
         return lax.scan(
-            lambda sums, own: (self._add_parts(*sums, *own), None), zeros, (leaves, index, n_used)
+            lambda sums, tree: (self._add_level_and_shape(*sums, *tree), None),
+            zeros,
+            (leaves, index, n_used),
         )[0]
 
     def forest(
@@ -238,9 +240,8 @@ class Cells(Shards):
 
     def _curves(self, leaves: Float[Array, "slot rank"]) -> Float[Array, "slot #block strip"]:
         """Each leaf's curve at each value of t, written out so that it needs no reduction."""
-        return sum(
-            leaves[:, None, k, None] * self.basis[None, :, k] for k in range(leaves.shape[1])
-        )
+        terms = (leaves[:, None, k, None] * self.basis[None, :, k] for k in range(leaves.shape[1]))
+        return functools.reduce(jnp.add, terms)
 
     def _look_up(
         self, curves: Float[Array, "slot #block #strip"], index: Index
@@ -250,7 +251,7 @@ class Cells(Shards):
             return _knock_out(list(curves), index)
         return jnp.take_along_axis(curves, index[None], 0, mode="promise_in_bounds")[0]
 
-    def _add_parts(
+    def _add_level_and_shape(
         self,
         level: Float[Array, "#block cell"],
         shape: Values,
@@ -311,7 +312,7 @@ class Cells(Shards):
             if len(partial) > FEW_SLOTS:
                 return contract("lv,fv->lf", partial[:, 0], features[0])
             runs = lax.optimization_barrier(partial[:, 0])
-            return jnp.stack([contract("fv,v->f", features[0], own) for own in runs])
+            return jnp.stack([contract("fv,v->f", features[0], run) for run in runs])
         by_block = contract(f"{axes},v->{axes[:2]}", partial, jnp.ones(n_strips, jnp.float32))
         return contract(f"{axes[:2]},bf->lf", by_block, features[..., 0])
 

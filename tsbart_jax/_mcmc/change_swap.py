@@ -1,9 +1,15 @@
-"""Change and swap: new rules on a tree of the same shape.
+"""Change and swap (Chipman, George and McCulloch, 1998): new rules on a tree of the same shape.
 
-Any cell may change leaves, so these moves route the data through the proposed tree and sum over
-both trees. That makes a pass several times dearer than one of grow and prune.
+With the leaves collapsed, the Metropolis ratio is
+
+    P(back) / P(forth)  *  P(proposed) / P(current)  *  product of E(new leaf) / E(old leaf).
+
+`propose` gives the first two factors. In each evidence E, as `leaves` writes it, the determinants
+need no residual, and `_visit` has the rest. Any cell may change leaves, so these moves route the
+data through the proposed tree and sum over both. A pass costs several of grow and prune.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Index
-from tsbart_jax._mcmc.forest import Forest, Pass, slot_cache, slots_in_use
+from tsbart_jax._mcmc.forest import Forest, Pass, Visited, slot_cache, slots_in_use
 from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
@@ -73,7 +79,7 @@ def change_or_swap(
     possible, slots, before = log_odds > -jnp.inf, proposed.slots, forest.cell_slots
     index = cells.revise(lambda _, tree: tree.route(cells.bins), possible, before, proposed)
     grams = cells.grams(weight)
-    gram = cells.revise(lambda _, own: grams(own, slots), possible, forest.gram, index)
+    gram = cells.revise(lambda _, routed: grams(routed, slots), possible, forest.gram, index)
     gram = cells.across_shards(gram)
     candidates = jnp.stack([forest.gram, gram], 2).reshape(n_trees, -1, rank, rank)
     n_used = slots_in_use(forest.trees)
@@ -89,27 +95,6 @@ def change_or_swap(
         threshold=jnp.log1p(-uniforms[:, 4]) - known,
     )
 
-    def visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
-        # Both trees are expanded about the current leaves, so their prior terms cancel.
-        old, (current, changed) = plan.old, plan.cell_slots
-        shift = cells.gather(old, changed) - cells.gather(old, current)
-        moved = residual - weight * shift
-        gain = precisions.noise * cells.total(shift * (residual + moved)) / 2
-        sums = [
-            cells.leaf_sums(values, index, n_slots, plan.n_used)
-            for values, index in [(residual, current), (moved, changed)]
-        ]
-        whiten = lax.dynamic_slice_in_dim(factors.whiten, plan.start, 2 * n_slots)
-        whiten = whiten.reshape(n_slots, 2, rank, rank).swapaxes(0, 1)
-        z = times(whiten, precisions.noise * jnp.stack(sums) - precisions.prior * old[None])
-        gains = jnp.where((slots < plan.n_used)[:, None], z[1] ** 2 - z[0] ** 2, 0)
-        accepted = gain + gains.sum() / 2 > plan.threshold
-        residual, index, whiten, z = choose(
-            accepted, (moved, changed, whiten[1], z[1]), (residual, current, whiten[0], z[0])
-        )
-        step = transpose_times(whiten, z + plan.noise.reshape(z.shape))
-        return cells.subtract(residual, weight, step, index, plan.n_used), accepted, old + step
-
     def finish(accepted: Array, leaves: Array, stands: Array) -> Forest:
         leaves = choose(stands[:, None] & forest.trees.used, leaves, forest.leaves)
         return choose(
@@ -118,4 +103,34 @@ def change_or_swap(
             Forest(forest.trees, leaves, forest.gram, slot_cache(cells, before)),
         )
 
-    return Pass(plans, visit, finish)
+    return Pass(plans, functools.partial(_visit, cells, weight, factors.whiten, precisions), finish)
+
+
+def _visit(
+    cells: Cells,
+    weight: Values,
+    factors: Array,
+    precisions: Precisions,
+    residual: Values,
+    plan: Plan,
+) -> Visited:
+    n_slots, rank = plan.old.shape
+    # Both trees are expanded about the current leaves, so their prior terms cancel.
+    old, (current, changed) = plan.old, plan.cell_slots
+    shift = cells.gather(old, changed) - cells.gather(old, current)
+    moved = residual - weight * shift
+    gain = precisions.noise * cells.total(shift * (residual + moved)) / 2
+    sums = [
+        cells.leaf_sums(values, index, n_slots, plan.n_used)
+        for values, index in [(residual, current), (moved, changed)]
+    ]
+    whiten = lax.dynamic_slice_in_dim(factors, plan.start, 2 * n_slots)
+    whiten = whiten.reshape(n_slots, 2, rank, rank).swapaxes(0, 1)
+    z = times(whiten, precisions.noise * jnp.stack(sums) - precisions.prior * old[None])
+    gains = jnp.where((jnp.arange(n_slots) < plan.n_used)[:, None], z[1] ** 2 - z[0] ** 2, 0)
+    accepted = gain + gains.sum() / 2 > plan.threshold
+    residual, index, whiten, z = choose(
+        accepted, (moved, changed, whiten[1], z[1]), (residual, current, whiten[0], z[0])
+    )
+    step = transpose_times(whiten, z + plan.noise.reshape(z.shape))
+    return cells.subtract(residual, weight, step, index, plan.n_used), accepted, old + step

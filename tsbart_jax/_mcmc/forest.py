@@ -48,12 +48,16 @@ def slot_cache(cells: Cells, index: UInt8[Array, "tree #block cell"]) -> Any:
     return Unmerged(index, nowhere, nowhere) if cells.accelerator else index
 
 
+# The residual that a tree leaves, the outcome of its Metropolis test, and its new leaves.
+Visited = tuple[Values, Bool[Array, ""], Float[Array, "slot rank"]]
+
+
 class Pass(NamedTuple):
     """One move, prepared for all trees at once. Only `visit` depends on the residual."""
 
     plans: Any  # a named tuple with the trees first, which has `cell_slots` and `n_used`
-    # (weighted residual, one tree's plan) to (residual, whether accepted, the tree's new leaves)
-    visit: Callable[[Values, Any], tuple[Values, Bool[Array, ""], Float[Array, "slot rank"]]]
+    # from the weighted residual and one tree's plan
+    visit: Callable[[Values, Any], Visited]
     # (accepted, new leaves, whether each visit stands) to the new forest
     finish: Callable[[Array, Array, Array], Forest]
 

@@ -75,15 +75,15 @@ def grow_forest(
     def one_tree(
         number: Array, carry: tuple[Forest, Values, Array]
     ) -> tuple[Forest, Values, Array]:
-        (forest, seen, uses), own = carry, stream.branch(number)
+        (forest, seen, uses), of_tree = carry, stream.branch(number)
         seen += residual / n_trees
         features = scorer.features(seen, cells.bins.shape[1])
-        tree, index = _grow_tree(own.branch(0), cells, prior, scorer, features, uses, n_slots)
+        tree, index = _grow_tree(of_tree.branch(0), cells, prior, scorer, features, uses, n_slots)
         n_used = slots_in_use(tree)
         gram = cells.across_shards(grams(index, n_used))
         whiten = factor(gram, precisions, cells.accelerator)[0]
         z = times(whiten, precisions.noise * cells.leaf_sums(seen, index, n_slots, n_used))
-        leaves = transpose_times(whiten, z + own.branch(1).normal((n_slots, rank)))
+        leaves = transpose_times(whiten, z + of_tree.branch(1).normal((n_slots, rank)))
         leaves = jnp.where(tree.used[:, None], leaves, 0)
         new = jax.tree.leaves((tree, leaves, gram, index))
         old, structure = jax.tree.flatten(forest)
@@ -113,20 +113,20 @@ def _grow_tree(
 
     def one_level(carry: tuple[Array, Trees, Index, Array]) -> tuple[Array, Trees, Index, Array]:
         level, tree, index, _ = carry
-        own = stream.branch(level)
-        columns = lax.top_k(jnp.log(uses) + _gumbel(own.branch(0), uses.shape), n_columns)[1]
+        of_level = stream.branch(level)
+        columns = lax.top_k(jnp.log(uses) + _gumbel(of_level.branch(0), uses.shape), n_columns)[1]
         rules, gains = lax.map(
             lambda each: _candidates(cells, prior, scorer, features, index, n_slots, *each),
-            (columns, own.branch(1).uniform((n_columns,))),
+            (columns, of_level.branch(1).uniform((n_columns,))),
         )
         gains = gains.swapaxes(0, 1).reshape(n_slots, -1)
         n_rules = jnp.maximum(count(gains > -jnp.inf), 1).astype(jnp.float32)
         chance = jax.vmap(prior.split_probability, (0, None))(
             tree.leaf | ~tree.used, prior.n_usable
         )
-        gains += _gumbel(own.branch(2), gains.shape)
+        gains += _gumbel(of_level.branch(2), gains.shape)
         odds = gains.max(1) + jnp.log(chance / (1 - chance) / n_rules)
-        odds = jnp.where(tree.used, odds - _gumbel(own.branch(3), (n_slots,)), -jnp.inf)
+        odds = jnp.where(tree.used, odds - _gumbel(of_level.branch(3), (n_slots,)), -jnp.inf)
         rules = jax.tree.map(lambda field: field.ravel()[gains.argmax(1)], rules)
         order, n_used = jnp.argsort(-odds).astype(jnp.int32), count(tree.used)
         n_splits = jnp.minimum(count(odds > 0), n_slots - n_used)

@@ -1,9 +1,21 @@
-"""Grow and prune, with the leaves integrated out and then drawn afresh.
+"""The grow and prune moves of Chipman, George and McCulloch (1998), with the leaves collapsed.
 
-Either move compares two trees that differ by one split. Cells are indexed by the larger of them,
-so one pass over the data gives the sums for both: the merged leaf is the sum of a pair.
+Either move compares two trees that differ by one split: in the *larger*, a pair of leaves stands
+for the smaller's *merged* leaf. The Metropolis ratio for growing is
+
+    P(prune back)     P(larger)      E(outside) E(inside)
+    -------------  *  ----------  *  --------------------
+       P(grow)        P(smaller)          E(merged)
+
+and that for pruning is its inverse. The chance of the new rule cancels between the first factor,
+`log_proposal_ratio`, and the second, `log_prior_ratio`. E is a leaf's evidence, with its curve
+integrated out as `leaves` describes. Of the third factor, `_log_evidence_known` is all that needs
+no residual, and `_log_evidence_gain` is the rest. Whichever tree wins, its leaves are drawn afresh.
+
+Cells are indexed by the larger tree, so one pass over the data gives the sums for both.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +24,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc.cells import Cells, Index
-from tsbart_jax._mcmc.forest import Forest, Pass, Unmerged, slots_in_use
+from tsbart_jax._mcmc.forest import Forest, Pass, Unmerged, Visited, slots_in_use
 from tsbart_jax._mcmc.leaves import Precisions, factor_needed, times, transpose_times, written_out
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
@@ -25,12 +37,16 @@ MOST_FUSED = 24  # above this rank, algebra that is written out takes too long t
 class Proposal(NamedTuple):
     """A split to add or remove. An impossible proposal does neither."""
 
-    grows: Bool[Array, ""]
-    prunes: Bool[Array, ""]
+    grows: Bool[Array, "*tree"]
+    prunes: Bool[Array, "*tree"]
     larger: Trees
-    source: Int[Array, ""]  # the slot of the outside child, and of the merged leaf
-    slot: Int[Array, ""]  # the slot of the inside child
-    log_odds: Float[Array, ""]  # for the larger tree, from the prior and the proposal
+    source: Int[Array, "*tree"]  # the slot of the outside child, and of the merged leaf
+    slot: Int[Array, "*tree"]  # the slot of the inside child
+    log_odds: Float[Array, "*tree"]  # for the larger tree, from the prior and the proposal
+
+    def holding(self, slot: Int[Array, " tree"]) -> Bool[Array, "tree slot"]:
+        """Marks this slot in each tree that moves."""
+        return (self.larger.slots[None] == slot[:, None]) & (self.grows | self.prunes)[:, None]
 
 
 def log_proposal_ratio(larger: Trees) -> Float[Array, ""]:
@@ -75,19 +91,27 @@ def propose(prior: TreePrior, tree: Trees, uniforms: Float[Array, "4"]) -> Propo
 
 
 class Plan(NamedTuple):
-    """One tree's visit. Candidates are the merged leaf, then the slots of the larger tree."""
+    """One tree's visit. The *candidates* are the merged leaf, then the slots of the larger tree."""
 
     cell_slots: Index
     n_used: Int[Array, ""]
-    both: Int[Array, "2"]  # the slots of the pair
+    source: Int[Array, ""]
     pair: Bool[Array, " slot"]
-    old: Float[Array, "slot rank"]
-    centre: Float[Array, " rank"]  # the point about which the merged leaf is expanded
-    start: Int[Array, ""]  # of the candidates' factors
+    old: Float[Array, "slot rank"]  # the points about which the larger tree's leaves are expanded
+    centre: Float[Array, " rank"]  # and that for the merged leaf
+    first_factor: Int[Array, ""]  # the row of the first candidate's, among all the factors
     pull: Float[Array, "candidate rank"]  # the part of each gradient that is not a residual sum
     noise: Float[Array, " slot_rank"]
-    threshold: Float[Array, ""]  # the larger tree wins if the data favour it by more than this
-    linear: Any = None  # what an accelerator's visit needs besides
+    threshold: Float[Array, ""]  # the larger tree wins if `_log_evidence_gain` is above this
+    fused: Any = None  # what `_fused_visit` needs besides
+
+
+class Expansion(NamedTuple):
+    """Where the pair's and the merged leaf's log posteriors are expanded, for every tree."""
+
+    children: Float[Array, "tree 2 rank"]  # the outside and the inside leaf; equal if it grows
+    centre: Float[Array, "tree rank"]  # the child with more data, which the merged leaf is nearer
+    drag: Float[Array, "tree 2 rank"]  # what moving each child there takes off its gradient
 
 
 def grow_or_prune(
@@ -102,122 +126,171 @@ def grow_or_prune(
     n_trees, n_slots, rank = forest.leaves.shape
     uniforms = stream.branch(0).uniform((n_trees, 5))
     move = jax.vmap(propose, (None, 0, 0))(prior, forest.trees, uniforms[:, :4])
-    moves = move.grows | move.prunes
-    is_source = (forest.trees.slots[None] == move.source[:, None]) & moves[:, None]
-    is_slot = (forest.trees.slots[None] == move.slot[:, None]) & moves[:, None]
-    pair = is_source | is_slot
+    is_source, is_slot = move.holding(move.source), move.holding(move.slot)
+    pair, n_used = is_source | is_slot, slots_in_use(move.larger)
+
+    cell_slots, pair_grams = _split_cells(move, forest, cells, weight)
+    gram = choose(is_source, pair_grams[:, :1], choose(is_slot, pair_grams[:, 1:], forest.gram))
+    candidate_grams = jnp.concatenate([pair_grams[:, :1] + pair_grams[:, 1:], gram], 1)
+    factors = factor_needed(candidate_grams, n_used + 1, precisions, cells.accelerator)
+    at = _expand(move, forest.leaves, pair_grams, precisions)
+    old = choose(is_slot, at.children[:, 1:], forest.leaves)
+    merged_pull = -precisions.prior * at.centre - at.drag.sum(1)
+
+    known = move.log_odds + _log_evidence_known(at, pair, factors.half_log_det, precisions)
+    log_uniform = jnp.log1p(-uniforms[:, 4])
+    threshold = jnp.where(move.grows, log_uniform, -log_uniform) - known
+    plans = Plan(
+        cell_slots=cell_slots,
+        n_used=n_used,
+        source=move.source,
+        pair=pair,
+        old=old,
+        centre=at.centre,
+        first_factor=factors.start,
+        pull=jnp.concatenate([merged_pull[:, None], -precisions.prior * old], 1),
+        noise=stream.branch(1).normal((n_trees, n_slots * rank)),
+        threshold=jnp.where(move.grows | move.prunes, threshold, -jnp.inf),
+    )
+    finish = functools.partial(_finish, cells, move, candidate_grams, plans)
+    if cells.accelerator and rank <= MOST_FUSED:
+        fused = _fuse(plans, factors.whiten.reshape(candidate_grams.shape), precisions)
+        return Pass(fused, functools.partial(_fused_visit, cells, weight), finish)
+    return Pass(plans, functools.partial(_visit, cells, weight, factors.whiten, precisions), finish)
+
+
+def _split_cells(
+    move: Proposal, forest: Forest, cells: Cells, weight: Values
+) -> tuple[Array, Float[Array, "tree 2 rank rank"]]:
+    """The cells' slots in the larger trees, and the Gram matrices of each pair."""
 
     def divide(index: Index, move: Proposal) -> Index:
         inside = move.larger.rule_at(move.slot).holds(cells.bins)
         return move_cells(index, move.source, move.slot, inside)
 
-    both = jnp.stack([move.source, move.slot], 1)
+    both, grams = jnp.stack([move.source, move.slot], 1), cells.grams(weight)
+    index = cells.revise(divide, move.grows, forest.cell_slots, move)
     cached = _at(forest.gram, both)
-    index, grams = cells.revise(divide, move.grows, forest.cell_slots, move), cells.grams(weight)
-    children = cells.revise(lambda _, own: grams(*own), move.grows, cached, (index, both))
-    children = choose(move.grows, cells.across_shards(children), cached)
-    gram = choose(is_source, children[:, :1], choose(is_slot, children[:, 1:], forest.gram))
-    n_used, merged_gram = slots_in_use(move.larger), children[:, :1] + children[:, 1:]
-    candidates = jnp.concatenate([merged_gram, gram], 1)
-    factors = factor_needed(candidates, n_used + 1, precisions, cells.accelerator)
-
-    # The merged leaf is expanded about the child with more data, which it is nearer to.
-    outside, inside = _at(forest.leaves, both).swapaxes(0, 1)
-    inside = choose(move.grows, outside, inside)
-    old = choose(is_slot, inside[:, None], forest.leaves)
-    sizes = children.reshape(n_trees, 2, -1)[..., :: rank + 1].sum(2)
-    centre = choose(sizes[:, 0] >= sizes[:, 1], outside, inside)
-    shift = centre[:, None] - jnp.stack([outside, inside], 1)
-    drag = precisions.noise * times(children, shift)
-    merged_pull = -precisions.prior * centre - drag.sum(1)
-    known = (
-        move.log_odds
-        + (shift * drag).sum((1, 2)) / 2
-        - (precisions.prior * (outside**2 + inside**2 - centre**2)).sum(1) / 2
-        - jnp.where(pair, factors.half_log_det[:, 1:], 0).sum(1)
-        + factors.half_log_det[:, 0]
-    )
-    log_uniform = jnp.log1p(-uniforms[:, 4])
-    threshold = jnp.where(move.grows, log_uniform, -log_uniform) - known
-    plans = Plan(
-        cell_slots=index,
-        n_used=n_used,
-        both=both,
-        pair=pair,
-        old=old,
-        centre=centre,
-        start=factors.start,
-        pull=jnp.concatenate([merged_pull[:, None], -precisions.prior * old], 1),
-        noise=stream.branch(1).normal((n_trees, n_slots * rank)),
-        threshold=jnp.where(moves, threshold, -jnp.inf),
-    )
-
-    def visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
-        pair, old, noise = plan.pair[:, None], plan.old, plan.noise.reshape(n_slots, rank)
-        whiten = lax.dynamic_slice_in_dim(factors.whiten, plan.start, n_slots + 1)
-        sums = precisions.noise * cells.leaf_sums(residual, plan.cell_slots, n_slots, plan.n_used)
-        paired = jnp.where(pair, sums, 0)
-        z = times(whiten, jnp.concatenate([paired.sum(0)[None], sums]) + plan.pull)
-        gain = jnp.where(pair, z[1:] ** 2 / 2, 0) - paired * (plan.centre[None] - old)
-        keeps_larger = gain.sum() - (z[0] ** 2).sum() / 2 > plan.threshold
-        # A merged pair needs only one leaf's noise, and takes that of the slot it keeps.
-        merged_noise = lax.dynamic_slice_in_dim(noise, plan.both[0], 1)
-        steps = transpose_times(whiten, z + jnp.concatenate([merged_noise, noise]))
-        new = jnp.where(pair & ~keeps_larger, (plan.centre + steps[0])[None], old + steps[1:])
-        residual = cells.subtract(residual, weight, new - old, plan.cell_slots, plan.n_used)
-        return residual, keeps_larger, new
-
-    basis = cells.at_pieces(cells.basis)
-
-    def fused_visit(residual: Values, plan: Plan) -> tuple[Values, Array, Array]:
-        """The same in few kernels. Whatever is linear in the sums is part of one reduction."""
-        old, pair, (whiten, maps, pull, merged_noise) = plan.old, plan.pair[:, None], plan.linear
-        sums = cells.by_piece(residual, plan.cell_slots, jnp.arange(n_slots, dtype=jnp.int32))
-        mapped = cells.across_shards((written_out(maps[:, None], basis) * sums[..., None]).sum(1))
-        mapped += jnp.pad(pull[1:], ((0, 0), (0, rank + 1)))
-        own = jnp.arange(2 * rank + 1)[None] < rank
-        paired = jnp.where(pair, jnp.where(own, mapped**2 / 2, mapped), 0).sum(0)
-        paired = lax.optimization_barrier(paired)  # or XLA sums each slice of it apart
-        z = paired[rank:-1] + pull[0]
-        gain = sum(paired[k] - z[k] ** 2 / 2 for k in range(rank)) - paired[-1]
-        keeps_larger = gain > plan.threshold
-        step = written_out(whiten[0].T, z + merged_noise)
-        steps = written_out(
-            whiten[1:].swapaxes(1, 2), mapped[:, :rank] + plan.noise.reshape(old.shape)
-        )
-        new = jnp.where(pair & ~keeps_larger, (plan.centre + step)[None], old + steps)
-        residual = cells.subtract(residual, weight, new - old, plan.cell_slots, plan.n_used)
-        return residual, keeps_larger, new
-
-    def merge(index: Index, slots: tuple[Array, Array]) -> Index:
-        return move_cells(index, *slots, jnp.asarray(True))
-
-    def finish(keeps_larger: Array, leaves: Array, stands: Array) -> Forest:
-        merges = jnp.where(stands, ~keeps_larger, move.grows)
-        smaller = jax.vmap(Trees.prune)(move.larger, move.source, move.slot)
-        trees = choose(merges, smaller, move.larger)
-        new_gram = choose(is_source & merges[:, None], merged_gram, gram)
-        if cells.accelerator:
-            ends = move.slot, jnp.where(merges, move.source, move.slot)
-            cache: Any = Unmerged(index, *(end.astype(jnp.uint8) for end in ends))
-        else:
-            cache = cells.revise(merge, merges, index, (move.slot, move.source))
-        return Forest(
-            trees,
-            jnp.where(trees.used[..., None], choose(stands, leaves, old), 0),
-            jnp.where(trees.used[..., None, None], new_gram, 0),
-            cache,
-        )
-
-    if not cells.accelerator or rank > MOST_FUSED:
-        return Pass(plans, visit, finish)
-    # A slot's sums meet its own factor, the merged leaf's, and a row for their term in the gain.
-    whiten = factors.whiten.reshape(n_trees, n_slots + 1, rank, rank)
-    rows = whiten[:, 1:], jnp.repeat(whiten[:, :1], n_slots, 1), (centre[:, None] - old)[:, :, None]
-    maps, noise = precisions.noise * jnp.concatenate(rows, 2), plans.noise.reshape(old.shape)
-    linear = whiten, maps, times(whiten, plans.pull), _at(noise, both)[:, 0]
-    return Pass(plans._replace(linear=linear), fused_visit, finish)
+    summed = cells.revise(lambda _, tree: grams(*tree), move.grows, cached, (index, both))
+    return index, choose(move.grows, cells.across_shards(summed), cached)
 
 
-def _at(values: Float[Array, "tree slot *rest"], slots: Int[Array, "tree 2"]) -> Array:
-    return jax.vmap(lambda own, slots: own.at[slots].get(mode="clip"))(values, slots)
+def _expand(move: Proposal, leaves: Array, pair_grams: Array, precisions: Precisions) -> Expansion:
+    inside_slot = jnp.where(move.grows, move.source, move.slot)
+    children = _at(leaves, jnp.stack([move.source, inside_slot], 1))
+    traces = pair_grams.reshape(len(leaves), 2, -1)[..., :: leaves.shape[2] + 1].sum(2)
+    centre = choose(traces[:, 0] >= traces[:, 1], children[:, 0], children[:, 1])
+    drag = precisions.noise * times(pair_grams, centre[:, None] - children)
+    return Expansion(children, centre, drag)
+
+
+def _log_evidence_known(
+    at: Expansion, pair: Array, half_log_det: Float[Array, "tree candidate"], precisions: Precisions
+) -> Float[Array, " tree"]:
+    """The pair's terms less the merged leaf's: in the data's curvature, the prior and log det."""
+    of_data = ((at.centre[:, None] - at.children) * at.drag).sum((1, 2)) / 2
+    of_prior = (precisions.prior * ((at.children**2).sum(1) - at.centre**2)).sum(1) / 2
+    of_determinants = jnp.where(pair, half_log_det[:, 1:], 0).sum(1) - half_log_det[:, 0]
+    return of_data - of_prior - of_determinants
+
+
+def _log_evidence_gain(
+    plan: Plan, sums: Float[Array, "slot rank"], z: Float[Array, "candidate rank"]
+) -> Float[Array, ""]:
+    """The pair's terms less the merged leaf's: in |z|^2 / 2, and in the data's slope."""
+    by_slot = z[1:] ** 2 / 2 - sums * (plan.centre[None] - plan.old)
+    return jnp.where(plan.pair[:, None], by_slot, 0).sum() - (z[0] ** 2).sum() / 2
+
+
+def _visit(
+    cells: Cells,
+    weight: Values,
+    factors: Array,
+    precisions: Precisions,
+    residual: Values,
+    plan: Plan,
+) -> Visited:
+    """Sum the residual by leaf, accept or reject, draw the leaves, and subtract their change."""
+    n_slots, noise = len(plan.old), plan.noise.reshape(plan.old.shape)
+    whiten = lax.dynamic_slice_in_dim(factors, plan.first_factor, n_slots + 1)
+    sums = precisions.noise * cells.leaf_sums(residual, plan.cell_slots, n_slots, plan.n_used)
+    merged_sums = jnp.where(plan.pair[:, None], sums, 0).sum(0)
+    z = times(whiten, jnp.concatenate([merged_sums[None], sums]) + plan.pull)
+    keeps_larger = _log_evidence_gain(plan, sums, z) > plan.threshold
+    # A merged pair needs only one leaf's noise, and takes that of the slot it keeps.
+    merged_noise = lax.dynamic_slice_in_dim(noise, plan.source, 1)
+    steps = transpose_times(whiten, z + jnp.concatenate([merged_noise, noise]))
+    return _apply(cells, weight, residual, plan, keeps_larger, steps[0], steps[1:])
+
+
+def _apply(
+    cells: Cells,
+    weight: Values,
+    residual: Values,
+    plan: Plan,
+    keeps_larger: Array,
+    merged_step: Array,
+    steps: Array,
+) -> Visited:
+    merges = plan.pair[:, None] & ~keeps_larger
+    new = jnp.where(merges, (plan.centre + merged_step)[None], plan.old + steps)
+    residual = cells.subtract(residual, weight, new - plan.old, plan.cell_slots, plan.n_used)
+    return residual, keeps_larger, new
+
+
+def _fuse(
+    plans: Plan, whiten: Float[Array, "tree candidate rank rank"], precisions: Precisions
+) -> Plan:
+    """Stack all that multiplies a slot's sums: its factor, the merged leaf's, and the slope."""
+    merged = jnp.repeat(whiten[:, :1], plans.old.shape[1], 1)
+    slope = (plans.centre[:, None] - plans.old)[:, :, None]
+    maps = precisions.noise * jnp.concatenate([whiten[:, 1:], merged, slope], 2)
+    merged_noise = _at(plans.noise.reshape(plans.old.shape), plans.source[:, None])[:, 0]
+    return plans._replace(fused=(whiten, maps, times(whiten, plans.pull), merged_noise))
+
+
+def _fused_visit(cells: Cells, weight: Values, residual: Values, plan: Plan) -> Visited:
+    """`_visit` in few kernels, for an accelerator. What is linear in the sums is one reduction."""
+    (n_slots, rank), (whiten, maps, pull, merged_noise) = plan.old.shape, plan.fused
+    sums = cells.by_piece(residual, plan.cell_slots, jnp.arange(n_slots, dtype=jnp.int32))
+    by_piece = written_out(maps[:, None], cells.at_pieces(cells.basis)) * sums[..., None]
+    mapped = cells.across_shards(by_piece.sum(1)) + jnp.pad(pull[1:], ((0, 0), (0, rank + 1)))
+    terms = jnp.where(jnp.arange(2 * rank + 1)[None] < rank, mapped**2 / 2, mapped)
+    # Without the barrier, XLA sums each slice of this apart.
+    paired = lax.optimization_barrier(jnp.where(plan.pair[:, None], terms, 0).sum(0))
+    merged_z = paired[rank:-1] + pull[0]
+    gain = sum(paired[k] - merged_z[k] ** 2 / 2 for k in range(rank)) - paired[-1]
+    merged_step = written_out(whiten[0].T, merged_z + merged_noise)
+    noisy_z = mapped[:, :rank] + plan.noise.reshape(n_slots, rank)
+    steps = written_out(whiten[1:].swapaxes(1, 2), noisy_z)
+    return _apply(cells, weight, residual, plan, gain > plan.threshold, merged_step, steps)
+
+
+def _finish(
+    cells: Cells,
+    move: Proposal,
+    candidate_grams: Array,
+    plans: Plan,
+    keeps_larger: Array,
+    leaves: Array,
+    stands: Array,
+) -> Forest:
+    """Merge the pairs that lost. A visit that does not stand leaves its tree as it was."""
+    merges = jnp.where(stands, ~keeps_larger, move.grows)
+    trees = choose(merges, jax.vmap(Trees.prune)(move.larger, move.source, move.slot), move.larger)
+    is_merged = move.holding(move.source) & merges[:, None]
+    gram = choose(is_merged, candidate_grams[:, :1], candidate_grams[:, 1:])
+    ends = move.slot, jnp.where(merges, move.source, move.slot)
+    index: Any = Unmerged(plans.cell_slots, *(end.astype(jnp.uint8) for end in ends))
+    if not cells.accelerator:
+        index = cells.revise(_merge_cells, merges, plans.cell_slots, ends)
+    leaves = jnp.where(trees.used[..., None], choose(stands, leaves, plans.old), 0)
+    return Forest(trees, leaves, jnp.where(trees.used[..., None, None], gram, 0), index)
+
+
+def _merge_cells(index: Index, ends: tuple[Array, Array]) -> Index:
+    return move_cells(index, *ends, jnp.asarray(True))
+
+
+def _at(values: Float[Array, "tree slot *rest"], slots: Int[Array, "tree some"]) -> Array:
+    return jax.vmap(lambda by_slot, slots: by_slot.at[slots].get(mode="clip"))(values, slots)

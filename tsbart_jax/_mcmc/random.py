@@ -74,7 +74,7 @@ class Stream(NamedTuple):
         return to_normal(self.uniform(shape))
 
     def gamma(self, shape: Float[Array, ""]) -> Float[Array, ""]:
-        """One draw by the method of Marsaglia and Tsang, with all its tries made at once.
+        """One draw by the method of Marsaglia and Tsang (2000), with all its tries at once.
 
         `jax.random.gamma` takes seconds to compile, and its acceptance test cancels in float32 when
         the shape is in the millions.

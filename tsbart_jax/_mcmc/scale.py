@@ -1,7 +1,8 @@
 """The scales of a term: the paper's half-Cauchy eta, or one for the level and one for the shape.
 
-Two exact updates are interwoven. Scaling the whole term moves freely when the data say little.
-Holding the term and rescaling only its prior moves when they say much, and needs no data.
+Two exact updates are interwoven (Yu and Meng, 2011). The non-centred one, `rescale_...`, multiplies
+the whole term with its scale, and moves freely when the data say little. The centred one,
+`..._given_squares`, holds the term still. It moves when the data say much, and needs no data.
 """
 
 from collections.abc import Callable
@@ -13,13 +14,13 @@ from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc.random import to_normal
 from tsbart_jax._mcmc.shards import Shards, Values
-from tsbart_jax._mcmc.terms.base import Task
+from tsbart_jax._mcmc.terms.base import Conditional
 from tsbart_jax._model.prior import LEAST, LEVEL_SPIKE, SHAPE_SPIKE
 
 Scalar = Float[Array, ""]
 LogPrior = Callable[[Array], Array]  # of the logarithm of a scale over tau0
 
-N_RUNGS, SHORTEST, LONGEST = 64, 0.03, 0.4  # a ladder of log scales, and the space between rungs
+N_POINTS, SHORTEST, LONGEST = 64, 0.03, 0.4  # a grid of log scales, and the space between points
 
 
 def half_cauchy(x: Array) -> Array:
@@ -38,73 +39,74 @@ def ratio_prior(x: Array) -> Array:
     return jnp.where((x >= jnp.log(LEAST)) & (x <= 1e-5), 2 * SHAPE_SPIKE * x, -jnp.inf)
 
 
-def stretch(
+def rescale_half_cauchy(
     uniforms: Float[Array, "3"],
     scale: Scalar,
     tau0: Scalar,
     value: Values,
-    task: Task,
+    given: Conditional,
     shards: Shards,
 ) -> Scalar:
     """A new half-Cauchy scale over the old: draw gamma^2 given it, then it given gamma^2."""
     gamma_squared = (tau0**2 + scale**2) / 2 / -jnp.log(uniforms[0])
-    prior, (slope, curvature) = scale**2 / gamma_squared, _quadratic(value, task, shards)
+    prior, (slope, curvature) = scale**2 / gamma_squared, _quadratic(value, given, shards)
     precision = prior + curvature
     step = (slope - prior) / precision + to_normal(uniforms[1]) / jnp.sqrt(precision)
-    return jnp.where(task.allows(step * value, uniforms[2]), 1 + step, 1)
+    return jnp.where(given.allows(step * value, uniforms[2]), 1 + step, 1)
 
 
-def climb(
+def rescale_on_grid(
     uniforms: Float[Array, "4"],
     prior: LogPrior,
     x: Scalar,
     value: Values,
-    task: Task,
+    given: Conditional,
     shards: Shards,
 ) -> Scalar:
     """A new scale over the old, whose log is `x`. It can be many powers of ten.
 
-    A ladder of log scales is laid at random with one rung on the current one, and a rung is drawn
-    from the posterior. Every rung would have laid that ladder as readily, so this is reversible.
+    A grid of log scales is laid at random with one point on the current one, and a point is drawn
+    from the posterior. Every point would have laid that grid as readily, so this is reversible.
     """
-    slope, curvature = _quadratic(value, task, shards)
-    rungs = jnp.arange(N_RUNGS, dtype=jnp.float32) - jnp.floor(uniforms[0] * N_RUNGS)
-    logs = rungs * SHORTEST * (LONGEST / SHORTEST) ** uniforms[1]
+    slope, curvature = _quadratic(value, given, shards)
+    points = jnp.arange(N_POINTS, dtype=jnp.float32) - jnp.floor(uniforms[0] * N_POINTS)
+    logs = points * SHORTEST * (LONGEST / SHORTEST) ** uniforms[1]
     steps = jnp.expm1(logs)
     scores = prior(logs + x) + steps * (slope - steps * curvature / 2)
-    scores = jnp.where(
-        rungs == 0, jnp.maximum(scores, -1e30), scores
-    )  # were it rounded out of bounds
+    # Rounding may have put the current scale just outside its prior's bounds.
+    scores = jnp.where(points == 0, jnp.maximum(scores, -1e30), scores)
     shares = jnp.exp(scores - scores.max())
-    below = jnp.where(rungs[None] <= rungs[:, None], shares[None], 0).sum(1)
+    below = jnp.where(points[None] <= points[:, None], shares[None], 0).sum(1)
     ratio = jnp.exp(logs[jnp.argmax(below >= uniforms[2] * below[-1])])
-    return jnp.where(task.allows((ratio - 1) * value, uniforms[3]), ratio, 1)
+    return jnp.where(given.allows((ratio - 1) * value, uniforms[3]), ratio, 1)
 
 
-def climb_each(
+def rescale_level_and_shape(
     uniforms: Float[Array, "2 4"],
     scales: Float[Array, "2"],
     tau0: Scalar,
     parts: list[Values],
-    task: Task,
+    given: Conditional,
     shards: Shards,
     unroll: bool = False,
 ) -> Float[Array, "2"]:
-    """`climb` for both scales together, and then for the shape's. `parts` are their values."""
+    """`rescale_on_grid` for both scales at once, then for the shape's. `parts` are their values."""
 
-    def one(carry: tuple[Values, Scalar], own: tuple[Array, ...]) -> tuple[Any, Scalar]:
-        (residual, so_far), (uniforms, x, value, first) = carry, own
+    def one(carry: tuple[Values, Scalar], move: tuple[Array, ...]) -> tuple[Any, Scalar]:
+        (residual, so_far), (uniforms, x, value, first) = carry, move
         value = so_far * value
 
         def prior(x: Array) -> Array:
             return jnp.where(first, spiked(x), ratio_prior(x))
 
-        ratio = climb(uniforms, prior, x, value, task._replace(residual=residual), shards)
-        return (residual - task.weight * (ratio - 1) * value, so_far * ratio), so_far * ratio
+        ratio = rescale_on_grid(
+            uniforms, prior, x, value, given._replace(residual=residual), shards
+        )
+        return (residual - given.weight * (ratio - 1) * value, so_far * ratio), so_far * ratio
 
     logs = jnp.log(scales / jnp.stack([tau0, scales[0]]))
     each = uniforms, logs, jnp.stack([parts[0] + parts[1], parts[1]]), jnp.array([True, False])
-    return jax.lax.scan(one, (task.residual, jnp.float32(1)), each, unroll=unroll)[1]
+    return jax.lax.scan(one, (given.residual, jnp.float32(1)), each, unroll=unroll)[1]
 
 
 def given_squares(
@@ -127,7 +129,7 @@ def given_squares(
     return jnp.where(accepted, mode * jnp.exp(proposed), scale)
 
 
-def each_given(
+def level_and_shape_given_squares(
     uniforms: Float[Array, "2 2"],
     scales: Float[Array, "2"],
     tau0: Scalar,
@@ -156,7 +158,9 @@ def overall(scales: Float[Array, "*part"], level_share: Scalar | None) -> Scalar
     return jnp.sqrt(level_share * scales[0] ** 2 + (1 - level_share) * scales[1] ** 2)
 
 
-def _quadratic(value: Values, task: Task, shards: Shards) -> tuple[Scalar, Scalar]:
+def _quadratic(value: Values, given: Conditional, shards: Shards) -> tuple[Scalar, Scalar]:
     """The log likelihood's slope and curvature in the number of times that `value` is added."""
-    slope, curvature = (shards.total(own * value) for own in (task.residual, task.weight * value))
-    return slope / task.sigma**2, curvature / task.sigma**2
+    slope, curvature = (
+        shards.total(weighted * value) for weighted in (given.residual, given.weight * value)
+    )
+    return slope / given.sigma**2, curvature / given.sigma**2

@@ -17,20 +17,20 @@ from tsbart_jax._model.trees import Trees, choose
 
 STRIDE = 0.3  # of the log concentration
 
-Own = dict[str, Array]  # "weights", and "concentration" per column
+ColumnWeights = dict[str, Array]  # "weights", and "concentration" per column
 
 
-def start(n_columns: int) -> Own:
+def start(n_columns: int) -> ColumnWeights:
     """Equal weights."""
     weights = jnp.full(n_columns, (1 + FLOOR) / n_columns, jnp.float32)
     return {"weights": weights, "concentration": jnp.float32(1)}
 
 
-def update(stream: Stream, own: Own, prior: TreePrior, trees: Trees) -> Own:
+def update(stream: Stream, state: ColumnWeights, prior: TreePrior, trees: Trees) -> ColumnWeights:
     """One exact step."""
-    n_columns, splits, columns = len(own["weights"]), trees.split > 0, trees.rule.column
+    n_columns, splits, columns = len(state["weights"]), trees.split > 0, trees.rule.column
     uniforms = stream.branch(0).uniform((splits.size + 3,))
-    credited = uniforms[3:].reshape(splits.shape) * own["weights"][columns] > FLOOR / n_columns
+    credited = uniforms[3:].reshape(splits.shape) * state["weights"][columns] > FLOOR / n_columns
     counts = (
         jnp.zeros(n_columns, jnp.float32).at[columns].add((splits & credited).astype(jnp.float32))
     )
@@ -43,7 +43,7 @@ def update(stream: Stream, own: Own, prior: TreePrior, trees: Trees) -> Own:
             allowed, whole + parts + jnp.log(each) / 2 - 1.5 * jnp.log1p(each), -jnp.inf
         )
 
-    both = own["concentration"] * jnp.stack(
+    both = state["concentration"] * jnp.stack(
         [jnp.float32(1), jnp.exp(STRIDE * to_normal(uniforms[0]))]
     )
     scores = jax.vmap(log_posterior)(both)
@@ -52,8 +52,8 @@ def update(stream: Stream, own: Own, prior: TreePrior, trees: Trees) -> Own:
 
     def log_ratio(tree: Trees, node: Array) -> Float[Array, ""]:
         spent = exhausted(prior, tree, node)
-        old, new = (weight_left(a, tree.rule.column, spent) for a in (own["weights"], weights))
+        old, new = (weight_left(a, tree.rule.column, spent) for a in (state["weights"], weights))
         return jnp.where((node > 0) & spent.any(), jnp.log(old / new), 0)
 
     ratio = jax.vmap(lambda tree: jax.vmap(log_ratio, (None, 0))(tree, tree.split))(trees).sum()
-    return choose(jnp.log(uniforms[2]) < ratio, {"weights": weights, "concentration": each}, own)
+    return choose(jnp.log(uniforms[2]) < ratio, {"weights": weights, "concentration": each}, state)

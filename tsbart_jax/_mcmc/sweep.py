@@ -1,4 +1,8 @@
-"""One sweep of the sampler, a loop over the model's terms, and the upkeep of its caches."""
+"""One sweep of the sampler, and the upkeep of its caches.
+
+A sweep is Bayesian backfitting (Hastie and Tibshirani, 2000): each term is drawn in turn given the
+partial residual that the others leave.
+"""
 
 import itertools
 from dataclasses import replace
@@ -11,7 +15,7 @@ from jaxtyping import Float
 from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Shards, Values
-from tsbart_jax._mcmc.terms.base import TO_TUNE, Report, Sampler, Task
+from tsbart_jax._mcmc.terms.base import TO_TUNE, Conditional, Report, Sampler, Streams
 from tsbart_jax._stored import stored
 
 
@@ -52,13 +56,14 @@ def warm_start(stream: Stream, state: State, model: Model) -> State:
     """From `init`'s state to one near the posterior."""
     streams, terms = map(stream.branch, itertools.count()), dict(state.terms)
     working = model.likelihood.update(next(streams), state.working, state.fit, model.shards)
-    task = Task(working.weight, working.residual(state.fit), working.sigma, None)
+    given = Conditional(working.weight, working.residual(state.fit), working.sigma, None)
     values = dict(state.values)
     for name, term in sorted(model.terms.items()):
-        terms[name], residual = term.warm_start(next(streams), terms[name], task)
-        values[name] += working.change(task.residual - residual)
-        task = task._replace(residual=residual)
-    return State(terms, values, working)
+        terms[name], residual = term.warm_start(next(streams), terms[name], given)
+        values[name] += working.change(given.residual - residual)
+        given = given._replace(residual=residual)
+    state = State(terms, values, working)
+    return refresh(state, model) if model.likelihood.reweighs else state
 
 
 def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
@@ -66,7 +71,7 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
     streams, likelihood = map(stream.branch, itertools.count()), model.likelihood
     samplers, terms, report = sorted(model.terms.items()), dict(state.terms), Report()
     values = {
-        name: state.values[name] if term.carried else _value(term, terms[name], state.working)
+        name: state.values[name] if term.carries_value else _value(term, terms[name], state.working)
         for name, term in samplers
     }
     fit = State(terms, values, state.working).fit
@@ -74,46 +79,64 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
     if likelihood.reweighs:
         terms = {name: term.reweigh(terms[name], working.weight) for name, term in samplers}
     correction = likelihood.correction(working, model.shards)
-    task = Task(working.weight, working.residual(fit), working.sigma, correction)
-    stood = []
+    given = Conditional(working.weight, working.residual(fit), working.sigma, correction)
+    acceptances = []
     for name, term in samplers:
-        terms[name], residual, own = term.update(streams, terms[name], task)
-        values[name] += working.change(task.residual - residual)
-        task = task._replace(residual=residual)
-        stood += [own.pop(TO_TUNE)] if TO_TUNE in own else []
-        report |= {f"{name}_{key}": value for key, value in own.items()}
-    acceptance = jnp.stack(stood).min() if stood else jnp.float32(1)
+        terms[name], residual, traced = term.update(streams, terms[name], given)
+        values[name] += working.change(given.residual - residual)
+        given = given._replace(residual=residual)
+        acceptances += [traced.pop(TO_TUNE)] if TO_TUNE in traced else []
+        report |= {f"{name}_{key}": value for key, value in traced.items()}
+    acceptance = jnp.stack(acceptances).min() if acceptances else jnp.float32(1)
     working = likelihood.observe(working, State(terms, values, working).fit, acceptance)
+    state = _trade(
+        streams, _interweave(streams, State(terms, values, working), model, given), model
+    )
     for name, term in samplers:
-        terms[name], value = term.refine(streams, terms[name], task, values[name])
-        task = task._replace(residual=task.residual - task.weight * (value - values[name]))
+        report |= {f"{name}_{key}": value for key, value in term.report(state.terms[name]).items()}
+    return state, report
+
+
+def _interweave(streams: Streams, state: State, model: Model, given: Conditional) -> State:
+    terms, values = dict(state.terms), dict(state.values)
+    for name, term in sorted(model.terms.items()):
+        terms[name], value = term.interweave(streams, terms[name], given, values[name])
+        given = given._replace(residual=given.residual - given.weight * (value - values[name]))
         values[name] = value
-    for name, term in samplers:
+    return State(terms, values, state.working)
+
+
+def _trade(streams: Streams, state: State, model: Model) -> State:
+    terms, values = dict(state.terms), dict(state.values)
+    for name, term in sorted(model.terms.items()):
         for partner in term.partners:
-            terms[name], terms[partner] = term.trade(
-                next(streams), terms[name], partner, terms[partner]
-            )
-            value = _value(term, terms[name], working)
+            traded = term.trade(next(streams), terms[name], partner, terms[partner])
+            terms[name], terms[partner] = traded
+            value = _value(term, terms[name], state.working)
             values |= {name: value, partner: values[partner] + (values[name] - value)}
-        report |= {f"{name}_{key}": value for key, value in term.report(terms[name]).items()}
-    return State(terms, values, working), report
+    return State(terms, values, state.working)
 
 
 def refresh(state: State, model: Model) -> State:
     """Recompute the values, which drift in float32, and the caches that follow the weights."""
     terms, working = model.terms, state.working
     return State(
-        {name: terms[name].reweigh(own, working.weight) for name, own in state.terms.items()},
-        {name: _value(terms[name], own, working) for name, own in state.terms.items()},
+        {
+            name: terms[name].reweigh(current, working.weight)
+            for name, current in state.terms.items()
+        },
+        {name: _value(terms[name], current, working) for name, current in state.terms.items()},
         working,
     )
 
 
-def restore(state: State, model: Model) -> State:
+def rebuild_caches(state: State, model: Model) -> State:
     """Rebuild the caches that are too large to store with a chain."""
-    terms = {name: model.terms[name].restore(own) for name, own in state.terms.items()}
+    terms = {
+        name: model.terms[name].rebuild_caches(current) for name, current in state.terms.items()
+    }
     return replace(state, terms=terms)
 
 
-def _value(term: Sampler, own: Any, working: Working) -> Values:
-    return jnp.where(working.weight > 0, term.value(own), 0)
+def _value(term: Sampler, current: Any, working: Working) -> Values:
+    return jnp.where(working.weight > 0, term.value(current), 0)

@@ -1,4 +1,4 @@
-"""WAIC, accumulated draw by draw in four numbers per unit."""
+"""WAIC (Watanabe, 2010), accumulated draw by draw in four numbers per unit."""
 
 from collections.abc import Sequence
 from typing import Any

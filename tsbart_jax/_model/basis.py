@@ -111,9 +111,8 @@ def make_basis(
     if not rank:  # so small a kappa leaves no shape
         return make_basis(kernel, kappa, axis, knots)
     values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
-    signs = np.where(
-        np.exp(-np.linspace(0, 9, n_anchors)) @ vectors < 0, -1, 1
-    )  # LAPACK's are free
+    # LAPACK may give an eigenvector either sign, so each is made to start upwards.
+    signs = np.where(np.exp(-np.linspace(0, 9, n_anchors)) @ vectors < 0, -1, 1)
     table = correlation(np.linspace(0, REACH, TABLE_SIZE))
     projection, n_sampled = vectors * signs / np.sqrt(values), min(rank, len(knots))
     if len(knots) < rank:

@@ -21,10 +21,10 @@ FLOOR, CONCENTRATIONS = 0.002, (1e-4, 20.0)
 
 def draw_weights(rng: np.random.Generator, n_draws: int, n_columns: int) -> np.ndarray:
     """Linero's prior: concentration / (concentration + columns) is Beta(1/2, 1)."""
-    low, high = (math.sqrt(own / (1 + own)) for own in CONCENTRATIONS)
+    low, high = (math.sqrt(limit / (1 + limit)) for limit in CONCENTRATIONS)
     share = rng.uniform(low, high, n_draws) ** 2
     return (
-        np.array([rng.dirichlet([own / (1 - own)] * n_columns) for own in share])
+        np.array([rng.dirichlet([each / (1 - each)] * n_columns) for each in share])
         + FLOOR / n_columns
     )
 
@@ -44,21 +44,26 @@ class Prior:
 
     Parameters
     ----------
-    base, power
+    base, power : float, default 0.95 and 2
         A node at depth d splits with probability `base * (1 + d) ** -power`.
-    nu, q, sigma
+    nu, q, sigma : float, default 3, 0.9 and None
         The regressor's noise variance has a scaled inverse chi-squared prior with `nu` degrees of
         freedom, which puts probability `q` on a standard deviation below `sigma`. By default
         `sigma` is that of the residuals of a linear fit.
-    tau0
+    tau0 : float, optional
         The scale of the prior on eta, the standard deviation of the forest; without `learn_level`,
         its median. By default the standard deviation of the response, or 1 on the probit scale.
-    learn_eta
+    learn_eta : bool, default True
         If false, eta is fixed at `tau0`.
-    learn_level
+    learn_level : bool, default True
         If true, and eta is learned, a leaf's level and its shape have an eta each.
-    sparse
+    sparse : bool, default False
         If true, the chance of splitting on each column is learned.
+
+    Examples
+    --------
+    >>> Prior(sparse=True).base
+    0.95
     """
 
     __module__ = "tsbart_jax"  # pickles name it by its public name

@@ -145,9 +145,8 @@ def draw_rule(
     column = _skip(uniform_below(uniforms[0], n_columns), tree.rule.column, spent)
     if prior.weights is not None:
         weighted = _by_weight(prior.weights, tree.rule.column, spent, uniforms[0])
-        column = jnp.where(
-            (spent & (tree.rule.column == weighted)).any(), column, weighted
-        )  # rounding
+        # Rounding can land on a column that has no rule left.
+        column = jnp.where((spent & (tree.rule.column == weighted)).any(), column, weighted)
     column = jnp.where(n_columns > 0, column, 0)
     left = choices(prior, tree, node, column)
     k = uniform_below(uniforms[1], left.n_rules)

@@ -15,16 +15,20 @@ class Treatment:
 
     Parameters
     ----------
-    column
+    column : str or int
         Its name or position in `X`.
-    treated
+    treated : optional
         The treated value. It is needed unless the column is 0/1 or Boolean.
-    propensity
+    propensity : str, int or float, optional
         The chance of being treated: a column of `X`, or a float for a trial. None estimates it.
-    kappa
+    kappa : float, optional
         The effect's own. By default it is the model's.
-    n_trees
+    n_trees : int, default 50
         The size of the effect's forest.
+
+    Examples
+    --------
+    >>> trial = Treatment("arm", treated="drug", propensity=0.5)
     """
 
     __module__ = "tsbart_jax"

@@ -1,6 +1,7 @@
 """Predictions of a continuous outcome."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,40 +9,49 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._checks import check_between
-from tsbart_jax._data.outcomes import read_response
+from tsbart_jax._data.outcomes import Scale, read_response
 from tsbart_jax._data.periods import GOLDEN
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
+from tsbart_jax._model.spread import NoiseBasis
 from tsbart_jax._posterior.fit_plots import by_bins
-from tsbart_jax._posterior.groups import Between
+from tsbart_jax._posterior.groups import unknown_variance
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.statistics import log_density, log_interval, mixture_quantile
 from tsbart_jax._posterior.surface import Coefficients
 
 
-def mean(posterior: Posterior, X: Any) -> np.ndarray:
+@dataclass(frozen=True)
+class ContinuousPosterior(Posterior):
+    """With what describes the noise."""
+
+    scale: Scale
+    noise_basis: NoiseBasis | None
+
+
+def mean(posterior: ContinuousPosterior, X: Any) -> np.ndarray:
     """Of each row."""
-    return posterior.outcome.mean(posterior.surface.mean(*posterior.locate(Table(X))))
+    return posterior.link.mean(posterior.surface.mean(*posterior.locate(Table(X))))
 
 
-def new_observation(posterior: Posterior, X: Any, level: float) -> np.ndarray:
+def new_observation(posterior: ContinuousPosterior, X: Any, level: float) -> np.ndarray:
     """Each row's equal-tailed predictive interval."""
     check_between("level", level, 0, 1)
     design, position = posterior.locate(Table(X))
     errors, df = _errors(posterior, position), _df(posterior)
 
     def ends(coefficients: Coefficients, rows: slice) -> np.ndarray:
-        own = errors(coefficients, rows)
+        mixture = errors(coefficients, rows)
         return np.stack(
-            [mixture_quantile(*own, (1 + side * level) / 2, df) for side in (-1, 1)], axis=1
+            [mixture_quantile(*mixture, (1 + side * level) / 2, df) for side in (-1, 1)], axis=1
         )
 
-    return posterior.outcome.mean(posterior.surface.collect(design, ends, (2,)))
+    return posterior.link.mean(posterior.surface.collect(design, ends, (2,)))
 
 
-def log_likelihood(posterior: Posterior, X: Any, y: Any) -> np.ndarray:
+def log_likelihood(posterior: ContinuousPosterior, X: Any, y: Any) -> np.ndarray:
     """Log densities, or log probabilities of rounded responses."""
-    scale, table, surface = posterior.outcome.scale, Table(X), posterior.surface
+    scale, table, surface = posterior.scale, Table(X), posterior.surface
     (design, position), values = posterior.locate(table), read_response(table, y).values
     response, width = (values - scale.centre) / scale.spread, scale.widths(values) / scale.spread
     errors, df = _errors(posterior, position), _df(posterior)
@@ -56,7 +66,7 @@ def log_likelihood(posterior: Posterior, X: Any, y: Any) -> np.ndarray:
     return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,)))
 
 
-def plot_fit(posterior: Posterior, X: Any, y: Any, ax: Any) -> Any:
+def plot_fit(posterior: ContinuousPosterior, X: Any, y: Any, ax: Any) -> Any:
     """Three quantiles."""
     table, df = Table(X), _df(posterior)
 
@@ -70,7 +80,7 @@ def plot_fit(posterior: Posterior, X: Any, y: Any, ax: Any) -> Any:
                 if df is None
                 else rng.standard_t(df, centre.shape)
             )
-            return posterior.outcome.mean(centre + sigma * noise)
+            return posterior.link.mean(centre + sigma * noise)
 
         errors = _errors(posterior, position)
         return simulate
@@ -84,35 +94,30 @@ def plot_fit(posterior: Posterior, X: Any, y: Any, ax: Any) -> Any:
     )
 
 
-def _df(posterior: Posterior) -> np.ndarray | None:
+def _df(posterior: ContinuousPosterior) -> np.ndarray | None:
     return posterior.trace["df"].ravel() if "df" in posterior.trace else None
 
 
 def _errors(
-    posterior: Posterior, position: Points
+    posterior: ContinuousPosterior, position: Points
 ) -> Callable[[Coefficients, slice], tuple[np.ndarray, np.ndarray]]:
     """A function that gives the centre and the scale of some rows' new observations, by draw."""
-    value_of, between, trace = (
-        posterior.at(position),
-        Between.of(posterior.surface),
-        posterior.trace,
-    )
-    basis, n_draws = posterior.outcome.noise_basis, posterior.surface.n_draws
+    value_of, trace = posterior.at(position), posterior.trace
+    between_groups = unknown_variance(posterior.surface, position)
+    basis, n_draws = posterior.noise_basis, posterior.surface.n_draws
 
     def of_rows(coefficients: Coefficients, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         centre, sigma = value_of(coefficients, rows), trace["sigma"].reshape(1, -1)
         if basis is not None:
-            sigma = sigma * np.exp(
-                basis(position[rows]) @ trace["noise_curve"].reshape(n_draws, -1).T
-            )
-        if between is None:
+            log_ratio = basis(position[rows]) @ trace["noise_curve"].reshape(n_draws, -1).T
+            sigma = sigma * np.exp(log_ratio)
+        if between_groups is None:
             return centre, sigma
-        variance = between.variance(coefficients, position[rows])
+        variance = between_groups(coefficients, rows)
         if "df" not in trace:
             return centre, np.sqrt(sigma**2 + variance)
         # A t plus a normal has no closed form, so each draw takes one of evenly spread new groups.
-        return centre + np.sqrt(variance) * special.ndtri(
-            (0.5 + np.arange(n_draws) * GOLDEN) % 1
-        ), sigma
+        normals = special.ndtri((0.5 + np.arange(n_draws) * GOLDEN) % 1)
+        return centre + np.sqrt(variance) * normals, sigma
 
     return of_rows

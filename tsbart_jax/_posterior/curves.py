@@ -23,6 +23,7 @@ class Labels:
     widths: np.ndarray | None = None  # of unequal periods, whose chances are drawn as rates
     change: bool = False  # the values are differences of chances
     reference: float | None = None  # the value that means no effect
+    rate: str = "hazard rate"  # what is drawn in place of `quantity`, where there are `widths`
 
     def drawn(self, result: "Curves | Effects") -> tuple[Any, ...]:
         """The axis's label, and the mean, lower and upper values to draw."""
@@ -30,15 +31,23 @@ class Labels:
         if self.widths is None:
             return self.quantity, *values
         unit = "day" if np.asarray(result.grid).dtype.kind in "MmO" else f"unit of {self.target}"
-        rates = values if self.change else [-np.log1p(-own.clip(0, 1 - 1e-12)) for own in values]
-        return self.quantity.replace("per period", f"rate per {unit}"), *(
-            own / self.widths for own in rates
+        rates = (
+            values if self.change else [-np.log1p(-chance.clip(0, 1 - 1e-12)) for chance in values]
         )
+        return f"{self.rate} per {unit}", *(rate / self.widths for rate in rates)
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Posterior means and pointwise intervals: `mean[i, j]` is for row i at `grid[j]`."""
+    """Posterior means and pointwise intervals along the target, as predictions return them.
+
+    Attributes
+    ----------
+    grid : ndarray of shape (point,)
+        Values of the target, in its own type.
+    mean, lower, upper : ndarray of shape (row, point)
+        `mean[i, j]` is for row i at `grid[j]`.
+    """
 
     grid: np.ndarray
     mean: Float[np.ndarray, "row point"]
@@ -47,11 +56,28 @@ class Curves:
     _labels: Labels = field(repr=False)
 
     def to_frame(self) -> Any:
-        """A long table with the columns row, the target, mean, lower and upper."""
+        """A long table with the columns row, the target, mean, lower and upper.
+
+        Returns
+        -------
+        DataFrame
+            In the library that `X` came in.
+        """
         return _long_frame(self, [(self._labels.column or "row", self._labels.rows)])
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the curves with their bands, and return the Matplotlib axis."""
+        """Draw the curves with their bands.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+        """
         ax, labels = plots.axis(ax), self._labels
         x, xlabel = plots.horizontal(self.grid, labels.target)
         ylabel, mean, lower, upper = labels.drawn(self)
@@ -63,10 +89,16 @@ class Curves:
 
 @dataclass(frozen=True)
 class Effects:
-    """Curves with one column set to each of `values`.
+    """Curves with one column set to chosen values, from `ice` or `partial_dependence`.
 
-    `mean`, `lower` and `upper` are (value, point) for partial dependence, and (row, value, point)
-    for individual conditional expectations.
+    Attributes
+    ----------
+    values : ndarray of shape (value,)
+        Of that column.
+    grid : ndarray of shape (point,)
+        Values of the target, in its own type.
+    mean, lower, upper : ndarray of shape (row, value, point)
+        Partial dependence has no row axis.
     """
 
     values: np.ndarray
@@ -77,12 +109,29 @@ class Effects:
     _labels: Labels = field(repr=False)
 
     def to_frame(self) -> Any:
-        """A long table of the row (if any), the column, the target, mean, lower and upper."""
+        """A long table of the row (if any), the column, the target, mean, lower and upper.
+
+        Returns
+        -------
+        DataFrame
+            In the library that `X` came in.
+        """
         keys = [("row", self._labels.rows), (self._labels.column, self.values)]
         return _long_frame(self, keys[3 - self.mean.ndim :])
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw one colour per value, and return the Matplotlib axis."""
+        """Draw the curves, in one colour for each value.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+        """
         ax, labels = plots.axis(ax), self._labels
         x, xlabel = plots.horizontal(self.grid, labels.target)
         names = [f"{v:.4g}" if isinstance(v, float) else v for v in self.values]

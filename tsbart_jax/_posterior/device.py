@@ -29,18 +29,18 @@ class DeviceSum(Varying):
         """Put them on the device."""
 
         def stacked(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
-            shape = np.max([own.shape for own in arrays], axis=0)
+            shape = np.max([array.shape for array in arrays], axis=0)
             return np.array(
-                [np.pad(own, [(0, n) for n in shape - own.shape]) for own in arrays], dtype
+                [np.pad(array, [(0, n) for n in shape - array.shape]) for array in arrays], dtype
             )
 
         parts = host.regions
         arrays = (
-            stacked([own.rules for own in parts], np.int32),
-            stacked([own.conditions for own in parts], np.int32),
-            stacked([own.dense(DRAWS_AT_ONCE) for own in parts], np.float32),
+            stacked([regions.rules for regions in parts], np.int32),
+            stacked([regions.conditions for regions in parts], np.int32),
+            stacked([regions.dense(DRAWS_AT_ONCE) for regions in parts], np.float32),
         )
-        draws = np.flatnonzero([np.arange(DRAWS_AT_ONCE) < own.n_draws for own in parts])
+        draws = np.flatnonzero([np.arange(DRAWS_AT_ONCE) < regions.n_draws for regions in parts])
         return DeviceSum(host.basis, host.rank, host, jax.device_put(arrays, device), draws)
 
     @property

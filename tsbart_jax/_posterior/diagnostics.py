@@ -10,7 +10,7 @@ from tsbart_jax._model.forests import Forests
 
 # benchmarks/warning.py calibrates the first two.
 R_HAT_LIMIT = 1.2  # for the median over fitted values
-CLIMB_LIMIT = 3.0
+DRIFT_LIMIT = 3.0
 BINDING_SHARE = 0.1  # of the trees
 LOW_BLOCK_ACCEPTANCE = 0.2
 FEWEST_DRAWS = 8
@@ -43,7 +43,7 @@ def mixing(draws: Float[np.ndarray, "chain draw *quantity"]) -> Mixing | None:
     )
 
 
-def climb(log_likelihood: Float[np.ndarray, "chain draw"]) -> float:
+def drift(log_likelihood: Float[np.ndarray, "chain draw"]) -> float:
     """How far the first tenth of the draws lies below the last half, in the last half's spread.
 
     R-hat misses chains that are all still climbing together, since the climb widens each of them.
@@ -85,7 +85,7 @@ def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str
             "answer. Raise n_chains: each chain settles on trees of its own, so more chains help "
             "far more than longer ones, and their pooled band is the one to trust."
         )
-    elif (rise := climb(trace["log_likelihood"])) > CLIMB_LIMIT:
+    elif (rise := drift(trace["log_likelihood"])) > DRIFT_LIMIT:
         found.append(
             "The chains disagree with their own start: after warm-up, the log likelihood still "
             f"rose by {rise:.0f} standard deviations, so the early draws underfit. Raise n_warmup."

@@ -11,7 +11,7 @@ from jaxtyping import Float, UInt
 from tsbart_jax._checks import check_between, warn
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.features import Feature
-from tsbart_jax._data.schema import Design
+from tsbart_jax._data.schema import Design, Schema
 from tsbart_jax._data.table import Table, locate, read_vector
 from tsbart_jax._memory import require_memory
 from tsbart_jax._posterior.curves import Effects
@@ -35,54 +35,50 @@ def effects(
 ) -> Effects:
     """For each row, or for the rows' average within each draw."""
     check_between("level", level, 0, 1)
-    schema, target, outcome = posterior.schema, posterior.target, posterior.outcome
+    schema, target = posterior.schema, posterior.target
     table, points = Table(X), posterior.grid(grid)
     position = locate(schema.names, column, "column")
-    feature = schema.features[position]
-    if feature is None and position != schema.target:
-        raise ValueError(
-            f"{column!r} is the groups, the treatment or its propensity, and no covariate. Use "
-            "predict_curves for groups, and predict_effect or average_effect for a treatment."
-        )
-    if feature is None:
-        raise ValueError(
-            f"{column!r} is the target, which every curve runs along. Use predict_curves."
-        )
+    feature = _covariate(schema, position, column)
     if values is None:
-        values = _typical_values(feature, schema.column(table, position, True))
+        values = _typical_values(
+            feature, schema.match(table, target_optional=True).column(position)
+        )
     settings = read_vector(values, feature.name)
     if not len(settings.values):
         raise ValueError(f"There are no values of {column!r} to try. Pass some as values=.")
     value_codes, note = feature.encode(settings)
     if note:
         warn(f"Among the values asked for, {note}, never seen in training.")
-    usable, curves = list(schema.usable), posterior.along(points)
+    usable = list(schema.usable)
     summary = _summaries(
         posterior.surface,
         schema.design(table, target_optional=True),
         usable.index(position) if position in usable else None,
         value_codes,
-        lambda coefficients: outcome.mean(curves(coefficients)),
+        posterior.means_along(points),
         len(points),
         level,
         averaged,
         centered,
     )
     mean, lower, upper = np.moveaxis(summary, -1, 0).copy()
-    quantity = f"change in {outcome.quantity}" if centered else outcome.quantity
-    return Effects(
-        settings.units.present(settings.values)
-        if settings.units.time_zone
-        else np.atleast_1d(values),
-        target.units.present(points.copy()),
-        mean,
-        lower,
-        upper,
-        replace(
-            posterior.labels(table, quantity, feature.name),
-            widths=posterior.widths(points),
-            change=centered,
-        ),
+    labels = posterior.labels_of_means(table, points, "change in " * centered)
+    labels = replace(labels, column=feature.name, change=centered)
+    units = settings.units
+    shown = units.present(settings.values) if units.time_zone else np.atleast_1d(values)
+    return Effects(shown, target.units.present(points.copy()), mean, lower, upper, labels)
+
+
+def _covariate(schema: Schema, position: int, column: Any) -> Feature:
+    if feature := schema.features[position]:
+        return feature
+    if position == schema.target:
+        raise ValueError(
+            f"{column!r} is the target, which every curve runs along. Use predict_curves."
+        )
+    raise ValueError(
+        f"{column!r} is the groups, the treatment or its propensity, and no covariate. Use "
+        "predict_curves for groups, and predict_effect or average_effect for a treatment."
     )
 
 

@@ -36,30 +36,30 @@ def by_bins(
     design, position, y = located[0].take(rows), located[1][rows], y[rows]
     simulate, every = simulator(position), -(-surface.n_draws // N_REPLICATES)
 
-    def replicate(coefficients: np.ndarray, own: slice) -> np.ndarray:
-        rng = np.random.default_rng(own.start)
-        return simulate(coefficients, own, rng)[:, ::every]
+    def replicate(coefficients: np.ndarray, rows: slice) -> np.ndarray:
+        rng = np.random.default_rng(rows.start)
+        return simulate(coefficients, rows, rng)[:, ::every]
 
     replicates = surface.collect(design, replicate, (-(-surface.n_draws // every),))
     edges = np.quantile(
         position, np.linspace(0, 1, np.clip(len(y) // FEWEST, 2, MOST_BINS) + 1)[1:-1]
     )
     number = np.searchsorted(edges, position)
-    bins = [number == own for own in np.unique(number)]
+    bins = [number == k for k in np.unique(number)]
     t = target.axis.value(position)
     x, xlabel = plots.horizontal(
-        target.units.present(np.r_[[t[own].mean() for own in bins], t]), target.name
+        target.units.present(np.r_[[t[members].mean() for members in bins], t]), target.name
     )
     ax, entries = plots.axis(ax), []
     if scatter:
         ax.plot(x[len(bins) :], y, ".", color="0.7", ms=3, zorder=0)
     for colour, (name, statistic) in zip(plots.PALETTE, statistics.items(), strict=False):
         lower, upper = np.quantile(
-            [statistic(replicates[own]) for own in bins], [0.025, 0.975], axis=1
+            [statistic(replicates[members]) for members in bins], [0.025, 0.975], axis=1
         )
         band = ax.fill_between(x[: len(bins)], lower, upper, color=colour, alpha=0.25, lw=0)
-        (line,) = ax.plot(x[: len(bins)], [statistic(y[own]) for own in bins], "o-", color=colour)
+        (line,) = ax.plot(
+            x[: len(bins)], [statistic(y[members]) for members in bins], "o-", color=colour
+        )
         entries.append(((band, line), name))
-    return plots.finish(
-        ax, entries, xlabel, posterior.outcome.quantity, "data, and the model's 95% band"
-    )
+    return plots.finish(ax, entries, xlabel, posterior.quantity, "data, and the model's 95% band")

@@ -1,6 +1,10 @@
-"""The groups' curves in predictions, and the average over groups for a row that has none."""
+"""Random effects in predictions: a known group's curve, or else the average over groups.
+
+Without groups, `curves` and `values` are just the surface's.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -8,7 +12,15 @@ from jaxtyping import Float
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior.frailty import average_over_frailty
-from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface, Varying
+from tsbart_jax._posterior.links import Link
+from tsbart_jax._posterior.surface import (
+    AtPoints,
+    AtRows,
+    Coefficients,
+    CurveDraws,
+    Surface,
+    Varying,
+)
 
 
 @dataclass(frozen=True)
@@ -22,9 +34,8 @@ class GroupCurves(Varying):
     def fill(self, design: Design, out: Coefficients) -> None:
         """Group 0, the unknown, has zeros."""
         group = design.marks["group"]
-        out[:, :-1] = np.concatenate([own[:, group][self.kept] for own in self.chains]).transpose(
-            1, 2, 0
-        )
+        departures = np.concatenate([chain[:, group][self.kept] for chain in self.chains])
+        out[:, :-1] = departures.transpose(1, 2, 0)
         out[:, -1] = (group == 0)[:, None]
 
     def split(self, column: int) -> tuple[Varying, None]:
@@ -34,48 +45,67 @@ class GroupCurves(Varying):
     def variances(self, position: Points) -> Float[np.ndarray, "2 point draw"]:
         """Between groups, of the level and of the shape."""
         squares = self.basis(position) ** 2
-        return (
-            np.stack([squares[:, 0], squares[:, 1:].sum(1)])[..., None] * self.scales[:, None] ** 2
-        )
+        of_basis = np.stack([squares[:, 0], squares[:, 1:].sum(1)])
+        return of_basis[..., None] * self.scales[:, None] ** 2
 
 
-@dataclass(frozen=True)
-class Between:
-    """The spread between groups in one surface."""
+class _Found(NamedTuple):
+    curves: GroupCurves
+    flag: int  # the place of their last coefficient among the surface's
 
-    part: GroupCurves
-    flag: int  # the place of its last coefficient
 
-    @staticmethod
-    def of(surface: Surface) -> "Between | None":
-        """None if it has no groups."""
-        ends = np.cumsum([part.rank for part in surface.varying])
-        pairs = zip(surface.varying, ends, strict=True)
-        return next(
-            (Between(part, end - 1) for part, end in pairs if isinstance(part, GroupCurves)), None
-        )
+def _find(surface: Surface) -> _Found | None:
+    ends = np.cumsum([term.rank for term in surface.varying])
+    pairs = zip(surface.varying, ends, strict=True)
+    return next(
+        (_Found(term, end - 1) for term, end in pairs if isinstance(term, GroupCurves)), None
+    )
 
-    def variance(
-        self, coefficients: Coefficients, position: Points
-    ) -> Float[np.ndarray, "row draw"]:
-        """What each row's own curve would add at its position, if it is not known."""
-        return coefficients[:, self.flag] * self.part.variances(position).sum(0)
 
-    def average(
-        self, latent: CurveDraws, coefficients: Coefficients, variances: np.ndarray, by_period: bool
-    ) -> CurveDraws:
-        """The probits of the chances averaged over groups, for the rows that have none.
+def unknown_variance(surface: Surface, position: Points) -> AtRows | None:
+    """What each row's random effect would add at its position, if its group is not known."""
+    if not (found := _find(surface)):
+        return None
+    curves, flag = found
+    return lambda coefficients, rows: (
+        coefficients[:, flag] * curves.variances(position[rows]).sum(0)
+    )
 
-        A hazard is averaged over the survivors, among whom frail groups thin out. That is worked
-        out for the level. The shape is averaged within each period, as if it did not persist.
-        """
-        unknown = coefficients[:, self.flag, 0] > 0
-        if not by_period:
-            latent[unknown] /= np.sqrt(1 + variances.sum(0))
-        elif unknown.any():
-            # The shape widens the probit's own normal, so the level is measured against both.
-            spread = np.sqrt(1 + variances[1])
-            latent[unknown] = average_over_frailty(
-                latent[unknown], np.sqrt(variances[0, 0]), spread
-            )
-        return latent
+
+def values(surface: Surface, link: Link, position: Points) -> AtRows:
+    """Each row's latent value at its position."""
+    latents = surface.at(position)
+    variance = unknown_variance(surface, surface.averaged_at(position))
+    return (lambda *rows: link.marginal(latents(*rows), variance(*rows))) if variance else latents
+
+
+def curves(surface: Surface, link: Link, position: Points) -> AtPoints:
+    """Latent curves at these positions."""
+    latents = surface.along(position)
+    if not (found := _find(surface)):
+        return latents
+    variance = found.curves.variances(surface.averaged_at(position)).sum(0)
+    return lambda coefficients: link.marginal(
+        latents(coefficients), coefficients[:, found.flag, None] * variance
+    )
+
+
+def hazards(surface: Surface, position: Points) -> AtPoints:
+    """The probits of all the periods' hazards, where the random effect is a frailty.
+
+    A hazard is averaged over the survivors, among whom frail groups thin out. That is worked out
+    for the level. The shape is averaged within each period, as if it did not persist.
+    """
+    latents = surface.along(position)
+    if not (found := _find(surface)):
+        return latents
+    of_level, of_shape = found.curves.variances(position)
+
+    def averaged(coefficients: Coefficients) -> CurveDraws:
+        probits, unknown = latents(coefficients), coefficients[:, found.flag, 0] > 0
+        if unknown.any():
+            sds = np.sqrt(of_level[0]), np.sqrt(1 + of_shape)
+            probits[unknown] = average_over_frailty(probits[unknown], *sds)
+        return probits
+
+    return averaged

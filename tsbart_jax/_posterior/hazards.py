@@ -42,7 +42,11 @@ def time_alive(periods: Periods, rate: CurveDraws, times: Points) -> CurveDraws:
     period, part = _locate(np.asarray(np.interp(times, edges, np.arange(len(edges)))), len(widths))
 
     def mean_survival(hazard: CurveDraws) -> CurveDraws | float:
-        return 1.0 if periods.discrete else -np.expm1(-(own := np.maximum(hazard, 1e-300))) / own
+        return (
+            1.0
+            if periods.discrete
+            else -np.expm1(-(positive := np.maximum(hazard, 1e-300))) / positive
+        )
 
     alive = widths * np.exp(-_before(rate))
     area = _before(alive * mean_survival(rate))[:, period]

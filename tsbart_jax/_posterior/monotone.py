@@ -8,7 +8,7 @@ from scipy import optimize
 
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.target import Points
-from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface
+from tsbart_jax._posterior.surface import AtPoints, AtRows, Coefficients, CurveDraws, Surface
 
 GRID = np.linspace(0, 1, 101)
 
@@ -19,7 +19,7 @@ class MonotoneSurface(Surface):
 
     increasing: bool = True
 
-    def along(self, position: Points) -> Callable[[Coefficients], CurveDraws]:
+    def along(self, position: Points) -> AtPoints:
         """A function from coefficients to projected curves at these positions."""
         project, (left, share) = self._projector(), _locate(position)
 
@@ -29,7 +29,7 @@ class MonotoneSurface(Surface):
 
         return curves
 
-    def at(self, position: Points) -> Callable[[Coefficients, slice], np.ndarray]:
+    def at(self, position: Points) -> AtRows:
         """A function from some rows' coefficients to their values, each at its own position."""
         project, (left, share) = self._projector(), _locate(position)
 
@@ -38,6 +38,10 @@ class MonotoneSurface(Surface):
             return np.stack([_between(project(row), *where) for row, *where in each])
 
         return values
+
+    def averaged_at(self, position: Points) -> Points:
+        """A monotone curve stays so only if it is averaged alike all along."""
+        return np.full_like(position, 0.5)
 
     def mean(self, design: Design, position: Points) -> Points:
         """The mean of the projected draws, which is not the projection of the mean."""

@@ -2,133 +2,114 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
-from tsbart_jax._checks import check_between, some
+from tsbart_jax._checks import check_between
 from tsbart_jax._data.schema import Design, Schema
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points, Target
+from tsbart_jax._posterior import groups
 from tsbart_jax._posterior.curves import Curves, Labels
-from tsbart_jax._posterior.groups import Between
-from tsbart_jax._posterior.monotone import MonotoneSurface
+from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.statistics import mean_and_band
-from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface
+from tsbart_jax._posterior.surface import AtPoints, AtRows, Surface
+
+
+class Sampled(NamedTuple):
+    """What the chains give, whatever the outcome."""
+
+    schema: Schema
+    target: Target
+    surfaces: list[Surface]  # one for each of the fit's problems, such as competing causes
+    trace: dict[str, np.ndarray]  # (chain, draw), on the standardised scale
+    n_chains: int = 1
+
+
+class EffectScale(NamedTuple):
+    """One way to compare two arms."""
+
+    ratio: bool  # or else a difference
+    label: str  # with {} for the quantity
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """Nothing in it changes, so threads can share it."""
+    """For an outcome with one latent value in each row. Threads can share it."""
+
+    scales: ClassVar[dict[str, EffectScale]] = {
+        "difference": EffectScale(False, "difference in {}"),
+        "ratio": EffectScale(True, "ratio in {}"),
+    }
 
     schema: Schema
     target: Target
-    outcome: Any  # says how a latent value becomes the user's number
     surface: Surface
-    trace: dict[str, np.ndarray]  # (chain, draw), on the standardised scale
-    n_chains: int = 1
-    # One for each competing cause. `surface` then only lays their coefficients side by side.
-    causes: tuple[Surface, ...] = ()
+    trace: dict[str, np.ndarray]
+    n_chains: int
+    link: Link
+    quantity: Any  # what a mean is called on a plot
+
+    @classmethod
+    def of(cls, sampled: Sampled, link: Link, quantity: Any, *more: Any) -> Self:
+        """With the fields that a subclass adds as `more`."""
+        schema, target, surfaces, trace, n_chains = sampled
+        return cls(
+            schema, target, Surface.side_by_side(surfaces), trace, n_chains, link, quantity, *more
+        )
 
     def grid(self, grid: Any) -> Points:
         """The target's values that were asked for."""
-        target = self.target
         if grid is None:
-            return target.grid
-        values = read_vector(grid, "grid").as_ordered().complete("The grid", target.units)
+            return self.target.grid
+        values = read_vector(grid, "grid").as_ordered().complete("The grid", self.target.units)
         if not len(values):
             raise ValueError("grid is empty. Give at least one value of the target.")
-        if (
-            self.outcome.by_period
-            and not np.isin(values := self.outcome.periods.snap(values), target.grid).all()
-        ):
-            ends = some(target.units.present(target.grid))
-            raise ValueError(f"A hazard belongs to a period: take grid from grid_ ({ends}).")
         return values
 
     def locate(self, table: Table, any_arm: bool = False) -> tuple[Design, Points]:
         """The rows, and each one's position on the axis."""
         assert self.schema.target is not None
-        column = self.schema.column(table, self.schema.target).as_ordered()
+        column = self.schema.match(table).column(self.schema.target).as_ordered()
         position = self.target.position(column.complete("The target", self.target.units))
         return self.schema.design(table, any_arm=any_arm), position
 
-    def along(self, points: Points) -> Callable[[Coefficients], CurveDraws]:
-        """A function from coefficients to latent curves at these values of the target."""
-        if len(self.causes) < 2:
-            return self._along(self.surface, self.target.position(points))
-        rates = self.rates(points)
-        return lambda own: -special.ndtri_exp(-np.maximum(sum(rates(own)), 1e-300))
+    def along(self, points: Points) -> AtPoints:
+        """Latent curves at these values of the target."""
+        return groups.curves(self.surface, self.link, self.target.position(points))
 
-    def rates(self, points: Points) -> Callable[[Coefficients], list[CurveDraws]]:
-        """A function from coefficients to each cause's -log(1 - hazard) in these periods."""
-        surfaces, position = self.causes or (self.surface,), self.target.position(points)
-        curves, ends = (
-            [self._along(own, position) for own in surfaces],
-            np.cumsum([own.rank for own in surfaces]),
-        )
-        return lambda own: [
-            -special.log_ndtr(-curve(part))
-            for curve, part in zip(curves, np.split(own, ends[:-1], axis=1), strict=True)
-        ]
+    def at(self, position: Points) -> AtRows:
+        """Each row's latent value at its position."""
+        return groups.values(self.surface, self.link, position)
 
-    def _along(self, surface: Surface, position: Points) -> Callable[[Coefficients], CurveDraws]:
-        """A chance, unlike a mean, changes when it is averaged over groups."""
-        curves, between = surface.along(position), Between.of(surface)
-        if between is None or self.outcome.linear:
-            return curves
-        if not self.outcome.by_period:
-            variances = between.part.variances(self._spread_at(position))
-            return lambda own: between.average(curves(own), own, variances, False)
-        every = self.target.position(self.target.grid)
-        curves, variances = surface.along(every), between.part.variances(every)
-        wanted = (
-            np.abs(every - position[:, None]).argmin(1)
-            if len(position) != len(every) or (position != every).any()
-            else slice(None)
-        )
-        return lambda own: between.average(curves(own), own, variances, True)[:, wanted]
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        """Of one row's latent values under one draw."""
+        return ()
 
-    def at(self, position: Points) -> Callable[[Coefficients, slice], np.ndarray]:
-        """A function from some rows' coefficients to their latents, each at its own position."""
-        value_of, between = self.surface.at(position), Between.of(self.surface)
-        if between is None or self.outcome.linear:
-            return value_of
-        where = self._spread_at(position)
-        return lambda own, rows: (
-            value_of(own, rows) / np.sqrt(1 + between.variance(own, where[rows]))
-        )
-
-    def _spread_at(self, position: Points) -> Points:
-        """A monotone curve stays so only if it is averaged alike all along."""
-        return (
-            np.full_like(position, 0.5) if isinstance(self.surface, MonotoneSurface) else position
-        )
+    def latents(self, table: Table) -> tuple[Design, AtRows]:
+        """The rows, and their latent values."""
+        design, position = self.locate(table)
+        return design, self.at(position)
 
     def per_row(
-        self,
-        table: Table,
-        summarise: Callable[[np.ndarray, slice], np.ndarray],
-        shape: tuple[int, ...],
+        self, table: Table, summarise: Callable[[np.ndarray, slice], np.ndarray], *shape: int
     ) -> np.ndarray:
-        """Summarise some rows' latent values at a time: (row, draw), or (row, period, draw)."""
-        if self.outcome.by_period:
-            curves, design = self.along(self.target.grid), self.schema.design(table)
-            return self.surface.collect(
-                design, lambda own, rows: summarise(curves(own), rows), shape, len(self.target.grid)
-            )
-        design, position = self.locate(table)
-        value_of = self.at(position)
+        """An array of `shape` for each row, from a function of some rows' latent values."""
+        design, latents = self.latents(table)
         return self.surface.collect(
-            design, lambda own, rows: summarise(value_of(own, rows), rows), shape
+            design,
+            lambda coefficients, rows: summarise(latents(coefficients, rows), rows),
+            shape,
+            max(self.row_shape, default=1),
         )
 
     def by_draw(
-        self, table: Table, function: Callable[[np.ndarray, slice], np.ndarray], *shape: int
+        self, table: Table, function: Callable[[np.ndarray, slice], np.ndarray]
     ) -> np.ndarray:
         """A function of the latent values that keeps the draws apart: (chain, draw, row, ...)."""
-        return self.by_chain(self.per_row(table, function, (*shape, self.surface.n_draws)))
+        return self.by_chain(self.per_row(table, function, *self.row_shape, self.surface.n_draws))
 
     def by_chain(self, draws: np.ndarray) -> np.ndarray:
         """From (row, ..., draw) to (chain, draw, row, ...)."""
@@ -136,31 +117,30 @@ class Posterior:
 
     def draws(self, X: Any, latent: bool = False) -> np.ndarray:
         """Of each row's mean, or of its latent value."""
-        link = self.outcome.latent if latent else self.outcome.mean
-        shape = [len(self.target.grid)] if self.outcome.by_period else []
-        return self.by_draw(Table(X), lambda values, _: link(values), *shape)
+        convert = self.link.latent if latent else self.link.mean
+        return self.by_draw(Table(X), lambda values, _: convert(values))
 
     def interval(self, X: Any, level: float) -> np.ndarray:
         """Of each row's mean."""
         check_between("level", level, 0, 1)
-        link = self.outcome.mean
-        return self.per_row(Table(X), lambda own, _: mean_and_band(link(own), level)[:, 1:], (2,))
+        mean = self.link.mean
+        return self.per_row(
+            Table(X), lambda values, _: mean_and_band(mean(values), level)[:, 1:], 2
+        )
+
+    def means_along(self, points: Points) -> AtPoints:
+        """Mean curves at these values of the target."""
+        latents = self.along(points)
+        return lambda coefficients: self.link.mean(latents(coefficients))
 
     def curves(self, X: Any, grid: Any, level: float) -> Curves:
         """Each row's mean along the target."""
         table, points = Table(X), self.grid(grid)
-        curves, labels = self.along(points), self.labels(table, self.outcome.quantity)
-        return self.summarise(
-            table, points, level, lambda own: self.outcome.mean(curves(own)), labels
-        )
+        labels = self.labels_of_means(table, points)
+        return self.summarise(table, points, level, self.means_along(points), labels)
 
     def summarise(
-        self,
-        table: Table,
-        grid: Points,
-        level: float,
-        draws: Callable[[Coefficients], CurveDraws],
-        labels: Labels,
+        self, table: Table, grid: Points, level: float, draws: AtPoints, labels: Labels
     ) -> Curves:
         """Each row's mean and band, from a function that gives its draws on the grid."""
         check_between("level", level, 0, 1)
@@ -168,7 +148,7 @@ class Posterior:
             self.schema.design(table, target_optional=True),
             lambda coefficients, _: mean_and_band(draws(coefficients), level),
             (len(grid), 3),
-            max(len(grid), len(self.target.grid) * self.outcome.by_period),
+            max([len(grid), *self.row_shape]),
         )
         return self.result(summary, grid, labels)
 
@@ -177,25 +157,28 @@ class Posterior:
         mean, lower, upper = np.moveaxis(summary, -1, 0).copy()
         return Curves(self.target.units.present(grid.copy()), mean, lower, upper, labels)
 
-    def widths(self, points: Points) -> Points | None:
-        """Of the periods that end at these points, if hazards have periods and they are unequal."""
-        if not self.outcome.by_period:
-            return None
-        widths = self.outcome.periods.widths.copy()
-        if self.outcome.periods.discrete:  # the first has no true start
-            widths[0] = widths[1]
-        if np.allclose(widths, widths[-1], rtol=1e-3, atol=0) or not widths.all():
-            return None
-        return widths[np.searchsorted(self.target.grid, points)] / self.target.units.day
-
-    def labels(self, table: Table, quantity: Any, column: Any = None) -> Labels:
+    def labels(self, table: Table, quantity: Any) -> Labels:
         """The user's names for a result on these rows."""
         rows = np.arange(table.n_rows) if table.index is None else np.asarray(table.index)
         name = self.target.name
         return Labels(
-            name if isinstance(name, str) else f"column {name}",
-            quantity,
-            rows,
-            table.backend,
-            column,
+            name if isinstance(name, str) else f"column {name}", quantity, rows, table.backend
         )
+
+    def labels_of_means(self, table: Table, points: Points, prefix: str = "") -> Labels:
+        """The same, for means at these points."""
+        return self.labels(table, f"{prefix}{self.quantity}")
+
+    def compared_along(self, grid: Any, scale: str) -> tuple[Points, AtPoints, str]:
+        """The points of an effect's curve, what the arms are compared in there, and its name."""
+        return (points := self.grid(grid)), self.means_along(points), self.quantity
+
+    def compared_in_rows(self, table: Table, scale: str) -> tuple[Design, AtRows]:
+        """The rows, all in one arm, and what the arms are compared in at each row's target."""
+        design, position = self.locate(table, any_arm=True)
+        return design, self.headline(position)[1]
+
+    def headline(self, position: Points) -> tuple[str, AtRows]:
+        """What the summary's one effect compares, in training rows at these positions."""
+        latents = self.at(position)
+        return "average effect", lambda *rows: self.link.mean(latents(*rows))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from tsbart_jax._data.layout import group
+from tsbart_jax._data.layout import number_distinct
 from tsbart_jax._data.schema import Codes, Design
 from tsbart_jax._model.forests import Forests
 from tsbart_jax._posterior.surface import Coefficients, Functions, Varying
@@ -102,7 +102,7 @@ class RegionSum(Varying):
     def split(self, column: int) -> tuple[Varying, Varying]:
         """By whether a region has a rule on the column."""
         involved = [part.involving(column) for part in self.regions]
-        return replace(self, chosen=[~own for own in involved]), replace(self, chosen=involved)
+        return replace(self, chosen=[~mask for mask in involved]), replace(self, chosen=involved)
 
 
 def _regions(draws: Forests) -> Regions:
@@ -116,15 +116,15 @@ def _regions(draws: Forests) -> Regions:
 
     steps = draws.coefficients.astype(np.float64)
     steps -= steps[slot_at(_top_of_slot(np.maximum(top >> 1, 1)))] * (top > 1)[:, None]
-    rule, example = group(*draws.rule.T)
+    rule, example = number_distinct(*draws.rule.T)
     path: list[np.ndarray] = []
     node = top
     while not path or (node > 1).any():
         path.append(np.where(node > 1, 2 * rule[slot_at(node | 1)] + 1 + (node & 1), 0))
         node = np.maximum(node >> 1, 1)
-    region, first = group(*path)
+    region, first = number_distinct(*path)
     draw = tree // draws.n_leaves.shape[1]
-    step, each = group(region, draw)
+    step, each = number_distinct(region, draw)
     totals = np.stack([np.bincount(step, column) for column in steps.T], axis=1)
     conditions = np.stack(path, axis=1)[first]
     return Regions(

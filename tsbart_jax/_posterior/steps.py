@@ -35,4 +35,4 @@ class _Steps:
 
 def functions(times: np.ndarray, values: np.ndarray, units: Units, start: float) -> np.ndarray:
     """One for each row of `values`."""
-    return np.array([_Steps(times, own, units, start) for own in values], object)
+    return np.array([_Steps(times, curve, units, start) for curve in values], object)

@@ -20,6 +20,8 @@ from tsbart_jax._threads import serial_blas
 
 Coefficients = Float[np.ndarray, "row rank draw"]
 CurveDraws = Float[np.ndarray, "row point draw"]
+AtPoints = Callable[[Coefficients], CurveDraws]  # gives rows' curves at some fixed points
+AtRows = Callable[[Coefficients, slice], np.ndarray]  # gives these rows' values, each at its point
 Functions = Callable[[Points], Float[np.ndarray, "point rank"]]
 
 LARGE = 2**21  # rows times draws, from which an accelerator is worth its compilation
@@ -72,6 +74,17 @@ class Surface:
         common = [part for part in parts if isinstance(part, Common)]
         return Surface(common, [part for part in parts if isinstance(part, Varying)], n_draws)
 
+    @staticmethod
+    def side_by_side(surfaces: list["Surface"]) -> "Surface":
+        """One that gives the coefficients of several. Their values are each one's to give."""
+        if len(surfaces) == 1:
+            return surfaces[0]
+        return Surface([], [term for s in surfaces for term in s.varying], surfaces[0].n_draws)
+
+    def averaged_at(self, position: Points) -> Points:
+        """Where a random effect's variance is taken, for averages at these positions."""
+        return position
+
     @property
     def rank(self) -> int:
         """Of the varying terms, whose coefficients lie side by side."""
@@ -99,7 +112,7 @@ class Surface:
             start += whole.rank
         return result
 
-    def along(self, position: Points) -> Callable[[Coefficients], CurveDraws]:
+    def along(self, position: Points) -> AtPoints:
         """A function from coefficients to curves at these positions."""
         phi, alpha = self.phi(position), self.alpha(position)
 
@@ -110,10 +123,12 @@ class Surface:
 
         return curves
 
-    def at(self, position: Points) -> Callable[[Coefficients, slice], np.ndarray]:
+    def at(self, position: Points) -> AtRows:
         """A function from some rows' coefficients to their values, each at its own position."""
         phi = self.phi(position)[:, None]
-        return lambda own, rows: (phi[rows] @ own)[:, 0] + self.alpha(position[rows])
+        return lambda coefficients, rows: (
+            (phi[rows] @ coefficients)[:, 0] + self.alpha(position[rows])
+        )
 
     def mean(self, design: Design, position: Points) -> Points:
         """The posterior mean of each row, which is linear in the coefficients."""
@@ -142,8 +157,8 @@ class Surface:
         def fill(rows: slice) -> None:
             coefficients = self.coefficients(design.take(rows), parts)
             for piece in self.pieces(len(coefficients), width):
-                own = slice(rows.start + piece.start, rows.start + piece.stop)
-                result[own] = summarise(coefficients[piece], own)
+                in_table = slice(rows.start + piece.start, rows.start + piece.stop)
+                result[in_table] = summarise(coefficients[piece], in_table)
 
         self.each_block(design.n_rows, fill)
         return result

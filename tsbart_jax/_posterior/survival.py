@@ -11,35 +11,36 @@ from tsbart_jax._checks import check_between, some
 from tsbart_jax._data.follow_up import read_entry
 from tsbart_jax._data.labels import label, match
 from tsbart_jax._data.spells import read_subjects
-from tsbart_jax._data.table import Table, read_vector
+from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import hazards, steps
+from tsbart_jax._posterior.by_period import Rates, SurvivalPosterior
 from tsbart_jax._posterior.curves import Curves
-from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.statistics import mean_and_band
 from tsbart_jax._posterior.surface import BLOCK_BYTES, CurveDraws
 
-Rates = list[CurveDraws]
-
 
 def by_rates(
-    posterior: Posterior, table: Table, function: Callable[[Rates, slice], np.ndarray], *shape: int
+    posterior: SurvivalPosterior,
+    table: Table,
+    function: Callable[[Rates, slice], np.ndarray],
+    *shape: int,
 ) -> np.ndarray:
     """An array of `shape` for each row, from a function of some rows' rates."""
-    rates, design = posterior.rates(posterior.target.grid), posterior.schema.design(table)
+    rates, design = posterior.rates(), posterior.schema.design(table)
     width = max(len(posterior.target.grid), *shape[:-1], 1)
     return posterior.surface.collect(
-        design, lambda own, rows: function(rates(own), rows), shape, width
+        design, lambda coefficients, rows: function(rates(coefficients), rows), shape, width
     )
 
 
-def risk(posterior: Posterior, X: Any) -> np.ndarray:
+def risk(posterior: SurvivalPosterior, X: Any) -> np.ndarray:
     """The mean share of the follow-up lost.
 
     In continuous time each period counts alike. By their lengths, a long tail with few events would
     decide the ranking.
     """
-    periods = posterior.outcome.periods
+    periods = posterior.periods
     widths = np.ones(len(periods.ends)) if periods.rates else periods.widths
     # Loss starts at a period's midpoint, so an event in the last period counts for something.
     span = (widths + np.r_[widths[1:], 0]) / 2 / widths.sum()
@@ -52,7 +53,7 @@ def risk(posterior: Posterior, X: Any) -> np.ndarray:
 
 
 def hazard(
-    posterior: Posterior, X: Any, level: float, control_fraction: float, cause: Any
+    posterior: SurvivalPosterior, X: Any, level: float, control_fraction: float, cause: Any
 ) -> Curves:
     """The chance in each period, with its odds multiplied by the fraction."""
     if control_fraction != 1:
@@ -65,24 +66,25 @@ def hazard(
         of_any = control_fraction * sampled / (1 - (1 - control_fraction) * sampled)
         if number is None:
             return of_any
-        return of_any * hazards.share(posterior.outcome.periods, rates, number)
+        return of_any * hazards.share(posterior.periods, rates, number)
 
-    ends, quantity = posterior.target.grid, posterior.outcome.quantity
-    curves = _curves(
-        posterior, X, ends, level, chance, quantity if cause is None else f"{cause}: {quantity}"
-    )
-    return replace(curves, _labels=replace(curves._labels, widths=posterior.widths(ends)))
+    table, ends, rates = Table(X), posterior.target.grid, posterior.rates()
+    labels = posterior.labels_of_means(table, ends, "" if cause is None else f"{cause}: ")
+    return posterior.summarise(table, ends, level, lambda c: chance(rates(c)), labels)
 
 
 def survival(
-    posterior: Posterior, X: Any, times: Any, level: float, given: Any, entry: Any, subject: Any
+    posterior: SurvivalPosterior,
+    X: Any,
+    times: Any,
+    level: float,
+    given: Any,
+    entry: Any,
+    subject: Any,
 ) -> Curves:
     """P(T > t), or P(T > t | T > given)."""
-    points, (since, clause) = read_times(posterior, times), _given(posterior, given)
-    elapsed, quantity = (
-        posterior.outcome.periods.elapsed(points),
-        f"probability of survival{clause}",
-    )
+    points, (since, clause) = posterior.times(times), _given(posterior, given)
+    elapsed, quantity = posterior.periods.elapsed(points), f"probability of survival{clause}"
     if subject is not None:
         return _along_paths(posterior, Table(X), points, level, since, entry, subject, quantity)
     if entry is not None:
@@ -97,11 +99,11 @@ def survival(
 
 
 def incidence(
-    posterior: Posterior, X: Any, cause: Any, times: Any, level: float, given: Any
+    posterior: SurvivalPosterior, X: Any, cause: Any, times: Any, level: float, given: Any
 ) -> Curves:
     """The chance of the cause by each time."""
-    periods, number = posterior.outcome.periods, _cause(posterior, cause)
-    points, (since, clause) = read_times(posterior, times), _given(posterior, given)
+    periods, number = posterior.periods, _cause(posterior, cause)
+    points, (since, clause) = posterior.times(times), _given(posterior, given)
     elapsed = periods.elapsed(points)
 
     def chance(rates: Rates) -> CurveDraws:
@@ -110,24 +112,26 @@ def incidence(
     return _curves(posterior, X, points, level, chance, f"{cause}: cumulative incidence{clause}")
 
 
-def rmst(posterior: Posterior, X: Any, times: Any, level: float) -> Curves:
+def rmst(posterior: SurvivalPosterior, X: Any, times: Any, level: float) -> Curves:
     """The mean time alive up to each time."""
-    points, day = read_times(posterior, times), posterior.target.units.day
+    points, day = posterior.times(times), posterior.target.units.day
 
     def alive(rates: Rates) -> CurveDraws:
-        return hazards.time_alive(posterior.outcome.periods, np.sum(rates, axis=0), points) / day
+        return hazards.time_alive(posterior.periods, np.sum(rates, axis=0), points) / day
 
     return _curves(posterior, X, points, level, alive, "mean time alive" + " (days)" * (day != 1))
 
 
-def step_functions(posterior: Posterior, X: Any, as_hazard: bool, return_array: bool) -> np.ndarray:
+def step_functions(
+    posterior: SurvivalPosterior, X: Any, as_hazard: bool, return_array: bool
+) -> np.ndarray:
     """Mean survival at the training times, or the cumulative hazard that gives it."""
-    periods, table = posterior.outcome.periods, Table(X)
-    times, rates = np.union1d(periods.ends, periods.times), posterior.rates(periods.ends)
+    periods, table = posterior.periods, Table(X)
+    times, rate = np.union1d(periods.ends, periods.times), posterior.total_rate()
     elapsed = periods.elapsed(times)
     values = posterior.surface.collect(
         posterior.schema.design(table),
-        lambda own, _: np.exp(-hazards.cumulative(np.sum(rates(own), axis=0), elapsed)).mean(-1),
+        lambda coefficients, _: np.exp(-hazards.cumulative(rate(coefficients), elapsed)).mean(-1),
         (len(times),),
         len(times),
     )
@@ -139,48 +143,32 @@ def step_functions(posterior: Posterior, X: Any, as_hazard: bool, return_array: 
     )
 
 
-def read_times(posterior: Posterior, times: Any, name: str = "times") -> Points:
-    """By default the periods' ends."""
-    target = posterior.target
-    if times is None:
-        return target.grid
-    values = read_vector(times, name).complete("The argument", target.units)
-    late = posterior.outcome.periods.snap(values) > target.grid[-1]
-    bad = late | ((values < 0) & (target.units.kind != "date"))
-    if bad.any() or not len(values):
-        raise ValueError(
-            f"{name} must be from the start of follow-up to the end of the last period, "
-            f"{target.units.present(target.grid)[-1]}; got "
-            f"{some(target.units.present(values[bad]))}. The model has no hazard outside that "
-            "range."
-        )
-    return values
-
-
 def _curves(
-    posterior: Posterior,
+    posterior: SurvivalPosterior,
     X: Any,
     points: Points,
     level: float,
     draws: Callable[[Rates], CurveDraws],
     quantity: str,
 ) -> Curves:
-    table, rates = Table(X), posterior.rates(posterior.target.grid)
+    table, rates = Table(X), posterior.rates()
     labels = posterior.labels(table, quantity)
-    return posterior.summarise(table, points, level, lambda own: draws(rates(own)), labels)
+    return posterior.summarise(
+        table, points, level, lambda coefficients: draws(rates(coefficients)), labels
+    )
 
 
-def _given(posterior: Posterior, given: Any) -> tuple[float, str]:
+def _given(posterior: SurvivalPosterior, given: Any) -> tuple[float, str]:
     if given is None:
         return 0.0, ""
-    start = read_times(posterior, given, "given")
+    start = posterior.times(given, "given")
     if len(start) != 1:
         raise ValueError(f"given must be one time, but has {len(start)}. Call once for each.")
-    return float(posterior.outcome.periods.elapsed(start)[0]), f", given survival to {given}"
+    return float(posterior.periods.elapsed(start)[0]), f", given survival to {given}"
 
 
-def _cause(posterior: Posterior, cause: Any) -> int:
-    causes = posterior.outcome.causes
+def _cause(posterior: SurvivalPosterior, cause: Any) -> int:
+    causes = posterior.causes
     if not causes:
         raise ValueError(
             "This model has no competing causes. Fit it with causes=[...], or use predict_survival."
@@ -191,7 +179,7 @@ def _cause(posterior: Posterior, cause: Any) -> int:
 
 
 def _along_paths(
-    posterior: Posterior,
+    posterior: SurvivalPosterior,
     table: Table,
     points: Points,
     level: float,
@@ -202,44 +190,35 @@ def _along_paths(
 ) -> Curves:
     """A subject's first spell reaches back to the origin, and their last has no end."""
     check_between("level", level, 0, 1)
-    periods, surface = posterior.outcome.periods, posterior.surface
-    subjects, start = (
-        read_subjects(table, subject, entry),
-        read_entry(table, entry, posterior.target.units),
-    )
+    periods, surface = posterior.periods, posterior.surface
+    subjects = read_subjects(table, subject, entry)
+    start = read_entry(table, entry, posterior.target.units)
     order = subjects.order(start)
     first = np.r_[True, np.diff(subjects.number[order]) > 0]
     twins = order[1:][~first[1:] & (np.diff(start[order]) == 0)]
     subjects.refuse(twins, "Spells overlap, with one start,", "Keep one row for each start.")
     start = np.where(first, 0, periods.elapsed(start[order]))
     stop = np.where(np.r_[first[1:], True], len(periods.ends), np.r_[start[1:], 0])
-    design, rates, elapsed = (
-        posterior.schema.design(table).take(order),
-        posterior.rates(periods.ends),
-        periods.elapsed(points),
-    )
+    design, total_rate = posterior.schema.design(table).take(order), posterior.total_rate()
+    elapsed = periods.elapsed(points)
 
     def of_spells(spells: slice) -> np.ndarray:
-        def each(own: np.ndarray, rows: slice) -> np.ndarray:
+        def cumulative_hazards(coefficients: np.ndarray, rows: slice) -> np.ndarray:
             spans = zip(
-                np.sum(rates(own), axis=0), start[spells][rows], stop[spells][rows], strict=True
+                total_rate(coefficients), start[spells][rows], stop[spells][rows], strict=True
             )
-            return np.concatenate(
-                [
-                    hazards.cumulative(rate[None], np.minimum(elapsed, b), max(a, since))
-                    for rate, a, b in spans
-                ]
-            )
+            each = [
+                hazards.cumulative(r[None], np.minimum(elapsed, b), max(a, since))
+                for r, a, b in spans
+            ]
+            return np.concatenate(each)
 
-        totals = surface.collect(
-            design.take(spells), each, (len(points), surface.n_draws), len(periods.ends)
-        )
+        shape = len(points), surface.n_draws
+        totals = surface.collect(design.take(spells), cumulative_hazards, shape, len(periods.ends))
         return mean_and_band(np.exp(-np.add.reduceat(totals, np.flatnonzero(first[spells]))), level)
 
-    heads, at_once = (
-        np.flatnonzero(first),
-        max(BLOCK_BYTES // (8 * len(points) * surface.n_draws), 1),
-    )
+    heads = np.flatnonzero(first)
+    at_once = max(BLOCK_BYTES // (8 * len(points) * surface.n_draws), 1)
     cuts = np.r_[heads[np.unique(heads // at_once, return_index=True)[1]], len(order)]
     summary = np.concatenate([of_spells(slice(a, b)) for a, b in itertools.pairwise(cuts)])
     return posterior.result(

@@ -29,7 +29,18 @@ class Tuning:
     threshold: float
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the raw values, the spline, the threshold and the choice, and return the axis."""
+        """Draw the raw values, the spline, the threshold and the choice.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+        """
         ax = plots.axis(ax)
         ax.plot(self.kappa, self.waic, "o", color=plots.PALETTE[0], label="WAIC", zorder=3)
         if len(self.kappa) >= SHORTEST_GRID:

@@ -88,7 +88,7 @@ def warm_start(lane: Lane, carry: Carry, argument: None) -> tuple[Carry, None]:
 
 def resume(lane: Lane, carry: Carry, argument: None) -> tuple[Carry, None]:
     """Complete a stored state."""
-    return Carry(sweep.restore(carry.state, lane.model), carry.waic), None
+    return Carry(sweep.rebuild_caches(carry.state, lane.model), carry.waic), None
 
 
 def upkeep(lane: Lane, carry: Carry, progress: Float[Array, ""]) -> tuple[Carry, None]:

@@ -17,7 +17,7 @@ CPU_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than our tiny products
     # The cores are for the lanes, and each value moved out of a loop is one more kernel to compile.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": "cpu-parallel-given-assigner,while-loop-invariant-code-motion",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
@@ -50,7 +50,7 @@ class Program:
 
 @functools.lru_cache(KEPT_PROGRAMS)
 def _program(name: str, devices: tuple[Any, ...], structure: Any, shapes: Hashable) -> Program:
-    kinds = [(own.id, own.device_kind, own.client.platform_version) for own in devices]
+    kinds = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
     # The disk's key covers our own source, and so cannot stand for a class from elsewhere.
     description = f"{name}{kinds}{structure}{shapes}" if _ours(structure) else ""
     return Program(description, devices)

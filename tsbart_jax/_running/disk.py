@@ -57,11 +57,7 @@ def load(path: Path | None, devices: tuple[Any, ...]) -> Any:
             program, examples = pickle.loads(zlib.decompress(content))
             given, returned = map(jax.tree.structure, examples)
             return serialize_executable.deserialize_and_load(
-                program,
-                given,
-                returned,
-                backend=devices[0].client,
-                execution_devices=devices,
+                program, given, returned, backend=devices[0].client, execution_devices=devices
             )
     return None
 
@@ -82,12 +78,12 @@ def store(path: Path | None, compiled: Any) -> None:
             os.replace(partial, path)
         finally:
             Path(partial).unlink(missing_ok=True)
-        files = [(own.stat(), own) for own in path.parent.iterdir() if own.suffix == SUFFIX]
+        files = [(entry.stat(), entry) for entry in path.parent.iterdir() if entry.suffix == SUFFIX]
         total = 0
-        for status, own in sorted(files, key=lambda item: -item[0].st_mtime):
+        for status, entry in sorted(files, key=lambda item: -item[0].st_mtime):
             total += status.st_size
             if total > MOST_BYTES:
-                own.unlink(missing_ok=True)
+                entry.unlink(missing_ok=True)
 
 
 def _digest(path: Path, content: bytes) -> bytes:

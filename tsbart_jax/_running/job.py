@@ -105,11 +105,11 @@ class Problem:
     ) -> list[dict[str, float]]:
         """The bytes that one running lane takes on one device."""
         per_cell = 100.0 if hardware == "cpu" else 150.0
-        own = {
+        of_cells = {
             "the size of grid, or the number of distinct rows": per_cell * self.shards[0].n_cells
         }
         return [
-            own,
+            of_cells,
             *(
                 term.lane_needs(Site(self.shards[0], self.knots, hardware))
                 for term in terms.values()
@@ -132,7 +132,7 @@ class Chain:
         return sum(map(len, self.draws))
 
 
-@stored("candidate", "number kappa terms chains part")
+@stored("candidate", "number kappa terms chains part", part="problem")
 @dataclass
 class Candidate:
     """The chains of one kappa on one problem. `number` is kappa's place in the grid."""
@@ -141,7 +141,7 @@ class Candidate:
     kappa: float
     terms: dict[str, Any]
     chains: list[Chain]
-    part: int = 0
+    problem: int = 0  # its place among the job's
 
     @property
     def n_draws(self) -> int:
@@ -153,7 +153,7 @@ class Candidate:
         return [
             Draws(
                 {name: values[:n] for name, values in draws.trace.items()},
-                {name: self.terms[name].first(own, n) for name, own in draws.terms.items()},
+                {name: self.terms[name].first(arrays, n) for name, arrays in draws.terms.items()},
             )
             for draws in (Draws.join(chain.draws) for chain in self.chains)
         ]
@@ -188,11 +188,23 @@ class Job:
 
     def lane_seed(self, candidate: Candidate, chain: int) -> list[int]:
         """What all the lane's random numbers follow from."""
-        return [self.seed, candidate.number, chain + (candidate.part << 24)]
+        return [self.seed, candidate.number, chain + (candidate.problem << 24)]
 
     def adaptations(self) -> list[int]:
         """The sweeps after which the likelihood tunes itself."""
         return self.problems[0].shards[0].likelihood.pauses(self.n_warmup)
+
+    def upkeep_at(self, sweep: int) -> float | None:
+        """The argument of `chunk.upkeep`, if that is due after this many sweeps."""
+        if sweep in self.adaptations():
+            return sweep / self.n_warmup
+        return 1.0 if sweep and sweep % REFRESH_EVERY == 0 else None
+
+    def needs_upkeep(self) -> bool:
+        """Whether it is ever due."""
+        return any(
+            self.upkeep_at(sweep) is not None for sweep in {0, self.next_pause(0)} - {self.n_sweeps}
+        )
 
     def next_pause(self, sweep: int) -> int:
         """Where a chunk must end. These depend on no clock, so chunking changes no result."""

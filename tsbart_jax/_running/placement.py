@@ -31,7 +31,9 @@ class Placement:
     @property
     def local_device(self) -> Any:
         """The first of the devices that this host has."""
-        return next(own for own in self.devices if own.process_index == jax.process_index())
+        return next(
+            device for device in self.devices if device.process_index == jax.process_index()
+        )
 
     @property
     def on_one_host(self) -> bool:
@@ -71,8 +73,8 @@ class Placement:
     def jitted(self, function: Callable[..., Any], **options: Any) -> Any:
         """A function of `chunk`, ready to lower."""
 
-        def one(shared: Any, own: Any) -> Any:
-            return function(eqx.combine(shared[0], own[0]), own[1], shared[1])
+        def one(shared: Any, item: Any) -> Any:
+            return function(eqx.combine(shared[0], item[0]), item[1], shared[1])
 
         def every(lanes: Any, carry: Any, argument: Any) -> Any:
             return self.spread(one)((lanes[0], argument), (lanes[1], carry))
@@ -147,10 +149,10 @@ class LanesTogether(Stacked):
 
     def put_lanes(self, lanes: Sequence[Lane]) -> tuple[Any, Any]:
         """An array that all the lanes hold is put only once."""
-        own = jax.tree.map(lambda first, *rest: any(a is not first for a in rest), *lanes)
-        own = eqx.tree_at(lambda lane: lane.seed, own, True)
-        shared = self.put_shared(eqx.filter(lanes[0], own, inverse=True))
-        return shared, self.put([eqx.filter(lane, own) for lane in lanes])
+        differs = jax.tree.map(lambda first, *rest: any(a is not first for a in rest), *lanes)
+        differs = eqx.tree_at(lambda lane: lane.seed, differs, True)
+        shared = self.put_shared(eqx.filter(lanes[0], differs, inverse=True))
+        return shared, self.put([eqx.filter(lane, differs) for lane in lanes])
 
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`vmap` within `shard_map`."""
@@ -168,8 +170,8 @@ class RowsApart(Stacked):
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`shard_map` with one item per device."""
 
-        def one(shared: Any, own: Any) -> Any:
-            result = function(shared, jax.tree.map(lambda part: part[0], own))
+        def one(shared: Any, item: Any) -> Any:
+            result = function(shared, jax.tree.map(lambda part: part[0], item))
             return jax.tree.map(lambda part: part[None], result)
 
         return self._shard(one)

@@ -16,9 +16,9 @@ import numpy as np
 from tqdm import tqdm
 
 from tsbart_jax._memory import host_memory
+from tsbart_jax._running.batch import Batch, make_lanes
 from tsbart_jax._running.job import Candidate, Job
 from tsbart_jax._running.placement import LanesTogether, Placement, RowsApart
-from tsbart_jax._running.wave import Wave, make_lanes
 
 USABLE = 0.8  # of a device's memory
 ON_CHIP = 2**26  # bytes of temporary arrays that a TPU keeps out of its main memory
@@ -33,48 +33,50 @@ def run(
     Only this thread changes `job`, a whole chain at a time, so the job is valid whenever `tick`
     sees it and after any exception. The chains of a kappa take turns, so they stay level.
     """
-    waiting = plan_waves(job, placement)
+    waiting = plan_batches(job, placement)
     n_threads = 1 if isinstance(placement, LanesTogether | RowsApart) else n_threads
-    running: dict[Future[None], Wave] = {}
+    running: dict[Future[None], Batch] = {}
     finished: queue.SimpleQueue[Future[None]] = queue.SimpleQueue()
-    waves, start = list(waiting), time.perf_counter()
+    batches, start = list(waiting), time.perf_counter()
     pool = ThreadPoolExecutor(n_threads)
     try:
         with _bar(job, progress) as bar:
             while waiting or running:
-                waiting.sort(key=lambda wave: (wave.lanes[0][0].number, wave.sweep))
+                waiting.sort(key=lambda batch: (batch.lanes[0][0].number, batch.sweep))
                 while waiting and len(running) < n_threads:
-                    wave = waiting.pop(0)
-                    running[future := pool.submit(wave.advance)] = wave
+                    batch = waiting.pop(0)
+                    running[future := pool.submit(batch.advance)] = batch
                     future.add_done_callback(finished.put)
                 tick()
                 with contextlib.suppress(queue.Empty):
                     future = finished.get(timeout=0.1)
-                    wave = running.pop(future)
-                    if halves := _halved(wave, future.exception()):
-                        waiting, waves = halves + waiting, waves + halves
+                    batch = running.pop(future)
+                    if halves := _halved(batch, future.exception()):
+                        waiting, batches = halves + waiting, batches + halves
                         continue
                     future.result()
-                    for (candidate, number), chain in zip(wave.lanes, wave.chains, strict=True):
+                    for (candidate, number), chain in zip(batch.lanes, batch.chains, strict=True):
                         bar.update(chain.sweep - candidate.chains[number].sweep)
                         candidate.chains[number] = chain
                     bar.set_description(
-                        "Warming up" if wave.sweep < job.n_warmup else "Sampling", False
+                        "Warming up" if batch.sweep < job.n_warmup else "Sampling", False
                     )
-                    if wave.sweep < job.n_sweeps:
-                        waiting.insert(0, wave)
+                    if batch.sweep < job.n_sweeps:
+                        waiting.insert(0, batch)
                     else:
-                        wave.chains = []
+                        batch.chains = []
                         _keep_to_budget(job)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-        compiling = sum(wave.compile_seconds for wave in waves) / max(min(n_threads, len(waves)), 1)
+        compiling = sum(batch.compile_seconds for batch in batches) / max(
+            min(n_threads, len(batches)), 1
+        )
         job.compile_seconds += compiling
         job.sample_seconds += time.perf_counter() - start - compiling
 
 
-def plan_waves(job: Job, placement: Placement) -> list[Wave]:
-    """One lane to a wave on a CPU; on accelerators, as many of one shape as their memory holds."""
+def plan_batches(job: Job, placement: Placement) -> list[Batch]:
+    """One lane to a batch on a CPU; on accelerators, as many of one shape as their memory holds."""
     lanes = [
         (candidate, number)
         for candidate in job.candidates
@@ -82,33 +84,36 @@ def plan_waves(job: Job, placement: Placement) -> list[Wave]:
         if chain.sweep < job.n_sweeps
     ]
     if not isinstance(placement, LanesTogether):
-        return [Wave(job, [lane], placement) for lane in lanes]
+        return [Batch(job, [lane], placement) for lane in lanes]
 
     def kind(lane: tuple[Candidate, int]) -> Any:
         shapes = jax.tree.map(np.shape, jax.tree.leaves(make_lanes(job, *lane, placement)))
         return lane[0].chains[lane[1]].sweep, shapes
 
-    waves = []
+    batches = []
     kinds = sorted(((kind(lane), i) for i, lane in enumerate(lanes)))
-    for _, group in itertools.groupby(kinds, lambda own: own[0]):
+    for _, group in itertools.groupby(kinds, lambda pair: pair[0]):
         alike, n_devices = [lanes[i] for _, i in group], len(placement.devices)
-        n_waves = math.ceil(
+        n_batches = math.ceil(
             len(alike) / (n_devices * lanes_per_device(job, placement, alike[0][0]))
         )
-        size = n_devices * math.ceil(len(alike) / n_waves / n_devices)
-        waves += [Wave(job, alike[i : i + size], placement) for i in range(0, len(alike), size)]
-    return waves
+        size = n_devices * math.ceil(len(alike) / n_batches / n_devices)
+        batches += [Batch(job, alike[i : i + size], placement) for i in range(0, len(alike), size)]
+    return batches
 
 
-def _halved(wave: Wave, error: BaseException | None) -> list[Wave]:
-    """Two waves in place of one that ran out of memory. They go on from its last whole chunk."""
-    half = len(wave.lanes) // 2
-    if "RESOURCE_EXHAUSTED" not in str(error) or len(wave.lanes) <= len(wave.placement.devices):
+def _halved(batch: Batch, error: BaseException | None) -> list[Batch]:
+    """Two batches in place of one that ran out of memory. They go on from its last whole chunk."""
+    half = len(batch.lanes) // 2
+    if "RESOURCE_EXHAUSTED" not in str(error) or len(batch.lanes) <= len(batch.placement.devices):
         return []
-    wave.release()
+    batch.release()
     assert error is not None
     error.__traceback__ = None  # its frames hold arrays on the device
-    return [Wave(wave.job, own, wave.placement) for own in (wave.lanes[:half], wave.lanes[half:])]
+    return [
+        Batch(batch.job, lanes, batch.placement)
+        for lanes in (batch.lanes[:half], batch.lanes[half:])
+    ]
 
 
 def lanes_per_device(job: Job, placement: Placement, candidate: Candidate) -> int:
@@ -125,7 +130,7 @@ def lane_bytes(
 
     The compilers' budgets in the tests hold it to between their own figure and twice that.
     """
-    needs = job.problems[candidate.part].lane_needs(candidate.terms, placement.hardware)
+    needs = job.problems[candidate.problem].lane_needs(candidate.terms, placement.hardware)
     padding = sum(term.tpu_padding() for term in candidate.terms.values())
     spills = placement.hardware == "tpu" and n_lanes * padding > ON_CHIP
     return sum(sum(part.values()) for part in needs) + spills * padding

@@ -63,9 +63,9 @@ def blaming(name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        own = isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
+        of_system = isinstance(error, OSError) and error.errno not in (None, errno.EINVAL)
         bare = isinstance(error, OSError) and error.errno is None and "stream" not in str(error)
-        if own or bare or isinstance(error, MemoryError | NewerFile):
+        if of_system or bare or isinstance(error, MemoryError | NewerFile):
             raise
         raise ValueError(
             f"{name} is damaged, truncated or not a tsbart-jax model file ({error}). Copy it "

@@ -95,7 +95,12 @@ class Old:
 
 
 def resolve_names() -> None:
-    """Let pickle find every name. One that is still in use does as well as a stand-in."""
+    """Let pickle find every name. One that is still in use does as well as a stand-in.
+
+    This has to happen at import. Users call `pickle.load` or `joblib.load` themselves, so we cannot
+    supply an unpickler, and pickle looks each class up by its old path before any of our code runs.
+    The only other way is to keep those private paths for ever.
+    """
     for path, names in PICKLED.items():
         path = f"tsbart_jax.{path}"
         try:
@@ -150,17 +155,17 @@ def from_fit(fit: Any) -> dict[str, Any]:
     candidates = [
         {
             "kind": "candidate",
-            "number": own.number,
-            "kappa": own.kappa,
+            "number": old.number,
+            "kappa": old.kappa,
             "terms": {
-                "forest": forest | {"basis": record(own.basis), "width": own.rank},
+                "forest": forest | {"basis": record(old.basis), "width": old.rank},
                 "offset": {"kind": "fixed term", "curve": record(fit.baseline)},
             },
             "chains": [
-                _chain(chain, job.n_warmup, fit.sampler == "gaussian") for chain in own.chains
+                _chain(chain, job.n_warmup, fit.sampler == "gaussian") for chain in old.chains
             ],
         }
-        for own in job.candidates
+        for old in job.candidates
     ]
     counts = "seed", "n_warmup", "n_draws", "thin", "compile_seconds", "sample_seconds"
     same = "target", "sampler", "facts", "n_hosts", "waic", "tuning", "chosen"
@@ -197,10 +202,10 @@ def record(value: Any) -> Any:
 def fingerprint(fit: Any, data: Data, kernel: list[Any]) -> str:
     """As version 1 took it: of the data as the fit's own bins, axis and periods see them."""
     table, kept, axis, outcome = data.table, data.kept, fit.target.axis, fit.outcome
-    if table.names != fit.schema.names or data.more.get("subject") is not None:
+    if table.names != fit.schema.names or data.further.get("subject") is not None:
         return ""
-    if outcome.by_period:
-        follow_up = read_follow_up(table, data.y, data.more.get("entry")).take(kept)
+    if fit.schema.target is None:  # survival
+        follow_up = read_follow_up(table, data.y, data.further.get("entry")).take(kept)
         start, stop, _, event = outcome.periods.exposure(follow_up)
         observed = [start.astype(np.int64), stop.astype(np.int64), event, outcome.periods.edges]
     else:
@@ -208,7 +213,7 @@ def fingerprint(fit: Any, data: Data, kernel: list[Any]) -> str:
         classes = getattr(outcome, "classes", None)
         observed = [y.values] if classes is None else [1.0 * is_second_class(y, classes), classes]
         observed += [axis.position(t), np.array([axis.low, axis.high])]
-    rows = fit.schema.encode(table, kept), data.weight[kept], data.peers.n_shards
+    rows = fit.schema.encode(fit.schema.match(table), kept), data.weight[kept], data.n_shards
     return _digest([fit.schema, fit.target.name, *rows, *observed, *kernel])
 
 
@@ -278,7 +283,7 @@ def _chain(chain: Any, n_warmup: int, normal: bool) -> dict[str, Any]:
         return {"kind": "carry", "state": {"kind": "state"} | state, "waic": record(old.waic)}
 
     def draws(old: Any) -> dict[str, Any]:
-        trace = {f"forest_{k}" if k in OF_FOREST else k: own for k, own in old.trace.items()}
+        trace = {f"forest_{k}" if k in OF_FOREST else k: values for k, values in old.trace.items()}
         forest = {name: getattr(old, name) for name in ("n_leaves", "leaf", "rule", "coefficients")}
         return {"kind": "draws", "trace": trace, "terms": {"forest": forest}}
 

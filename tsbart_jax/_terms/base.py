@@ -19,7 +19,9 @@ class Term(abc.ABC):
         """Its part of the sweep, on one shard; None if the likelihood's offset holds it."""
 
     @abc.abstractmethod
-    def part(self, chains: list[Arrays], n_draws: int) -> Common | Varying | list[Common | Varying]:
+    def predictor(
+        self, chains: list[Arrays], n_draws: int
+    ) -> Common | Varying | list[Common | Varying]:
         """Its part of every prediction, from what each chain kept of its `n_draws`."""
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:

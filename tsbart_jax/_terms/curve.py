@@ -8,7 +8,7 @@ from scipy import linalg
 
 from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._mcmc.terms.curve import CurveSampler
-from tsbart_jax._model import waves
+from tsbart_jax._model import cosines
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._posterior.surface import Common, Varying
 from tsbart_jax._running.job import Site
@@ -16,27 +16,29 @@ from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term, joined
 
 
-@stored("curve term", "waves free start precision median constant")
+@stored(
+    "curve term", "waves free start precision median constant", waves="basis", free="log_settings"
+)
 @dataclass(frozen=True)
 class CurveTerm(Term):
-    """`free`, `start` and `precision` steer the sampler, and are no part of the model."""
+    """`log_settings`, `start` and `precision` steer the sampler, and are no part of the model."""
 
-    basis: waves.Waves
-    free: Float[np.ndarray, "2"]  # the logs of the length scale and the amplitude
+    basis: cosines.CosineBasis
+    log_settings: Float[np.ndarray, "2"]  # the logs of the length scale and the amplitude
     start: Float[np.ndarray, " rank"]
     precision: Float[np.ndarray, " knot"]  # roughly the data's
     median: float = 1.0
-    constant: float = waves.CONSTANT_VARIANCE
+    constant: float = cosines.CONSTANT_VARIANCE
 
     def sampler(self, site: Site) -> Sampler:
         """In coordinates that whiten the posterior at the start."""
         basis, frequencies = self.basis(site.knots), self.basis.frequencies
-        root = np.exp(waves.log_variances(np, frequencies, self.free, self.constant) / 2)
+        root = np.exp(cosines.log_variances(np, frequencies, self.log_settings, self.constant) / 2)
         precision = self.precision if len(self.precision) == len(basis) else np.ones(len(basis))
         stacked = np.r_[np.sqrt(precision)[:, None] * basis * root, np.eye(len(root))]
         upper = np.linalg.qr(stacked, "r")
         rotation = root[:, None] * linalg.solve_triangular(upper, np.diag(np.sign(np.diag(upper))))
-        start = {"coefficients": np.float32(self.start), "free": np.float32(self.free)}
+        start = {"coefficients": np.float32(self.start), "free": np.float32(self.log_settings)}
         return CurveSampler(
             strips=site.strips,
             basis=site.along(basis),
@@ -49,7 +51,7 @@ class CurveTerm(Term):
             accelerator=site.hardware != "cpu",
         )
 
-    def part(self, chains: list[Arrays], n_draws: int) -> Common | Varying:
+    def predictor(self, chains: list[Arrays], n_draws: int) -> Common | Varying:
         """The same for every row."""
         return Common(self.basis, joined(chains, "coefficients"))
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._data.roles import expected_arm
+from tsbart_jax._data.arms import expected_arm
 from tsbart_jax._data.schema import Design
 from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._mcmc.terms.scaled import ScaledSampler
@@ -37,9 +37,9 @@ class EffectTerm(Term):
             np.float32(site.shard.marks["arm"] - expected_arm(self.expected, site.shard.bins)),
         )
 
-    def part(self, chains: list[Arrays], n_draws: int) -> Varying:
+    def predictor(self, chains: list[Arrays], n_draws: int) -> Varying:
         """The other term's, multiplied."""
-        inner = self.term.part(chains, n_draws)
+        inner = self.term.predictor(chains, n_draws)
         assert not isinstance(inner, list)
         rank = inner.rank if isinstance(inner, Varying) else len(inner.coefficients)
         return Contrast(inner.basis, rank, inner, self.expected)
@@ -89,5 +89,5 @@ class Contrast(Varying):
         """As the inner part splits."""
         if isinstance(self.inner, Common):
             return self, None
-        first, second = (own and replace(self, inner=own) for own in self.inner.split(column))
+        first, second = (half and replace(self, inner=half) for half in self.inner.split(column))
         return first, second

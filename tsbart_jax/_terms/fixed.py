@@ -22,6 +22,6 @@ class FixedTerm(Term):
     def sampler(self, site: Site) -> None:
         """It has no part in the sweep."""
 
-    def part(self, chains: list[Arrays], n_draws: int) -> Common:
+    def predictor(self, chains: list[Arrays], n_draws: int) -> Common:
         """The same under every draw."""
         return Common(lambda position: self.curve(position)[:, None], np.ones((1, 1)))

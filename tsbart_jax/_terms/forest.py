@@ -75,7 +75,7 @@ class ForestTerm(Term):
         """Draws differ in their numbers of leaves."""
         return _named(forests_in(arrays).between(0, n_draws))
 
-    def part(self, chains: list[Arrays], n_draws: int) -> Varying:
+    def predictor(self, chains: list[Arrays], n_draws: int) -> Varying:
         """As sums over regions."""
         return RegionSum.of(self.basis, list(map(forests_in, chains)))
 
@@ -102,7 +102,7 @@ class ForestTerm(Term):
         copies, shard = 2 if site.hardware == "cpu" else 1, site.shard
         per_slot = 40.0 * self.width**2 + copies * (CAPACITY + 1) * (4 * self.width + 16)
         per_strip = 4.0 * (self.width**2 + 16 * self.width + 3 * self.max_leaves)
-        slot_copies = {"cpu": 2, "gpu": 1, "tpu": 1.7}[site.hardware] + 2 * (self.moves == "all")
+        slot_copies = {"cpu": 2, "gpu": 1, "tpu": 2.3}[site.hardware] + 2 * (self.moves == "all")
         # A panel's blocks share their slots.
         slots = 1.05 * slot_copies * self.n_trees * shard.bins[0].size
         return {

@@ -1,4 +1,4 @@
-"""A curve for each group."""
+"""Random effects: one smooth curve for each group. In survival, a frailty."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, UInt
 
+from tsbart_jax._data.groups import Groups
+from tsbart_jax._data.layout import round_up
+from tsbart_jax._data.schema import Design
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.terms.groups import GroupSampler
 from tsbart_jax._model.basis import Basis
@@ -19,6 +22,7 @@ from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term, joined
 
 STACK = 16  # the groups are padded to a multiple of this
+GROUP_BYTES = 2**29  # of the groups' kept curves
 
 
 @stored("group term", "basis present every codes constant multipliers")
@@ -33,6 +37,34 @@ class GroupTerm(Term):
     constant: Bool[np.ndarray, " column"]  # within every group
     multipliers: dict[str, Float[np.ndarray, " group"]]  # of each forest that it trades with
 
+    @staticmethod
+    def of(
+        basis: Basis,
+        groups: Groups,
+        design: Design,
+        multipliers: dict[str, np.ndarray],
+        n_kept: int,
+    ) -> "GroupTerm":
+        """It trades with the forests whose `multipliers`, by row, no group varies in."""
+        group, n_groups = design.marks["group"], len(groups.labels)
+        number = np.arange(STACK * round_up(-(-(n_groups + 1) // STACK)))
+        example = np.zeros_like(number)
+        example[group] = np.arange(len(group))
+
+        def constant(by_row: np.ndarray) -> bool:
+            return bool((by_row == by_row[example][group]).all())
+
+        return GroupTerm(
+            basis=basis,
+            present=(number > 0) & (number <= n_groups),
+            every=int(-(-4 * len(number) * basis.rank * n_kept // GROUP_BYTES)),
+            codes=design.codes[:, example],
+            constant=np.array(list(map(constant, design.codes))),
+            multipliers={
+                name: by_row[example] for name, by_row in multipliers.items() if constant(by_row)
+            },
+        )
+
     def sampler(self, site: Site) -> GroupSampler:
         """Coefficients that no knot sees are simply drawn with the rest."""
         rows = np.eye(self.basis.n_sampled + 1, dtype=np.float32)[..., None]
@@ -44,7 +76,8 @@ class GroupTerm(Term):
             panel=Cells(self.codes[:, None], rows, STACK, site.hardware),
             constant=self.constant,
             multipliers={
-                name: np.float32(own * self.present) for name, own in self.multipliers.items()
+                name: np.float32(multiplier * self.present)
+                for name, multiplier in self.multipliers.items()
             },
         )
 
@@ -56,16 +89,15 @@ class GroupTerm(Term):
 
     def first(self, arrays: Arrays, n_draws: int) -> Arrays:
         """There are fewer departures than draws."""
-        return super().first(arrays, n_draws) | {
-            "departures": arrays["departures"][: -(-n_draws // self.every)]
-        }
+        n_kept = -(-n_draws // self.every)
+        return super().first(arrays, n_draws) | {"departures": arrays["departures"][:n_kept]}
 
-    def part(self, chains: list[Arrays], n_draws: int) -> list[Common | Varying]:
+    def predictor(self, chains: list[Arrays], n_draws: int) -> list[Common | Varying]:
         """The mean, and the departures from it."""
         departures = GroupCurves(
             lambda position: np.pad(self.basis(position), ((0, 0), (0, 1))),
             self.basis.rank + 1,
-            [own["departures"] for own in chains],
+            [chain["departures"] for chain in chains],
             np.arange(n_draws) // self.every,
             joined(chains, "scale"),
         )
@@ -83,20 +115,10 @@ class GroupTerm(Term):
 
     def lane_needs(self, site: Site) -> dict[str, float]:
         """A chunk's draws, and the Gram matrices."""
-        rank = self.basis.rank
-        return {
-            "kappa, or the number of groups": 4.0
-            * len(self.present)
-            * rank
-            * (2 * CAPACITY + 5 * rank)
-        }
+        n_values = len(self.present) * self.basis.rank * (2 * CAPACITY + 5 * self.basis.rank)
+        return {"kappa, or the number of groups": 4.0 * n_values}
 
     def draw_needs(self, n_draws: int) -> dict[str, float]:
         """The departures."""
-        return {
-            "n_draws, or the number of groups": 5.0
-            * len(self.present)
-            * self.basis.rank
-            * n_draws
-            / self.every
-        }
+        n_values = len(self.present) * self.basis.rank * n_draws / self.every
+        return {"n_draws, or the number of groups": 5.0 * n_values}

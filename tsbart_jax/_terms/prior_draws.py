@@ -18,9 +18,9 @@ TREES_AT_ONCE = 2048
 @partial(jax.jit, static_argnames="max_leaves")
 def _draw_trees(prior: TreePrior, weights: Any, seed: UInt[Array, "2"], max_leaves: int) -> Trees:
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), TREES_AT_ONCE)
-    return jax.vmap(lambda key, own: draw_tree(replace(prior, weights=own), key, max_leaves))(
-        keys, weights
-    )
+    return jax.vmap(
+        lambda key, its_weights: draw_tree(replace(prior, weights=its_weights), key, max_leaves)
+    )(keys, weights)
 
 
 def draw_forests(
@@ -39,8 +39,8 @@ def draw_forests(
     draws = np.minimum(np.arange(len(seeds) * TREES_AT_ONCE) // n_trees, len(scale) - 1)
     weights, prior = prior.weights, replace(prior, weights=None)
     batches = [
-        _draw_trees(prior, None if weights is None else np.float32(weights[own]), seed, max_leaves)
-        for own, seed in zip(draws.reshape(len(seeds), -1), seeds, strict=True)
+        _draw_trees(prior, None if weights is None else np.float32(weights[draw]), seed, max_leaves)
+        for draw, seed in zip(draws.reshape(len(seeds), -1), seeds, strict=True)
     ]
     shape = (len(scale), n_trees, max_leaves)
     trees = jax.tree.map(lambda *parts: np.concatenate(parts)[:n].reshape(shape), *batches)

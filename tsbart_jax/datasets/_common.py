@@ -11,8 +11,15 @@ import numpy as np
 class Simulation:
     """Synthetic data as pandas objects, ready for `fit(X, y)`.
 
-    `truth(X)` gives the true mean of any rows like `X`, (row,), or for survival data their true
-    hazards in the periods that end at `grid`, (row, period).
+    Attributes
+    ----------
+    X, y : DataFrame or Series
+        The covariates and the outcomes.
+    grid : ndarray
+        The target's values, or the periods' ends.
+    truth : callable
+        `truth(X)` gives the true mean of any rows like `X`, (row,), or for survival data their true
+        hazards, (row, period).
     """
 
     X: Any

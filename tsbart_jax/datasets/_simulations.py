@@ -20,6 +20,25 @@ def make_simulation1(n: int = 500, p: int = 4, *, random_state: Any = None) -> S
     Each four covariates give one wave, alternately a cosine and a sine. The first pair's sum,
     rescaled so that the sample spans 0.5 to 2, is its amplitude; the second's, rescaled to -0.25 to
     0.75, is its phase in cycles. Split one sample for held-out rows, since the scaling is its own.
+
+    Parameters
+    ----------
+    n : int, default 500
+        The number of rows.
+    p : int, default 4
+        The number of covariates, a multiple of 4.
+    random_state : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The data, with their true function.
+
+    Examples
+    --------
+    >>> make_simulation1(100, random_state=0).X.shape
+    (100, 5)
     """
     check_integer("n", n, 2)
     check_integer("p", p, 4)
@@ -54,6 +73,25 @@ def make_simulation2(
 
     `x5` sets the level, and `x6` to `x10` are noise. `scenario` is "linear", "interaction" or
     "nonlinear". The paper's formula is multiplied by 0.3, so that about half survive.
+
+    Parameters
+    ----------
+    n : int, default 1000
+        The number of subjects.
+    scenario : {"linear", "interaction", "nonlinear"}, default "linear"
+        How the covariates decide the surge.
+    random_state : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The data, with their true function.
+
+    Examples
+    --------
+    >>> make_simulation2(100, random_state=0).y.shape
+    (100, 2)
     """
     check_integer("n", n, 1)
     check_choice("scenario", scenario, ["linear", "interaction", "nonlinear"])

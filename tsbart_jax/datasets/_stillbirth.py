@@ -28,6 +28,23 @@ def make_stillbirth_cohort(n: int = 4_553_868, *, random_state: Any = None) -> S
 
     `y` has the `week` of delivery and whether it was a `stillbirth`; a live birth is censoring.
     The columns of `X` are described in docs/large-data.md.
+
+    Parameters
+    ----------
+    n : int, default 4_553_868
+        The number of pregnancies.
+    random_state : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    Simulation
+        The data, with their true function.
+
+    Examples
+    --------
+    >>> make_stillbirth_cohort(1000, random_state=0).X.shape
+    (1000, 10)
     """
     check_integer("n", n, 1)
     pandas, rng = optional("pandas", "examples"), np.random.default_rng(random_state)

@@ -1,19 +1,27 @@
 """What a fit asks of an outcome."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from tsbart_jax._data.columns import Column
+from tsbart_jax._data.findings import Findings
+from tsbart_jax._data.outcomes import read_outcome
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Target
+from tsbart_jax._fitting import overlap
 from tsbart_jax._fitting.settings import Settings
+from tsbart_jax._model.basis import Basis
+from tsbart_jax._posterior.links import Link
+from tsbart_jax._posterior.posterior import Posterior, Sampled
 from tsbart_jax._running.job import Shard
 from tsbart_jax._terms.base import Term
+
+if TYPE_CHECKING:  # a fit holds its outcome
+    from tsbart_jax._fitting.fit import Fit
 
 
 class Arranged(NamedTuple):
@@ -28,27 +36,27 @@ class Reading(NamedTuple):
 
     rows: Rows
     outcome: "Outcome"
-    parts: list[Arranged]
-    sampler: str
-    facts: dict[str, str]  # for the summary
+    problems: list[Arranged]  # independent of one another, as competing causes are
+    sampler: str  # for `sampler_`
+    findings: Findings
     n_densities: float = 0.0  # how many rows' likelihoods are densities, which have units
+    grow_first: bool = False  # whether a large fit should start from grown trees
 
 
 class Outcome(abc.ABC):
-    """The class reads `y` and picks the likelihood. An instance turns latents into results.
+    """A frozen, `stored` dataclass. The class reads `y`; an instance holds what it learned of it.
 
-    Unless a subclass says otherwise, a mean is the probit of its latent.
+    The defaults are for an outcome with one value in each row, and a column of X for its target.
     """
 
-    estimator: ClassVar[str]
-    further: ClassVar[tuple[str, ...]] = ()  # the arguments of `fit` that are its own
-    by_period: ClassVar[bool] = False  # a row has a latent for each period, and no target
-    linear: ClassVar[bool] = False  # the mean is the latent
+    estimator: ClassVar[str]  # the public class, which a file names
+    further: ClassVar[tuple[str, ...]] = ()  # the arguments of `fit` that only it takes
+    traced: ClassVar[tuple[str, ...]] = ()  # what `trace_` shows of the likelihood's report
 
     @classmethod
     @abc.abstractmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
-        """Check, bin and arrange the training data."""
+        """Check, bin and arrange the training data, and pick the likelihood."""
 
     @classmethod
     @abc.abstractmethod
@@ -56,28 +64,41 @@ class Outcome(abc.ABC):
         """What X alone gives, for draws from the prior."""
 
     @classmethod
-    @abc.abstractmethod
     def observed(cls, settings: Settings, data: Data) -> list[Column | np.ndarray]:
         """`y` and the further arguments as they came, to tell one data set from another."""
+        return [read_outcome(data.table, data.y)]
 
     @property
     @abc.abstractmethod
-    def quantity(self) -> Any:
-        """What a mean is called on a plot."""
+    def link(self) -> Link:
+        """From latent values to means."""
 
-    @property
-    def spread(self) -> float:
-        """The user's units in one of the sampler's."""
-        return 1.0
-
-    def latent(self, values: np.ndarray) -> np.ndarray:
-        """Latent values in the user's units. It may overwrite them."""
-        return values
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        """The means that they stand for. It may overwrite them."""
-        return special.ndtr(values)
+    @abc.abstractmethod
+    def posterior(self, sampled: Sampled) -> Posterior:
+        """What predicts from these draws."""
 
     def attributes(self, target: Target) -> dict[str, Any]:
         """What the fitted estimator shows of it."""
         return {}
+
+    def targets_of(self, table: Table, schema: Schema, target: Target) -> np.ndarray:
+        """Where the rows' latent values lie on the target, as (value in a row, row or 1)."""
+        assert schema.target is not None
+        return table.column(schema.target).as_ordered().values[None]
+
+    def leaf_basis(self, basis: Basis) -> Basis:
+        """As much of a basis as its predictions need."""
+        return basis
+
+    def check_design(self, rows: Rows, findings: Findings) -> None:
+        """Look for rows that are not independent, and for arms that do not overlap."""
+        overlap.check_repeats(rows, findings)
+        overlap.check_arms(rows, findings, overlap.apart_along_target)
+
+    def concerns(self, fit: "Fit") -> list[str]:
+        """Warnings about the chains, besides those for any outcome."""
+        return []
+
+    def misfits(self, fit: "Fit") -> list[str]:
+        """Warnings that the model does not suit the data."""
+        return []

@@ -5,16 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._data.columns import Column
+from tsbart_jax._data import hosts
+from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.outcomes import is_second_class, learn_classes, read_outcome
 from tsbart_jax._data.rows import Data
 from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Target
+from tsbart_jax._fitting import misfit
+from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.outcomes.base import Outcome, Reading
 from tsbart_jax._fitting.probit import arrange_probit, choose_sampler
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._fitting.targeted import blank_columns, read_rows
+from tsbart_jax._posterior.binary import BinaryPosterior
+from tsbart_jax._posterior.links import Link, Probit
+from tsbart_jax._posterior.posterior import Sampled
 from tsbart_jax._stored import stored
 
 
@@ -31,31 +37,35 @@ class Binary(Outcome):
     def read(cls, settings: Settings, data: Data) -> Reading:
         """Count the classes in each cell."""
         column = read_outcome(data.table, data.y).take(data.kept)
-        classes = learn_classes(data.y, column, data.peers)
+        classes = learn_classes(data.y, column)
         event = is_second_class(column, classes).astype(float)
         rows = read_rows(settings, data, event)
-        counts = data.peers.sum([rows.weight @ (1 - event), rows.weight @ event])
+        counts = hosts.total([rows.weight @ (1 - event), rows.weight @ event])
         tally = ", ".join(f"{n:,.10g} of {label}" for label, n in zip(classes, counts, strict=True))
         tallies = rows.tallies(event)
         sampler = choose_sampler(settings, rows, [tallies])
-        parts = [arrange_probit(settings, rows, tallies, sampler)]
+        problems = [arrange_probit(settings, rows, tallies, sampler)]
         facts = {"response": f"{column.name}: {tally}"}
-        return Reading(rows, cls(column.name, classes), parts, sampler, facts)
+        return Reading(rows, cls(column.name, classes), problems, sampler, Findings(facts))
 
     @classmethod
     def blank(cls, settings: Settings, table: Table) -> tuple[Schema, Target, Outcome]:
         """The classes are 0 and 1."""
         return *blank_columns(settings, table), cls("y", np.arange(2))
 
-    @classmethod
-    def observed(cls, settings: Settings, data: Data) -> list[Column | np.ndarray]:
-        """The labels."""
-        return [read_outcome(data.table, data.y)]
-
     @property
-    def quantity(self) -> str:
-        """The probability, by name."""
-        return f"P({self.name} = {self.classes[1]})"
+    def link(self) -> Link:
+        """The probit."""
+        return Probit()
+
+    def posterior(self, sampled: Sampled) -> BinaryPosterior:
+        """With the classes."""
+        quantity = f"P({self.name} = {self.classes[1]})"
+        return BinaryPosterior.of(sampled, self.link, quantity, self.classes)
+
+    def misfits(self, fit: Fit) -> list[str]:
+        """A mean curve that misses the events."""
+        return misfit.of_counts(fit)
 
     def attributes(self, target: Target) -> dict[str, Any]:
         """The classes."""

@@ -1,28 +1,34 @@
 """A continuous outcome."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from tsbart_jax._checks import warn
-from tsbart_jax._data.columns import Column
+from tsbart_jax._data import hosts
+from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.linear import linear_residuals
-from tsbart_jax._data.outcomes import Scale, learn_scale, read_response, tamed
+from tsbart_jax._data.outcomes import Scale, learn_scale, read_response, winsorised
 from tsbart_jax._data.response_shape import check_fixed, check_response
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points, Target
-from tsbart_jax._fitting import shards
+from tsbart_jax._fitting import misfit, shards
 from tsbart_jax._fitting.baseline import normal_baseline
+from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.outcomes.base import Arranged, Outcome, Reading
 from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._fitting.targeted import blank_columns, read_rows
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.spread import NoiseBasis, noise_basis
+from tsbart_jax._posterior.continuous import ContinuousPosterior
+from tsbart_jax._posterior.links import Identity, Link
+from tsbart_jax._posterior.posterior import Sampled
 from tsbart_jax._running.job import Shard
 from tsbart_jax._stored import stored
+
+RUNAWAY = 10  # times sd(y), for the forest's scale
 
 
 @stored("continuous outcome", "scale noise_basis")
@@ -30,7 +36,7 @@ from tsbart_jax._stored import stored
 class Continuous(Outcome):
     """The mean is the latent, in the response's units."""
 
-    estimator, linear = "TSBARTRegressor", True
+    estimator, traced = "TSBARTRegressor", ("sigma", "df")
     scale: Scale
     noise_basis: NoiseBasis | None = None
 
@@ -40,14 +46,12 @@ class Continuous(Outcome):
         column = read_response(data.table, data.y).take(data.kept)
         weight, student = data.weight[data.kept], settings.errors == "student"
         # With heavy tails, wild values must not set the units, the axis or the priors.
-        tame = tamed(column, weight, data.peers) if student else column
+        tame = winsorised(column, weight) if student else column
         rows = read_rows(settings, data, tame.values)
-        scale = learn_scale(tame, weight, settings.rounded_to, data.peers)
-        response, width = (
-            scale.standardise(column.values),
-            scale.widths(column.values) / scale.spread,
-        )
-        n_rounded, n_exact = data.peers.sum([rows.weight @ (width > 0), rows.weight @ (width == 0)])
+        scale = learn_scale(tame, weight, settings.rounded_to)
+        response = scale.standardise(column.values)
+        width = scale.widths(column.values) / scale.spread
+        n_rounded, n_exact = hosts.total([rows.weight @ (width > 0), rows.weight @ (width == 0)])
         facts = {"response": f"{scale.name}, mean {scale.centre:.6g}, sd {scale.spread:.4g}"}
         if settings.rounded_to is not None:
             facts["rounded responses"] = f"{n_rounded:,.10g}"
@@ -59,26 +63,30 @@ class Continuous(Outcome):
         typical, basis = scale.standardise(tame.values), None
         features = list(rows.schema.usable.values())
         residuals, sigma = linear_residuals(
-            features, rows.design.codes, rows.position, typical, weight, data.peers
+            features, rows.design.codes, rows.position, typical, weight
         )
-        facts |= check_response(column, residuals, weight, data.peers, student)
-        facts |= check_fixed(column, rows)
+        findings = Findings(facts)
+        check_response(column, residuals, weight, student, findings)
+        check_fixed(column, rows, findings)
         terms, offset = normal_baseline(settings, rows, typical)
         if settings.variance == "smooth":
-            mass = data.peers.sum(np.bincount(rows.knot, weight, len(rows.knots)))
+            mass = hosts.total(np.bincount(rows.knot, weight, len(rows.knots)))
             basis = noise_basis(rows.knots, mass, bool(rows.target.axis.period))
-        own = cls(scale, basis)
-        arranged = own.arrange(
+        outcome = cls(scale, basis)
+        packed = outcome.arrange(
             settings, rows, response - offset, sigma, width if n_rounded else None
         )
-        return Reading(rows, own, [Arranged(arranged, terms)], "gaussian", facts, float(n_exact))
+        # Greedy trees would chase heavy weights, and the groups' curves.
+        grow_first = packed[0].likelihood.suits_greedy_start and not rows.schema.groups
+        problems = [Arranged(packed, terms)]
+        return Reading(rows, outcome, problems, "gaussian", findings, float(n_exact), grow_first)
 
     def arrange(
         self, settings: Settings, rows: Rows, y: Points, sigma: float, width: Points | None
     ) -> list[Shard]:
         """Choose the likelihood for `y`. Unless the prior has its own, it takes this `sigma`."""
         prior = settings.prior or Prior()
-        sigma = prior.sigma / self.spread if prior.sigma else sigma
+        sigma = prior.sigma / self.scale.spread if prior.sigma else sigma
         if self.noise_basis or settings.errors == "student":
             return shards.flexible_shards(
                 rows, y, prior, sigma, self.noise_basis, settings.errors == "student"
@@ -92,28 +100,31 @@ class Continuous(Outcome):
         """With no response there are no units."""
         return *blank_columns(settings, table), cls(Scale("y"))
 
-    @classmethod
-    def observed(cls, settings: Settings, data: Data) -> list[Column | np.ndarray]:
-        """The response."""
-        return [read_response(data.table, data.y)]
-
     @property
-    def quantity(self) -> Any:
-        """The response's name."""
-        return self.scale.name
+    def link(self) -> Link:
+        """The identity."""
+        return Identity(self.scale.centre, self.scale.spread)
 
-    @property
-    def spread(self) -> float:
-        """sd(y)."""
-        return self.scale.spread
+    def posterior(self, sampled: Sampled) -> ContinuousPosterior:
+        """With what describes the noise."""
+        return ContinuousPosterior.of(
+            sampled, self.link, self.scale.name, self.scale, self.noise_basis
+        )
 
-    def latent(self, values: np.ndarray) -> np.ndarray:
-        """Undo the standardising."""
-        values *= self.scale.spread
-        values += self.scale.centre
-        return values
+    def concerns(self, fit: Fit) -> list[str]:
+        """A forest that runs away."""
+        scale = np.median(fit.trace(False)["scale"])
+        if scale <= RUNAWAY * max(fit.candidate.terms["forest"].tau0, 1):
+            return []
+        return [
+            f"The forest's scale is {scale:,.0f} times sd(y): its trees cancel on the training "
+            "rows, and can be wild elsewhere. The fit is chasing noise. Rescale sample_weight, or "
+            "raise n_trees."
+        ]
 
-    mean = latent
+    def misfits(self, fit: Fit) -> list[str]:
+        """Skew, wild values, uneven noise, and a mean curve that misses."""
+        return misfit.of_response(fit, self.scale.name)
 
 
 class Embedded(Continuous):

@@ -1,16 +1,18 @@
 """A time to an event, or to the first of several."""
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tsbart_jax._checks import some
-from tsbart_jax._data.columns import Column
+from tsbart_jax._data import hosts
+from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.end_points import DEFAULT_PERIODS, learn_periods
+from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.follow_up import FollowUp, read_causes, read_follow_up
-from tsbart_jax._data.layout import group
-from tsbart_jax._data.peers import ALONE, Peers
+from tsbart_jax._data.layout import number_distinct
 from tsbart_jax._data.periods import Periods
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Schema, learn_schema
@@ -18,13 +20,18 @@ from tsbart_jax._data.spells import join_spells, read_subjects
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points, Target
 from tsbart_jax._data.warps import Distribution
-from tsbart_jax._fitting import warp
+from tsbart_jax._fitting import misfit, overlap, warp
 from tsbart_jax._fitting.event_totals import EventTotals, probit_of_rate
+from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.outcomes.base import Outcome, Reading
 from tsbart_jax._fitting.probit import arrange_probit, by_knot, choose_sampler
 from tsbart_jax._fitting.settings import Settings, period_of, resolve_kernel, roles_of
 from tsbart_jax._memory import require_memory
 from tsbart_jax._model.axis import Axis
+from tsbart_jax._model.basis import Basis
+from tsbart_jax._posterior.by_period import SurvivalPosterior
+from tsbart_jax._posterior.links import Link, Probit
+from tsbart_jax._posterior.posterior import Sampled
 from tsbart_jax._stored import stored
 
 
@@ -33,44 +40,37 @@ from tsbart_jax._stored import stored
 class Survival(Outcome):
     """The mean is a period's hazard. Each of the `causes`, if there are any, has its own model."""
 
-    estimator, further, by_period = "TSBARTSurvival", ("entry", "subject"), True
+    estimator, further = "TSBARTSurvival", ("entry", "subject")
     periods: Periods
     causes: list[Any] = field(default_factory=list)
 
     @classmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
         """Cut time into periods, and count the exposure and the events in each."""
-        table, peers, causes = data.table, data.peers, read_causes(settings.causes)
+        table, causes = data.table, read_causes(settings.causes)
         kept, follow_up, subject = _spells(data, causes)
         weight = data.weight[kept]
-        _require_events(follow_up, causes, follow_up.event, peers)
+        _require_events(follow_up, causes, follow_up.event)
         last = slice(None) if subject is None else np.r_[np.diff(subject) > 0, True]
-        periods = learn_periods(follow_up, last, weight, settings.grid, peers)
+        periods = learn_periods(follow_up, last, weight, settings.grid)
         exposures = [periods.exposure(follow_up, k + 1) for k in range(max(len(causes), 1))]
-        counted = np.any([own.event for own in exposures], axis=0)
-        _require_events(follow_up, causes, counted, peers)
+        counted = np.any([exposure.event for exposure in exposures], axis=0)
+        _require_events(follow_up, causes, counted)
 
-        schema, n_periods = (
-            learn_schema(table, None, kept, weight, peers, *roles_of(settings)),
-            len(periods.ends),
-        )
-        target, none = _target(settings, follow_up.time, periods.ends), np.empty(0, np.int64)
+        schema = learn_schema(table, None, kept, weight, *roles_of(settings))
+        target = _target(settings, follow_up.time_name, follow_up.time.units, periods.ends)
         rows = Rows(
-            schema,
-            target,
-            schema.design(table, kept),
-            weight,
-            periods.ends,
-            peers,
-            none,
-            periods.elapsed(follow_up.time.values),
-            exposures[0].start,
-            subject,
+            schema=schema,
+            target=target,
+            design=schema.design(table, kept),
+            weight=weight,
+            knots=periods.ends,
+            n_shards=data.n_shards,
+            position=periods.elapsed(follow_up.time.values),
+            entry=exposures[0].start,
+            subject=subject,
         )
-        if (cost := 200.0 * n_periods) * len(weight) > 2**30:  # only then worth counting profiles
-            require_memory(
-                {"the size of grid": cost * len(group(*rows.keys)[1]) + 64.0 * n_periods**2}
-            )
+        _require_memory(rows)
         rates = periods.rates and settings.sampler != "latent"
         tallies = [rows.histories(each, whole=periods.rates and not rates) for each in exposures]
         counts = [by_knot(each, rows, rates) for each in tallies]
@@ -78,52 +78,75 @@ class Survival(Outcome):
         target = _warped(settings, target, periods, counts, offsets)
         rows = replace(rows, target=target, knots=target.axis.position(periods.ends))
         sampler = choose_sampler(settings, rows, tallies, rates)
-        parts = [
-            arrange_probit(settings, rows, own, sampler, offset, rates, periods.rates)
-            for own, offset in zip(tallies, offsets, strict=True)
+        problems = [
+            arrange_probit(settings, rows, by_shard, sampler, offset, rates, periods.rates)
+            for by_shard, offset in zip(tallies, offsets, strict=True)
         ]
 
-        n_events, n_late = peers.sum([weight @ counted, weight @ (follow_up.event > counted)])
-        facts = {"events": f"{n_events:,.10g}"}
-        facts |= {
-            f"of cause {name!r}": f"{own[1].sum():,.10g}"
-            for name, own in zip(causes, counts, strict=False)
-        }
+        outcome, n_late = cls(periods, causes), hosts.total(weight @ (follow_up.event > counted))
+        return Reading(rows, outcome, problems, sampler, outcome._describe(counts, subject, n_late))
+
+    def _describe(
+        self, counts: list[EventTotals], subject: np.ndarray | None, n_late: float
+    ) -> Findings:
+        n_events = [totals.events.sum() for totals in counts]
+        facts = {"events": f"{sum(n_events):,.10g}"}
+        for name, n in zip(self.causes, n_events, strict=False):
+            facts[f"of cause {name!r}"] = f"{n:,.10g}"
         facts |= {} if subject is None else {"subjects": f"{subject[-1] + 1:,}"}
-        facts["periods"] = (
-            f"{n_periods}, in {'discrete' if periods.discrete else 'continuous'} time"
-        )
+        clock = "discrete" if self.periods.discrete else "continuous"
+        facts["periods"] = f"{len(self.periods.ends)}, in {clock} time"
         if n_late:
             facts["events after the last period"] = f"{n_late:,.10g}, censored at its end"
-        return Reading(rows, cls(periods, causes), parts, sampler, facts)
+        return Findings(facts)
 
     @classmethod
     def blank(cls, settings: Settings, table: Table) -> tuple[Schema, Target, Outcome]:
         """The periods are the grid's, or are numbered from 1."""
         grid = DEFAULT_PERIODS if settings.grid is None else settings.grid
         column = read_vector(grid if np.iterable(grid) else np.arange(1, grid + 1), "grid")
-        schema = learn_schema(
-            table, None, slice(None), np.ones(table.n_rows), ALONE, *roles_of(settings)
-        )
+        schema = learn_schema(table, None, slice(None), np.ones(table.n_rows), *roles_of(settings))
         periods = Periods(0.0, column.complete("The end points"), True)
-        return (
-            schema,
-            _warped(settings, _target(settings, column, periods.ends), periods, [], []),
-            cls(periods),
-        )
+        target = _target(settings, column.name, column.units, periods.ends)
+        return schema, _warped(settings, target, periods, [], []), cls(periods)
 
     @classmethod
     def observed(cls, settings: Settings, data: Data) -> list[Column | np.ndarray]:
         """The times, the events, and any entries and subjects."""
-        entry, subject = data.more.get("entry"), data.more.get("subject")
-        own = read_follow_up(data.table, data.y, entry, None, read_causes(settings.causes))
+        entry, subject = data.further.get("entry"), data.further.get("subject")
+        follow_up = read_follow_up(data.table, data.y, entry, None, read_causes(settings.causes))
         subjects = None if subject is None else read_subjects(data.table, subject, entry).number
-        return [part for part in (own.time, own.cause, own.entry, subjects) if part is not None]
+        return [
+            part
+            for part in (follow_up.time, follow_up.cause, follow_up.entry, subjects)
+            if part is not None
+        ]
 
     @property
-    def quantity(self) -> str:
-        """A chance, not a rate."""
-        return "hazard per period"
+    def link(self) -> Link:
+        """The probit."""
+        return Probit()
+
+    def posterior(self, sampled: Sampled) -> SurvivalPosterior:
+        """With each cause's terms apart."""
+        further = self.periods, self.causes, sampled.surfaces
+        return SurvivalPosterior.of(sampled, self.link, "hazard per period", *further)
+
+    def targets_of(self, table: Table, schema: Schema, target: Target) -> np.ndarray:
+        """Every row has every period."""
+        return target.grid[:, None]
+
+    def leaf_basis(self, basis: Basis) -> Basis:
+        """Hazards are only wanted at the knots."""
+        return basis.seen
+
+    def check_design(self, rows: Rows, findings: Findings) -> None:
+        """The arms overlap where both have someone at risk."""
+        overlap.check_arms(rows, findings, overlap.apart_in_time)
+
+    def misfits(self, fit: Fit) -> list[str]:
+        """A mean curve that misses the events."""
+        return misfit.of_counts(fit)
 
     def attributes(self, target: Target) -> dict[str, Any]:
         """The end points, and the times of the step functions."""
@@ -136,11 +159,11 @@ class Survival(Outcome):
 
 def _spells(data: Data, causes: list[Any]) -> tuple[Any, FollowUp, np.ndarray | None]:
     """The rows that count, their follow-up, and their subjects if any has several."""
-    entry, subject = data.more.get("entry"), data.more.get("subject")
+    entry, subject = data.further.get("entry"), data.further.get("subject")
     follow_up = read_follow_up(data.table, data.y, entry, None, causes)
     if subject is None:
         return data.kept, follow_up.take(data.kept), None
-    if data.peers != ALONE:
+    if data.n_shards * hosts.count() > 1:
         raise ValueError(
             "subject= does not work with shard_rows, which would part a subject's spells. Drop one."
         )
@@ -150,14 +173,10 @@ def _spells(data: Data, causes: list[Any]) -> tuple[Any, FollowUp, np.ndarray | 
     return kept, follow_up, number if number[-1] + 1 < len(number) else None
 
 
-def _require_events(
-    follow_up: FollowUp, causes: list[Any], counted: np.ndarray, peers: Peers
-) -> None:
-    counts = peers.sum(np.bincount(follow_up.cause[counted], minlength=max(len(causes), 1) + 1)[1:])
-    if not counts.all():
-        which = (
-            f" of the cause {some(own for own, n in zip(causes, counts, strict=False) if not n)}"
-        )
+def _require_events(follow_up: FollowUp, causes: list[Any], counted: np.ndarray) -> None:
+    by_cause = np.bincount(follow_up.cause[counted], minlength=max(len(causes), 1) + 1)[1:]
+    if not (counts := hosts.total(by_cause)).all():
+        which = f" of the cause {some(itertools.compress(causes, counts == 0))}"
         raise ValueError(
             f"The event column {follow_up.event_name!r} has no events{which * bool(causes)} by the "
             "end of the last period, so there is no hazard to fit. Check its coding: "
@@ -180,9 +199,17 @@ def _offset(periods: Periods, counts: EventTotals) -> Points:
     return probit_of_rate(rate * widths)
 
 
-def _target(settings: Settings, time: Column, ends: Points) -> Target:
-    axis = Axis(float(ends[0]), float(ends[-1]), period_of(resolve_kernel(settings, time.units)))
-    return Target("time" if str(time.name).startswith("y[") else time.name, time.units, axis, ends)
+def _require_memory(rows: Rows) -> None:
+    n_periods = len(rows.knots)
+    if (cost := 200.0 * n_periods) * len(rows.weight) > 2**30:  # only then worth counting profiles
+        require_memory(
+            {"the size of grid": cost * len(number_distinct(*rows.keys)[1]) + 64.0 * n_periods**2}
+        )
+
+
+def _target(settings: Settings, name: Any, units: Units, ends: Points) -> Target:
+    axis = Axis(float(ends[0]), float(ends[-1]), period_of(resolve_kernel(settings, units)))
+    return Target(name, units, axis, ends)
 
 
 def _warped(

@@ -14,14 +14,14 @@ from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._stored import stored
 
 
-@stored("working problem", "weight response sigma own")
+@stored("working problem", "weight response sigma own", own="extra")
 class Working(eqx.Module):
     """The Gaussian problem that the terms see: response ~ N(fit, sigma^2 / weight) per cell."""
 
     weight: Float[Any, "block cell"]
     response: Float[Any, "block cell"]
     sigma: Float[Any, ""]
-    own: Any = None  # whatever else the likelihood carries between sweeps
+    extra: Any = None  # whatever else the likelihood carries between sweeps
 
     def residual(self, fit: Values) -> Values:
         """The weighted residual."""
@@ -88,6 +88,11 @@ class Likelihood(eqx.Module):
     @property
     def reweighs(self) -> bool:
         """Whether `update` changes the weights."""
+        return False
+
+    @property
+    def suits_greedy_start(self) -> bool:
+        """Whether trees that are grown to its first Gaussian problem start near the posterior."""
         return False
 
     def correction(self, working: Working, shards: Shards) -> Correction | None:

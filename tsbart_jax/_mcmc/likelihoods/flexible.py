@@ -48,28 +48,28 @@ class Flexible(Normal):
 
     def init(self, fit: Values) -> Working:
         """With even, normal noise."""
-        own = {} if self.start_df is None else {"df": jnp.asarray(self.start_df)}
+        extra = {} if self.start_df is None else {"df": jnp.asarray(self.start_df)}
         if self.basis is not None:
             curve = jnp.full(self.basis.shape[1], 1e-2, jnp.float32)
-            own |= {"curve": curve, "amplitude": jnp.float32(AMPLITUDE)}
-        return self._start(self.count, self.recorded, **own)
+            extra |= {"curve": curve, "amplitude": jnp.float32(AMPLITUDE)}
+        return self._start(self.count, self.recorded, **extra)
 
     def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """Draw the degrees of freedom and the gamma variables, then the curve, then sigma."""
-        own, squares, mass = dict(working.own), (self.recorded - fit) ** 2, self.count
+        extra, squares, mass = dict(working.extra), (self.recorded - fit) ** 2, self.count
         if self.start_df is not None:
             sizes = squares * jnp.exp(-2 * self._log_sd(working))
-            own["df"] = df = self._draw_df(stream.branch(0), own["df"], sizes, shards)
+            extra["df"] = df = self._draw_df(stream.branch(0), extra["df"], sizes, shards)
             shapes = jnp.where(self.count > 0, self.count * (df + 1) / 2, 1)
             logs = shards.local(stream.branch(1)).log_gammas(shapes).clip(-50)
             mass = jnp.where(self.count > 0, 2 * jnp.exp(logs) / (df + sizes), 0)
         if self.basis is not None:
-            own |= self._draw_curve(
-                stream.branch(2), own, mass * squares / working.sigma**2, shards
+            extra |= self._draw_curve(
+                stream.branch(2), extra, mass * squares / working.sigma**2, shards
             )
-            mass = mass * jnp.exp(-2 * self._along(own["curve"]))
+            mass = mass * jnp.exp(-2 * self._along(extra["curve"]))
         sigma = self._sigma(stream.branch(3), working, shards.total(mass * squares))
-        return Working(mass, working.response, sigma, own)
+        return Working(mass, working.response, sigma, extra)
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """Log densities, with the gamma variables integrated out."""
@@ -78,7 +78,7 @@ class Flexible(Normal):
         density = (
             log_density(errors)
             if self.start_df is None
-            else _log_student(errors**2, working.own["df"])
+            else _log_student(errors**2, working.extra["df"])
         )
         return (density - log_sd).ravel()
 
@@ -86,17 +86,17 @@ class Flexible(Normal):
         """Also the degrees of freedom, and the curve's coefficients."""
         names = {"df": "df", "curve": "noise_curve"}
         return super().report(working) | {
-            names[k]: own for k, own in working.own.items() if k in names
+            names[k]: value for k, value in working.extra.items() if k in names
         }
 
     def errors(self, working: Working, fit: np.ndarray) -> Errors:
         """As normal scores."""
         error = (self.recorded - fit) / working.sigma
         if self.basis is not None:
-            error = error * np.exp(-working.own["curve"] @ self.basis)
+            error = error * np.exp(-working.extra["curve"] @ self.basis)
         if self.start_df is not None:
             error = special.ndtri(
-                special.stdtr(float(working.own["df"]), error).clip(1e-15, 1 - 1e-15)
+                special.stdtr(float(working.extra["df"]), error).clip(1e-15, 1 - 1e-15)
             )
         return Errors(
             np.arange(fit.size),
@@ -112,7 +112,7 @@ class Flexible(Normal):
 
     def _log_sd(self, working: Working) -> Array:
         return jnp.log(working.sigma) + (
-            0 if self.basis is None else self._along(working.own["curve"])
+            0 if self.basis is None else self._along(working.extra["curve"])
         )
 
     def _draw_df(self, stream: Stream, df: Scalar, sizes: Values, shards: Shards) -> Scalar:
@@ -126,13 +126,13 @@ class Flexible(Normal):
         )
 
     def _draw_curve(
-        self, stream: Stream, own: dict[str, Array], squares: Values, shards: Shards
+        self, stream: Stream, extra: dict[str, Array], squares: Values, shards: Shards
     ) -> dict[str, Array]:
         """Langevin steps under the expected information, which is constant; then its scale."""
         assert self.basis is not None
-        basis, curve, amplitude = self.basis, own["curve"], own["amplitude"]
+        basis, curve, amplitude = self.basis, extra["curve"], extra["amplitude"]
         axis = int(basis.shape[2] == 1)  # along which t does not change
-        count, squares = (own.sum(axis, keepdims=True) for own in (self.count, squares))
+        count, squares = (by_cell.sum(axis, keepdims=True) for by_cell in (self.count, squares))
         uniforms = stream.uniform((len(REACHES) + 1, len(curve) + 4))
         precision = (
             2 * shards.across_shards((count[:, None] * basis**2).sum((0, 2))) + 1 / amplitude**2
@@ -160,13 +160,13 @@ class Flexible(Normal):
 
         curve = lax.scan(one_step, curve, (jnp.array(REACHES, jnp.float32), uniforms[:-1]))[0]
         last, median = uniforms[-1], jnp.float32(AMPLITUDE)
-        stretch, logs = to_normal(last[0]) / 2, jnp.log(amplitude / median)
+        log_factor, logs = to_normal(last[0]) / 2, jnp.log(amplitude / median)
         ratio = (
-            gain(curve, curve * jnp.exp(stretch))
-            + scale.half_cauchy(logs + stretch)
+            gain(curve, curve * jnp.exp(log_factor))
+            + scale.half_cauchy(logs + log_factor)
             - scale.half_cauchy(logs)
         )
-        factor = jnp.where(jnp.log(last[1]) < ratio, jnp.exp(stretch), 1)
+        factor = jnp.where(jnp.log(last[1]) < ratio, jnp.exp(log_factor), 1)
         curve, n = factor * curve, jnp.float32(len(curve))
         return {
             "curve": curve,

@@ -14,18 +14,18 @@ from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._stored import stored
 
-N_STEPS, COOLED, DECADES = 32, 0.8, 3  # the floor on sigma falls this far in this much of warm-up
+N_STEPS, ANNEALED, DECADES = 32, 0.8, 3  # the floor on sigma falls this far in this much of warm-up
 DIVERGED = 1e3  # times both sd(y) and the prior's estimate of sigma
 
 
-@stored("noise prior", "degrees squares start heat")
+@stored("noise prior", "degrees squares start heat", heat="first_floor")
 class Noise(eqx.Module):
     """sigma^2 given the residuals is (squares + their sum of squares) / chi^2(degrees)."""
 
     degrees: Float[Any, ""]  # nu + N
     squares: Float[Any, ""]  # nu lambda, plus the spread within cells
     start: Float[Any, ""]
-    heat: Float[Any, ""]  # the floor on sigma as warm-up begins, or 0
+    first_floor: Float[Any, ""]  # the floor on sigma as warm-up begins, or 0
 
     def draw(self, stream: Stream, squares: Float[Array, ""]) -> Float[Array, ""]:
         """sigma from its conditional posterior."""
@@ -43,26 +43,31 @@ class Normal(Observed):
 
     noise: Noise
 
+    @property
+    def suits_greedy_start(self) -> bool:
+        """Unless the weights are heavy."""
+        return bool(self.noise.first_floor == 0)
+
     def pauses(self, n_warmup: int) -> list[int]:
         """Even steps, if there is a floor to lower."""
-        steps = {-int(-COOLED * n_warmup * k // N_STEPS) for k in range(N_STEPS + 1)}
-        return sorted(steps) if self.noise.heat > 0 and max(steps) < n_warmup else []
+        steps = {-int(-ANNEALED * n_warmup * k // N_STEPS) for k in range(N_STEPS + 1)}
+        return sorted(steps) if self.noise.first_floor > 0 and max(steps) < n_warmup else []
 
     def adapt(self, working: Working, progress: Float[Array, ""]) -> Working:
         """Lower the floor."""
-        floor = self.noise.heat * 10 ** (-DECADES * progress / COOLED)
-        floor = jnp.where(progress < COOLED * (1 - 0.5 / N_STEPS), floor, 0)
-        return eqx.tree_at(lambda working: working.own["floor"], working, floor)
+        floor = self.noise.first_floor * 10 ** (-DECADES * progress / ANNEALED)
+        floor = jnp.where(progress < ANNEALED * (1 - 0.5 / N_STEPS), floor, 0)
+        return eqx.tree_at(lambda working: working.extra["floor"], working, floor)
 
     def diverged(self, working: Working) -> Bool[Array, ""]:
         """A fit that runs away takes sigma with it."""
-        return ~(working.sigma < DIVERGED * (1 + self.noise.start + self.noise.heat))
+        return ~(working.sigma < DIVERGED * (1 + self.noise.start + self.noise.first_floor))
 
-    def _start(self, weight: Values, response: Values, **own: Any) -> Working:
-        return Working(weight, response, self.noise.start, {"floor": jnp.float32(0), **own})
+    def _start(self, weight: Values, response: Values, **extra: Any) -> Working:
+        return Working(weight, response, self.noise.start, {"floor": jnp.float32(0), **extra})
 
     def _sigma(self, stream: Stream, working: Working, squares: Float[Array, ""]) -> Array:
-        return jnp.maximum(self.noise.draw(stream, squares), working.own["floor"])
+        return jnp.maximum(self.noise.draw(stream, squares), working.extra["floor"])
 
 
 @stored("normal likelihood", "noise weight mean unit_cell unit_response unit_count")
@@ -88,7 +93,7 @@ class Gaussian(Normal):
         """Draw sigma."""
         squares = shards.total(working.weight * (working.response - fit) ** 2)
         sigma = self._sigma(stream, working, squares)
-        return Working(working.weight, working.response, sigma, working.own)
+        return Working(working.weight, working.response, sigma, working.extra)
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """Normal log densities."""

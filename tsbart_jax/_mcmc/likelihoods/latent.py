@@ -1,4 +1,4 @@
-"""The probit sampler of Albert and Chib: one latent normal per trial."""
+"""The probit sampler of Albert and Chib (1993): one latent normal per trial."""
 
 import jax.numpy as jnp
 from jax import lax

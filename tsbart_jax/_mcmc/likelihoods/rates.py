@@ -28,7 +28,10 @@ class Rates(Surrogate):
 
     def _of_event(self, x: Values, log_event: Values, log_none: Values) -> tuple[Values, ...]:
         rate, of_none = -jnp.minimum(log_none, -1e-30), of_log_cdf(-x, log_none)
-        a, b, c, d = (sign * own / rate for sign, own in zip((1, -1, 1, -1), of_none, strict=True))
+        a, b, c, d = (
+            sign * derivative / rate
+            for sign, derivative in zip((1, -1, 1, -1), of_none, strict=True)
+        )
         of_rate = (
             a,
             b - a**2,

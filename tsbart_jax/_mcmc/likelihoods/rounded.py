@@ -40,7 +40,7 @@ class Rounded(Normal):
         response = jnp.where(self.width > 0, exact, self.recorded)
         squares = shards.total(self.weight * (response - fit) ** 2)
         sigma = self._sigma(stream.branch(1), working, squares)
-        return Working(working.weight, response, sigma, working.own)
+        return Working(working.weight, response, sigma, working.extra)
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """The interval's log probability, or the log density of an exact value."""

@@ -1,7 +1,8 @@
 """An exact probit sampler whose cost is free of the number of trials.
 
 The trees are proposed under a quadratic stand-in for the binomial log likelihood, and a Metropolis
-test removes its error. Warm-up fits the quadratic and sets the number of blocks; both then freeze.
+test removes its error: the surrogate transition method (Liu, 2001). Warm-up fits the quadratic and
+sets the number of blocks; both then freeze.
 
 The quadratic has the log likelihood's *average* slope and curvature over each cell's posterior.
 Taken at the mean alone, they are biased the same way in every cell. Every tree then proposes a
@@ -43,7 +44,11 @@ class Reference(eqx.Module):
     series: list[Float[Any, "block cell"]]  # the error's Taylor coefficients, of powers 1 to 4
 
 
-@stored("window", "quadratic n_blocks waived n_sweeps step_sum square_sum acceptance_sum")
+@stored(
+    "window",
+    "quadratic n_blocks waived n_sweeps step_sum square_sum acceptance_sum",
+    quadratic="reference",
+)
 class Window(eqx.Module):
     """The proposal's settings, and sums over the sweeps since they last changed."""
 
@@ -70,7 +75,7 @@ class Surrogate(Probit):
 
     def correction(self, working: Working, shards: Shards) -> Correction:
         """The exact log likelihood less the quadratic."""
-        at = working.own.reference
+        at = working.extra.reference
 
         def errors(residual: Values) -> Values:
             fit = working.fit(residual)
@@ -81,15 +86,21 @@ class Surrogate(Probit):
             series = step * (a + step * (b + step * (c + step * d)))
             return jnp.where(jnp.abs(step) < NEAR, series, direct)
 
-        return Correction(errors, shards, working.own.n_blocks, working.own.waived)
+        return Correction(errors, shards, working.extra.n_blocks, working.extra.waived)
 
     def observe(self, working: Working, fit: Values, acceptance: Float[Array, ""]) -> Working:
         """Add to the window's sums."""
-        own = working.own
-        step = fit - own.reference.fit
-        sums = own.step_sum + step, own.square_sum + step**2, own.acceptance_sum + acceptance
-        own = Window(own.reference, own.n_blocks, own.waived, own.n_sweeps + 1, *sums)
-        return Working(working.weight, working.response, working.sigma, own)
+        window = working.extra
+        step = fit - window.reference.fit
+        sums = (
+            window.step_sum + step,
+            window.square_sum + step**2,
+            window.acceptance_sum + acceptance,
+        )
+        window = Window(
+            window.reference, window.n_blocks, window.waived, window.n_sweeps + 1, *sums
+        )
+        return Working(working.weight, working.response, working.sigma, window)
 
     def pauses(self, n_warmup: int) -> list[int]:
         """Windows that grow, then a few short ones to settle the blocks."""
@@ -99,18 +110,18 @@ class Surrogate(Probit):
 
     def adapt(self, working: Working, progress: Float[Array, ""]) -> Working:
         """Refit the quadratic to the window's fits, and aim the blocks at the target rate."""
-        own, at = working.own, working.own.reference
-        n_sweeps = jnp.maximum(own.n_sweeps, 1)
-        shift = own.step_sum / n_sweeps
-        moments = at.fit + shift, jnp.maximum(own.square_sum / n_sweeps - shift**2, 0)
-        moves = (progress < FREEZE) & (own.n_sweeps > 0)
+        window, at = working.extra, working.extra.reference
+        n_sweeps = jnp.maximum(window.n_sweeps, 1)
+        shift = window.step_sum / n_sweeps
+        moments = at.fit + shift, jnp.maximum(window.square_sum / n_sweeps - shift**2, 0)
+        moves = (progress < FREEZE) & (window.n_sweeps > 0)
         mean, variance = choose(moves, moments, (at.fit, at.variance))
         # The error of a block grows as the square root of its size, and rejection in proportion.
-        rejection = 1 - own.acceptance_sum / n_sweeps
+        rejection = 1 - window.acceptance_sum / n_sweeps
         change = jnp.clip((rejection / TARGET_REJECTION) ** 1.5, 0.5, 4)
-        n_blocks = jnp.clip(jnp.round(own.n_blocks.astype(jnp.float32) * change), 1, 1024)
-        untested = own.waived | (own.n_sweeps == 0)
-        n_blocks = jnp.where(untested, own.n_blocks, n_blocks.astype(jnp.int32))
+        n_blocks = jnp.clip(jnp.round(window.n_blocks.astype(jnp.float32) * change), 1, 1024)
+        untested = window.waived | (window.n_sweeps == 0)
+        n_blocks = jnp.where(untested, window.n_blocks, n_blocks.astype(jnp.int32))
         return self._expand(mean, variance, n_blocks, progress < TEST)
 
     def _exact(self, fit: Values) -> Values:
@@ -139,8 +150,10 @@ class Surrogate(Probit):
         series = [first - slope, (second + weight) / 2, third / 6, fourth / 24]
         reference = Reference(fit, variance, self._exact(fit), slope, series)
         zero, zeros = jnp.float32(0), jnp.zeros_like(fit)
-        own = Window(reference, n_blocks, waived, zero, zeros, zeros, zero)
-        return Working(weight, fit + slope / jnp.where(weight > 0, weight, 1), jnp.float32(1), own)
+        window = Window(reference, n_blocks, waived, zero, zeros, zeros, zero)
+        return Working(
+            weight, fit + slope / jnp.where(weight > 0, weight, 1), jnp.float32(1), window
+        )
 
 
 def of_log_cdf(x: Values, log_cdf: Values) -> tuple[Values, Values, Values, Values]:

@@ -18,8 +18,8 @@ Report = dict[str, Float[Array, ""]]
 TO_TUNE = "acceptance to tune by"  # a key of a report that goes to the likelihood, not the trace
 
 
-class Task(NamedTuple):
-    """The Gaussian problem as it stands. Under a correction, every update is only a proposal."""
+class Conditional(NamedTuple):
+    """What a term is drawn given. Under a correction, every update is only a proposal."""
 
     weight: Values
     residual: Values  # the weight times the response less all the terms
@@ -36,58 +36,62 @@ class Task(NamedTuple):
 
 
 class Sampler(eqx.Module):
-    """One term's data and prior. `own` is its state, a pytree of arrays or of stored classes."""
+    """One term's data and prior. Its `state` is a pytree of arrays or of stored classes."""
 
     @abc.abstractmethod
     def init(self) -> Any:
         """The state before the first sweep. `reweigh` follows."""
 
     @abc.abstractmethod
-    def value(self, own: Any) -> Float[Array, "#block #cell"]:
+    def value(self, state: Any) -> Float[Array, "#block #cell"]:
         """The term in every cell, computed afresh."""
 
     @abc.abstractmethod
-    def update(self, streams: Streams, own: Any, task: Task) -> tuple[Any, Values, Report]:
+    def update(
+        self, streams: Streams, state: Any, given: Conditional
+    ) -> tuple[Any, Values, Report]:
         """Draw a new state. Gives it, the residual that it leaves, and what to trace."""
 
     @abc.abstractmethod
-    def record(self, own: Any) -> Any:
+    def record(self, state: Any) -> Any:
         """What to keep of a draw."""
 
-    def warm_start(self, stream: Stream, own: Any, task: Task) -> tuple[Any, Values]:
+    def warm_start(self, stream: Stream, state: Any, given: Conditional) -> tuple[Any, Values]:
         """A better state than `init`'s, by any means. Gives it and the residual that it leaves."""
-        return own, task.residual
+        return state, given.residual
 
-    def refine(self, streams: Streams, own: Any, task: Task, value: Values) -> tuple[Any, Values]:
-        """Further moves, once every term is updated. Gives the state and its value."""
-        return own, value
+    def interweave(
+        self, streams: Streams, state: Any, given: Conditional, value: Values
+    ) -> tuple[Any, Values]:
+        """Draw the term's scales, once every term is updated. Gives the state and its value."""
+        return state, value
 
     @property
     def partners(self) -> list[str]:
         """The terms that can explain the same things, so that plain Gibbs steps would crawl."""
         return []
 
-    def trade(self, stream: Stream, own: Any, partner: str, theirs: Any) -> tuple[Any, Any]:
+    def trade(self, stream: Stream, state: Any, partner: str, theirs: Any) -> tuple[Any, Any]:
         """New states of both, whose values have the same sum."""
         raise NotImplementedError
 
-    def report(self, own: Any) -> Report:
+    def report(self, state: Any) -> Report:
         """What to trace of a sweep's last state."""
         return {}
 
-    def reweigh(self, own: Any, weight: Values) -> Any:
+    def reweigh(self, state: Any, weight: Values) -> Any:
         """Recompute whatever is cached of the weights."""
-        return own
+        return state
 
-    def shed(self, own: Any) -> Any:
+    def drop_caches(self, state: Any) -> Any:
         """The state without the caches that are too large to store."""
-        return own
+        return state
 
-    def restore(self, own: Any) -> Any:
-        """The inverse of `shed`."""
-        return own
+    def rebuild_caches(self, state: Any) -> Any:
+        """The inverse of `drop_caches`."""
+        return state
 
     @property
-    def carried(self) -> bool:
+    def carries_value(self) -> bool:
         """Whether the sweep carries the value from the residual, and spares recomputing it."""
         return False

@@ -1,6 +1,6 @@
 """One smooth curve in t, with its length scale and its amplitude.
 
-Those two take a Metropolis step with the curve integrated out, and the curve is then drawn. As for
+Those two take a Metropolis step with the curve collapsed out, and the curve is then drawn. As for
 a leaf, everything is expanded about the current curve. Steps are taken in coordinates that the
 host chose in float64 to make the posterior near a standard normal, so float32 is enough.
 """
@@ -18,13 +18,13 @@ from tsbart_jax._mcmc.cells import contract
 from tsbart_jax._mcmc.leaves import RIDGE, times, transpose_times
 from tsbart_jax._mcmc.random import to_normal
 from tsbart_jax._mcmc.shards import Strips, Values
-from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
+from tsbart_jax._mcmc.terms.base import Conditional, Report, Sampler, Streams
+from tsbart_jax._model.cosines import log_hyperprior, log_variances
 from tsbart_jax._model.trees import choose
-from tsbart_jax._model.waves import log_hyperprior, log_variances
 
 STRIDES = (0.35, 0.6)  # of the logs of the length scale and the amplitude
 
-Own = dict[str, Array]  # "coefficients", "free" (those two logs) and "gram"
+CurveState = dict[str, Array]  # "coefficients", "free" (those two logs) and "gram"
 
 
 class CurveSampler(Sampler):
@@ -40,61 +40,67 @@ class CurveSampler(Sampler):
     start: dict[str, Any]
     accelerator: bool = eqx.field(static=True, default=False)
 
-    def init(self) -> Own:
+    def init(self) -> CurveState:
         """At the mode of a fit to the knots' totals."""
         return jax.tree.map(jnp.asarray, self.start) | {"gram": jnp.zeros_like(self.rotation)}
 
-    def value(self, own: Own) -> Values:
+    def value(self, state: CurveState) -> Values:
         """The curve."""
-        return self.strips.spread(contract("r,rs->s", own["coefficients"], self.basis))
+        return self.strips.spread(contract("r,rs->s", state["coefficients"], self.basis))
 
-    def update(self, streams: Streams, own: Own, task: Task) -> tuple[Own, Values, Report]:
+    def update(
+        self, streams: Streams, state: CurveState, given: Conditional
+    ) -> tuple[CurveState, Values, Report]:
         """One move, which is reversible under the Gaussian problem."""
-        old, noise = own["coefficients"], 1 / task.sigma**2
+        old, noise = state["coefficients"], 1 / given.sigma**2
         uniforms = next(streams).uniform((len(old) + 6,))
         normals = to_normal(uniforms[4:])
         sums = self.strips.across_shards(
-            contract("rs,s->r", self.rotated, self.strips.sum(task.residual))
+            contract("rs,s->r", self.rotated, self.strips.sum(given.residual))
         )
 
-        def posterior(free: Array) -> tuple[Array, Array, Array]:
-            logs = log_variances(jnp, self.frequencies, free, self.constant)
+        def posterior(log_settings: Array) -> tuple[Array, Array, Array]:
+            logs = log_variances(jnp, self.frequencies, log_settings, self.constant)
             root = jnp.exp(-logs / 2)
             scaled, unit = root[:, None] * self.rotation, root * old
             whiten, half_log_det = _inverse_root(
-                noise * own["gram"] + contract("ki,kj->ij", scaled, scaled), self.accelerator
+                noise * state["gram"] + contract("ki,kj->ij", scaled, scaled), self.accelerator
             )
             z = times(whiten, noise * sums - transpose_times(scaled, unit))
             evidence = ((z**2).sum() - (unit**2).sum() - logs.sum()) / 2 - half_log_det
-            return evidence + log_hyperprior(jnp, free, self.median), whiten, z
+            return evidence + log_hyperprior(jnp, log_settings, self.median), whiten, z
 
-        both = jnp.stack([own["free"], own["free"] + jnp.array(STRIDES, jnp.float32) * normals[:2]])
+        both = jnp.stack(
+            [state["free"], state["free"] + jnp.array(STRIDES, jnp.float32) * normals[:2]]
+        )
         evidence, whiten, z = jax.vmap(posterior)(both)
         moves, kept = jnp.log(uniforms[0]) < evidence[1] - evidence[0], jnp.float32(0)
-        if task.correction is not None:
+        if given.correction is not None:
             # Where events are few the quadratic is poor, and only a short step may stand. So one
             # move in three keeps a random share of the old curve, and the old settings with it.
             kept = jnp.where(uniforms[1] < 1 / 3, 1 - uniforms[2] ** 2, 0)
             moves &= kept == 0
-        free, whiten, z = jax.tree.map(lambda a: jnp.where(moves, a[1], a[0]), (both, whiten, z))
+        log_settings, whiten, z = jax.tree.map(
+            lambda a: jnp.where(moves, a[1], a[0]), (both, whiten, z)
+        )
         step = transpose_times(whiten, (1 - kept) * z + jnp.sqrt(1 - kept**2) * normals[2:])
         change = self.strips.spread(contract("r,rs->s", step, self.rotated))
-        new = own | {"coefficients": old + times(self.rotation, step), "free": free}
-        stands = task.allows(change, uniforms[3])
-        return choose(stands, new, own), task.residual - stands * task.weight * change, {}
+        new = state | {"coefficients": old + times(self.rotation, step), "free": log_settings}
+        stands = given.allows(change, uniforms[3])
+        return choose(stands, new, state), given.residual - stands * given.weight * change, {}
 
-    def record(self, own: Own) -> Any:
+    def record(self, state: CurveState) -> Any:
         """The coefficients."""
-        return {"coefficients": own["coefficients"]}
+        return {"coefficients": state["coefficients"]}
 
-    def report(self, own: Own) -> Report:
+    def report(self, state: CurveState) -> Report:
         """The length scale, in ranges of the target, and the amplitude."""
-        return {"length": jnp.exp(own["free"][0]), "scale": jnp.exp(own["free"][1])}
+        return {"length": jnp.exp(state["free"][0]), "scale": jnp.exp(state["free"][1])}
 
-    def reweigh(self, own: Own, weight: Values) -> Own:
+    def reweigh(self, state: CurveState, weight: Values) -> CurveState:
         """The Gram matrix."""
         gram = contract("is,js->ij", self.rotated * self.strips.sum(weight)[None], self.rotated)
-        return own | {"gram": self.strips.across_shards(gram)}
+        return state | {"gram": self.strips.across_shards(gram)}
 
 
 def _inverse_root(

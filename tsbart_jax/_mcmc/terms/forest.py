@@ -20,7 +20,7 @@ from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.scan import run_pass
 from tsbart_jax._mcmc.shards import Values
-from tsbart_jax._mcmc.terms.base import TO_TUNE, Report, Sampler, Streams, Task
+from tsbart_jax._mcmc.terms.base import TO_TUNE, Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.unrolled import count_turns, run_unrolled
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.trees import Trees
@@ -31,7 +31,7 @@ MOVES = {"grow_prune": (grow_or_prune,), "all": (grow_or_prune, change_or_swap)}
 # random walk, whose steps are large only in a small forest: that has its fit recomputed each sweep.
 FEW_TREES = 50
 WEIGH_EVERY = 3  # sweeps, in which few of the splits change
-STRETCH_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
+RESCALE_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
 
 
 @stored("forest state", "forest scale columns")
@@ -57,8 +57,8 @@ class ForestSampler(Sampler):
     sparse: bool = eqx.field(static=True, default=False)
 
     @property
-    def carried(self) -> bool:
-        """Unless few trees have one eta. With two, each stretch starts from fresh sums."""
+    def carries_value(self) -> bool:
+        """Unless few trees have one eta. With two, each rescaling starts from fresh sums."""
         return self.n_trees >= FEW_TREES or self.level_share is not None
 
     def init(self) -> ForestState:
@@ -72,127 +72,131 @@ class ForestSampler(Sampler):
             sparsity.start(len(self.tree_prior.n_codes)) if self.sparse else None,
         )
 
-    def value(self, own: ForestState) -> Values:
+    def value(self, state: ForestState) -> Values:
         """The sum of the trees."""
-        return self.cells.forest(own.forest.leaves, own.forest.cell_slots)
+        return self.cells.forest(state.forest.leaves, state.forest.cell_slots)
 
     def update(
-        self, streams: Streams, own: ForestState, task: Task
+        self, streams: Streams, state: ForestState, given: Conditional
     ) -> tuple[ForestState, Values, Report]:
         """Reports the shares of the trees that changed, and that passed any correction."""
-        forest, residual, changed, stood = own.forest, task.residual, [], []
-        precisions = self._precisions(own, task)
-        prior = replace(self.tree_prior, weights=own.columns and own.columns["weights"])
+        forest, residual, changed, stood = state.forest, given.residual, [], []
+        precisions = self._precisions(state, given)
+        prior = replace(self.tree_prior, weights=state.columns and state.columns["weights"])
         run = run_unrolled if self.cells.accelerator else run_pass
         for prepare in MOVES[self.moves]:
-            move = prepare(next(streams), forest, self.cells, prior, task.weight, precisions)
+            move = prepare(next(streams), forest, self.cells, prior, given.weight, precisions)
             before = forest.trees
-            forest, residual, share = run(next(streams), move, residual, task.correction)
+            forest, residual, share = run(next(streams), move, residual, given.correction)
             changed.append(_share_changed(before, forest.trees))
             stood.append(share)
         report = {
             "acceptance": jnp.stack(changed).mean(),
             "block_acceptance": jnp.stack(stood).mean(),
         }
-        if task.correction is not None:
+        if given.correction is not None:
             used = count_turns(self.n_trees) if self.cells.accelerator else None
-            report[TO_TUNE] = task.correction.as_planned(report["block_acceptance"], used)
-        columns = own.columns
+            report[TO_TUNE] = given.correction.as_planned(report["block_acceptance"], used)
+        columns = state.columns
         if columns is not None:
             stream = next(streams)
             columns = stream.now_and_then(
-                WEIGH_EVERY, lambda own: sparsity.update(stream, own, prior, forest.trees), columns
+                WEIGH_EVERY, lambda old: sparsity.update(stream, old, prior, forest.trees), columns
             )
-        return ForestState(forest, own.scale, columns), residual, report
+        return ForestState(forest, state.scale, columns), residual, report
 
     def warm_start(
-        self, stream: Stream, own: ForestState, task: Task
+        self, stream: Stream, state: ForestState, given: Conditional
     ) -> tuple[ForestState, Values]:
         """Grow each tree from its root."""
-        data = self.cells, self.tree_prior, task.weight, task.residual
-        forest = replace(own.forest, index=own.forest.cell_slots)
-        forest, residual = grow_forest(stream, forest, *data, self._precisions(own, task))
+        data = self.cells, self.tree_prior, given.weight, given.residual
+        forest = replace(state.forest, index=state.forest.cell_slots)
+        forest, residual = grow_forest(stream, forest, *data, self._precisions(state, given))
         forest = replace(forest, index=slot_cache(self.cells, forest.index))
-        return replace(own, forest=forest), residual
+        return replace(state, forest=forest), residual
 
-    def _precisions(self, own: ForestState, task: Task) -> Precisions:
-        eta = scale.by_coefficient(own.scale, own.forest.leaves.shape[-1])
-        return Precisions(self.n_trees / eta**2, 1 / task.sigma**2)
+    def _precisions(self, state: ForestState, given: Conditional) -> Precisions:
+        eta = scale.by_coefficient(state.scale, state.forest.leaves.shape[-1])
+        return Precisions(self.n_trees / eta**2, 1 / given.sigma**2)
 
-    def refine(
-        self, streams: Streams, own: ForestState, task: Task, value: Values
+    def interweave(
+        self, streams: Streams, state: ForestState, given: Conditional, value: Values
     ) -> tuple[ForestState, Values]:
         """Draw eta, and rescale the leaves and the fit with it."""
         if not self.learn_scale:
-            return own, value
+            return state, value
         if self.level_share is not None:
-            return self._refine_both(next(streams), own, task, value)
+            return self._interweave_both(next(streams), state, given, value)
         uniforms = next(streams).uniform((5,))
-        ratio = scale.stretch(uniforms[:3], own.scale, self.tau0, value, task, self.cells)
-        forest = replace(own.forest, leaves=ratio * own.forest.leaves)
+        ratio = scale.rescale_half_cauchy(
+            uniforms[:3], state.scale, self.tau0, value, given, self.cells
+        )
+        forest = replace(state.forest, leaves=ratio * state.forest.leaves)
         n = forest.trees.used.sum(dtype=jnp.float32) * forest.leaves.shape[-1]
         squares = self.n_trees * (forest.leaves**2).sum()
-        eta = scale.given_squares(uniforms[3:], jnp.abs(ratio) * own.scale, self.tau0, n, squares)
-        return ForestState(forest, eta, own.columns), ratio * value
+        eta = scale.given_squares(uniforms[3:], jnp.abs(ratio) * state.scale, self.tau0, n, squares)
+        return ForestState(forest, eta, state.columns), ratio * value
 
-    def _refine_both(
-        self, stream: Stream, own: ForestState, task: Task, value: Values
+    def _interweave_both(
+        self, stream: Stream, state: ForestState, given: Conditional, value: Values
     ) -> tuple[ForestState, Values]:
-        uniforms, forest, cells = stream.uniform((2, 6)), own.forest, self.cells
+        uniforms, forest, cells = stream.uniform((2, 6)), state.forest, self.cells
         rank = forest.leaves.shape[-1]
 
-        def stretched() -> tuple[Array, Values]:
-            sums = cells.parts(forest.leaves, forest.cell_slots, slots_in_use(forest.trees))
-            parts = [jnp.where(task.weight > 0, part, 0) for part in sums]
-            fresh = task._replace(
-                residual=task.residual + task.weight * (value - parts[0] - parts[1])
+        def rescaled() -> tuple[Array, Values]:
+            sums = cells.level_and_shape(
+                forest.leaves, forest.cell_slots, slots_in_use(forest.trees)
             )
-            ratios = scale.climb_each(
-                uniforms[:, :4], own.scale, self.tau0, parts, fresh, cells, cells.accelerator
+            parts = [jnp.where(given.weight > 0, part, 0) for part in sums]
+            fresh = given._replace(
+                residual=given.residual + given.weight * (value - parts[0] - parts[1])
+            )
+            ratios = scale.rescale_level_and_shape(
+                uniforms[:, :4], state.scale, self.tau0, parts, fresh, cells, cells.accelerator
             )
             return ratios, ratios[0] * parts[0] + ratios[1] * parts[1]
 
         ratios, value = stream.now_and_then(
-            STRETCH_EVERY, lambda _: stretched(), (jnp.ones(2, jnp.float32), value)
+            RESCALE_EVERY, lambda _: rescaled(), (jnp.ones(2, jnp.float32), value)
         )
         forest = replace(forest, leaves=scale.by_coefficient(ratios, rank) * forest.leaves)
-        n, squares = (
-            forest.trees.used.sum(dtype=jnp.float32),
-            self.n_trees * (forest.leaves**2).sum((0, 1)),
+        n = forest.trees.used.sum(dtype=jnp.float32)
+        squares = self.n_trees * (forest.leaves**2).sum((0, 1))
+        eta = scale.level_and_shape_given_squares(
+            uniforms[:, 4:], ratios * state.scale, self.tau0, n, squares
         )
-        eta = scale.each_given(uniforms[:, 4:], ratios * own.scale, self.tau0, n, squares)
-        return ForestState(forest, eta, own.columns), value
+        return ForestState(forest, eta, state.columns), value
 
-    def record(self, own: ForestState) -> Any:
+    def record(self, state: ForestState) -> Any:
         """The trees, their leaves, and eta."""
-        return own.forest.trees, own.forest.leaves, own.scale
+        return state.forest.trees, state.forest.leaves, state.scale
 
-    def report(self, own: ForestState) -> Report:
+    def report(self, state: ForestState) -> Report:
         """eta, and the leaves per tree."""
-        n_leaves = own.forest.trees.used.sum(dtype=jnp.float32) / self.n_trees
-        report = {"scale": scale.overall(own.scale, self.level_share), "n_leaves": n_leaves}
+        n_leaves = state.forest.trees.used.sum(dtype=jnp.float32) / self.n_trees
+        report = {"scale": scale.overall(state.scale, self.level_share), "n_leaves": n_leaves}
         if self.level_share is None:
             return report
-        return report | {"level_scale": own.scale[0], "shape_scale": own.scale[1]}
+        return report | {"level_scale": state.scale[0], "shape_scale": state.scale[1]}
 
-    def reweigh(self, own: ForestState, weight: Values) -> ForestState:
+    def reweigh(self, state: ForestState, weight: Values) -> ForestState:
         """The Gram matrices."""
-        forest, grams = own.forest, self.cells.first_grams(weight, self.max_leaves)
+        forest, grams = state.forest, self.cells.first_grams(weight, self.max_leaves)
         n_used = slots_in_use(forest.trees)
         if self.cells.accelerator:
             gram = self.cells.each_tree(grams, forest.cell_slots, n_used)
         else:
             gram = lax.map(lambda tree: grams(*tree), (forest.index, n_used))
-        return replace(own, forest=replace(forest, gram=self.cells.across_shards(gram)))
+        return replace(state, forest=replace(forest, gram=self.cells.across_shards(gram)))
 
-    def shed(self, own: ForestState) -> ForestState:
+    def drop_caches(self, state: ForestState) -> ForestState:
         """Without the cells' slots."""
-        return eqx.tree_at(lambda own: own.forest.index, own, None)
+        return eqx.tree_at(lambda whole: whole.forest.index, state, None)
 
-    def restore(self, own: ForestState) -> ForestState:
+    def rebuild_caches(self, state: ForestState) -> ForestState:
         """Route the cells through the trees."""
-        index = lax.map(lambda tree: tree.route(self.cells.bins), own.forest.trees)
-        return replace(own, forest=replace(own.forest, index=slot_cache(self.cells, index)))
+        index = lax.map(lambda tree: tree.route(self.cells.bins), state.forest.trees)
+        return replace(state, forest=replace(state.forest, index=slot_cache(self.cells, index)))
 
 
 def _share_changed(before: Trees, after: Trees) -> Array:

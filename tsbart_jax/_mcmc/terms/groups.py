@@ -1,7 +1,8 @@
-"""A curve for each group: a leaf that never splits.
+"""Random effects: one smooth curve for each group. In survival, a frailty.
 
-The curves vary about a mean, which is drawn as one more group's would be. So the doubt about the
-groups' average is part of the population's curve, and moves without the baseline having to.
+The curves vary about a mean, which has the prior of one more group (hierarchical centring: Gelfand,
+Sahu and Carlin, 1995). So the uncertainty in the groups' average is part of the population's curve,
+and is sampled without the baseline having to move.
 """
 
 from dataclasses import replace
@@ -19,12 +20,12 @@ from tsbart_jax._mcmc.indexing import add_rows, take_rows
 from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
-from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
+from tsbart_jax._mcmc.terms.base import Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.terms.forest import ForestState
 
 MOST_TRADED = 64  # trees in one sweep
 
-Own = dict[str, Array]  # "curves" (group, rank), their "mean", the two of "scale", and "gram"
+GroupState = dict[str, Array]  # "curves" (group, rank), their "mean", "scale" (2) and "gram"
 
 
 class GroupSampler(Sampler):
@@ -40,7 +41,7 @@ class GroupSampler(Sampler):
     constant: Bool[Any, " column"]
     multipliers: dict[str, Any]
 
-    def init(self) -> Own:
+    def init(self) -> GroupState:
         """All at zero."""
         shape = len(self.present), self.cells.basis.shape[1]
         curves, gram = jnp.zeros(shape, jnp.float32), jnp.zeros((*shape, shape[1]), jnp.float32)
@@ -51,54 +52,55 @@ class GroupSampler(Sampler):
             "gram": gram,
         }
 
-    def value(self, own: Own) -> Values:
+    def value(self, state: GroupState) -> Values:
         """Each cell's group's curve."""
-        return self._gather(own["curves"], self.cells.basis)
+        return self._gather(state["curves"], self.cells.basis)
 
-    def update(self, streams: Streams, own: Own, task: Task) -> tuple[Own, Values, Report]:
+    def update(
+        self, streams: Streams, state: GroupState, given: Conditional
+    ) -> tuple[GroupState, Values, Report]:
         """The groups are independent given the rest, so each passes any correction by itself."""
-        stream, curves, present = next(streams), own["curves"], self.present[:, None]
-        spread = scale.by_coefficient(own["scale"], curves.shape[1])
+        stream, curves, present = next(streams), state["curves"], self.present[:, None]
+        spread = scale.by_coefficient(state["scale"], curves.shape[1])
         whiten = factor(
-            own["gram"], Precisions(1 / spread**2, 1 / task.sigma**2), self.cells.accelerator
+            state["gram"], Precisions(1 / spread**2, 1 / given.sigma**2), self.cells.accelerator
         )[0]
-        pull = self._sums(task.residual, self.cells.basis) / task.sigma**2
-        z = times(whiten, pull - (curves - own["mean"][None]) / spread[None] ** 2)
+        pull = self._sums(given.residual, self.cells.basis) / given.sigma**2
+        z = times(whiten, pull - (curves - state["mean"][None]) / spread[None] ** 2)
         step = present * transpose_times(
             whiten, z + stream.branch(0).normal((curves.size,)).reshape(z.shape)
         )
-        if task.correction is not None:
-            errors, moved = (
-                task.correction.errors,
-                task.residual - task.weight * self._gather(step, self.cells.basis),
-            )
-            change = self._sums(
-                errors(moved) - errors(task.residual), jnp.ones((1, 1, 1), jnp.float32)
-            )
-            step *= task.correction.accepts(change, stream.branch(1).uniform(change.shape))
+        if given.correction is not None:
+            moved = given.residual - given.weight * self._gather(step, self.cells.basis)
+            by_cell = given.correction.errors(moved) - given.correction.errors(given.residual)
+            change = self._sums(by_cell, jnp.ones((1, 1, 1), jnp.float32))
+            step *= given.correction.accepts(change, stream.branch(1).uniform(change.shape))
         curves, n = curves + step, self.present.sum() + 1
         mean = curves.sum(0) / n + spread * stream.branch(2).normal(spread.shape) / jnp.sqrt(n)
-        residual = task.residual - task.weight * self._gather(step, self.cells.basis)
-        return own | {"curves": curves, "mean": mean}, residual, {}
+        residual = given.residual - given.weight * self._gather(step, self.cells.basis)
+        return state | {"curves": curves, "mean": mean}, residual, {}
 
-    def refine(self, streams: Streams, own: Own, task: Task, value: Values) -> tuple[Own, Values]:
+    def interweave(
+        self, streams: Streams, state: GroupState, given: Conditional, value: Values
+    ) -> tuple[GroupState, Values]:
         """Draw the level's scale and the shape's."""
         uniforms, one = next(streams).uniform((2, 6)), jnp.float32(1)
-        curves, basis = own["curves"], self.cells.basis
-        parts = [self._gather(curves[:, own], basis[:, own]) for own in (slice(1), slice(1, None))]
-        parts = [jnp.where(task.weight > 0, part, 0) for part in parts]
-        ratios = scale.climb_each(
-            uniforms[:, :4], own["scale"], one, parts, task, self.cells, self.cells.accelerator
+        curves, basis = state["curves"], self.cells.basis
+        parts = [
+            self._gather(curves[:, some], basis[:, some]) for some in (slice(1), slice(1, None))
+        ]
+        parts = [jnp.where(given.weight > 0, part, 0) for part in parts]
+        ratios = scale.rescale_level_and_shape(
+            uniforms[:, :4], state["scale"], one, parts, given, self.cells, self.cells.accelerator
         )
         each = scale.by_coefficient(ratios, curves.shape[1])
-        curves, mean = curves * each[None], own["mean"] * each
+        curves, mean = curves * each[None], state["mean"] * each
         squares = (self.present[:, None] * (curves - mean[None]) ** 2).sum(0) + mean**2
-        scales = scale.each_given(
-            uniforms[:, 4:], ratios * own["scale"], one, self.present.sum() + 1, squares
+        scales = scale.level_and_shape_given_squares(
+            uniforms[:, 4:], ratios * state["scale"], one, self.present.sum() + 1, squares
         )
-        return own | {"curves": curves, "mean": mean, "scale": scales}, ratios[0] * parts[
-            0
-        ] + ratios[1] * parts[1]
+        value = ratios[0] * parts[0] + ratios[1] * parts[1]
+        return state | {"curves": curves, "mean": mean, "scale": scales}, value
 
     @property
     def partners(self) -> list[str]:
@@ -106,8 +108,8 @@ class GroupSampler(Sampler):
         return sorted(self.multipliers)
 
     def trade(
-        self, stream: Stream, own: Own, partner: str, theirs: ForestState
-    ) -> tuple[Own, ForestState]:
+        self, stream: Stream, state: GroupState, partner: str, theirs: ForestState
+    ) -> tuple[GroupState, ForestState]:
         """Add a curve to a leaf and take it from the leaf's groups, by a Gibbs step on the priors.
 
         No cell's fit changes, provided that the tree's rules keep every group whole.
@@ -118,26 +120,24 @@ class GroupSampler(Sampler):
         first = (stream.branch(0).uniform(()) * n_trees).astype(jnp.int32)
         numbers = lax.rem(first + jnp.arange(n_traded, dtype=jnp.int32), jnp.int32(n_trees))
         of_leaf = n_trees / scale.by_coefficient(theirs.scale, rank)[None] ** 2
-        of_group = 1 / scale.by_coefficient(own["scale"], rank)[None] ** 2
+        of_group = 1 / scale.by_coefficient(state["scale"], rank)[None] ** 2
 
         def one_tree(sums: Values, tree: tuple[Any, ...]) -> tuple[Values, Array]:
             trees, leaves, noise = tree
             index, n_used = trees.route(panel.bins), slots_in_use(trees)
             totals = panel.leaf_sums(sums, index, n_slots, n_used)
             precision = of_leaf + of_group * totals[:, -1:]
-            step = (
-                of_group * totals[:, :-1] - of_leaf * leaves + noise * jnp.sqrt(precision)
-            ) / precision
+            gradient = of_group * totals[:, :-1] - of_leaf * leaves
+            step = (gradient + noise * jnp.sqrt(precision)) / precision
             whole = (self.constant[trees.rule.column] | (trees.split == 0)).all()
             step = jnp.where(whole & trees.used[:, None], step, 0)
-            return panel.subtract(
-                sums, weight, jnp.pad(step, ((0, 0), (0, 1))), index, n_used
-            ), step
+            padded = jnp.pad(step, ((0, 0), (0, 1)))
+            return panel.subtract(sums, weight, padded, index, n_used), step
 
         # The last row counts the groups; the others hold each one's departure from the mean.
         weight = jnp.broadcast_to(multiplier**2, panel.shape)
         start = jnp.concatenate(
-            [multiplier[None] * (own["curves"] - own["mean"][None]).T[:rank], weight[:1]]
+            [multiplier[None] * (state["curves"] - state["mean"][None]).T[:rank], weight[:1]]
         )
         trees, leaves = jax.tree.map(
             lambda a: a[numbers], (forest.trees, forest.leaves[..., :rank])
@@ -146,23 +146,22 @@ class GroupSampler(Sampler):
         sums, steps = lax.scan(one_tree, start, (trees, leaves, noise))
         change = ((sums - start)[:rank] / jnp.where(multiplier == 0, 1, multiplier)[None]).T
         forest = replace(forest, leaves=forest.leaves.at[numbers, :, :rank].set(leaves + steps))
-        return own | {"curves": own["curves"].at[:, :rank].add(change)}, replace(
-            theirs, forest=forest
-        )
+        curves = state["curves"].at[:, :rank].add(change)
+        return state | {"curves": curves}, replace(theirs, forest=forest)
 
-    def record(self, own: Own) -> Any:
+    def record(self, state: GroupState) -> Any:
         """All but the cache."""
-        return {name: own[name] for name in ("curves", "mean", "scale")}
+        return {name: state[name] for name in ("curves", "mean", "scale")}
 
-    def report(self, own: Own) -> Report:
+    def report(self, state: GroupState) -> Report:
         """The standard deviation between groups."""
-        return {"scale": scale.overall(own["scale"], self.level_share)}
+        return {"scale": scale.overall(state["scale"], self.level_share)}
 
-    def reweigh(self, own: Own, weight: Values) -> Own:
+    def reweigh(self, state: GroupState, weight: Values) -> GroupState:
         """The Gram matrices, a row at a time to bound the memory."""
         basis = self.cells.basis
         rows = lax.map(lambda column: self._sums(weight * column, basis), basis.swapaxes(0, 1))
-        return own | {"gram": rows.swapaxes(0, 1)}
+        return state | {"gram": rows.swapaxes(0, 1)}
 
     def _gather(
         self, curves: Float[Array, "group rank"], basis: Float[Array, "#block rank #cell"]

@@ -5,7 +5,7 @@ from typing import Any
 from jaxtyping import Float
 
 from tsbart_jax._mcmc.shards import Values
-from tsbart_jax._mcmc.terms.base import Report, Sampler, Streams, Task
+from tsbart_jax._mcmc.terms.base import Conditional, Report, Sampler, Streams
 
 
 class ScaledSampler(Sampler):
@@ -15,51 +15,59 @@ class ScaledSampler(Sampler):
     multiplier: Float[Any, "#block cell"]
 
     @property
-    def carried(self) -> bool:
+    def carries_value(self) -> bool:
         """As the inner term's."""
-        return self.inner.carried
+        return self.inner.carries_value
 
     def init(self) -> Any:
         """The inner term's."""
         return self.inner.init()
 
-    def value(self, own: Any) -> Values:
+    def value(self, state: Any) -> Values:
         """The inner term's, multiplied."""
-        return self.multiplier * self.inner.value(own)
+        return self.multiplier * self.inner.value(state)
 
-    def update(self, streams: Streams, own: Any, task: Task) -> tuple[Any, Values, Report]:
+    def update(
+        self, streams: Streams, state: Any, given: Conditional
+    ) -> tuple[Any, Values, Report]:
         """The inner term's."""
-        own, residual, report = self.inner.update(streams, own, self._inside(task))
-        return own, residual / self.multiplier, report
+        state, residual, report = self.inner.update(streams, state, self._inside(given))
+        return state, residual / self.multiplier, report
 
-    def refine(self, streams: Streams, own: Any, task: Task, value: Values) -> tuple[Any, Values]:
+    def interweave(
+        self, streams: Streams, state: Any, given: Conditional, value: Values
+    ) -> tuple[Any, Values]:
         """The inner term's."""
-        own, value = self.inner.refine(streams, own, self._inside(task), value / self.multiplier)
-        return own, self.multiplier * value
+        state, value = self.inner.interweave(
+            streams, state, self._inside(given), value / self.multiplier
+        )
+        return state, self.multiplier * value
 
-    def reweigh(self, own: Any, weight: Values) -> Any:
+    def reweigh(self, state: Any, weight: Values) -> Any:
         """The inner term's."""
-        return self.inner.reweigh(own, weight * self.multiplier**2)
+        return self.inner.reweigh(state, weight * self.multiplier**2)
 
-    def record(self, own: Any) -> Any:
+    def record(self, state: Any) -> Any:
         """The inner term's."""
-        return self.inner.record(own)
+        return self.inner.record(state)
 
-    def report(self, own: Any) -> Report:
+    def report(self, state: Any) -> Report:
         """The inner term's."""
-        return self.inner.report(own)
+        return self.inner.report(state)
 
-    def shed(self, own: Any) -> Any:
+    def drop_caches(self, state: Any) -> Any:
         """The inner term's."""
-        return self.inner.shed(own)
+        return self.inner.drop_caches(state)
 
-    def restore(self, own: Any) -> Any:
+    def rebuild_caches(self, state: Any) -> Any:
         """The inner term's."""
-        return self.inner.restore(own)
+        return self.inner.rebuild_caches(state)
 
-    def _inside(self, task: Task) -> Task:
-        outer, multiplier = task.correction, self.multiplier
+    def _inside(self, given: Conditional) -> Conditional:
+        outer, multiplier = given.correction, self.multiplier
         inner = outer and outer._replace(
             errors=lambda residual: outer.errors(residual / multiplier)
         )
-        return Task(task.weight * multiplier**2, task.residual * multiplier, task.sigma, inner)
+        return Conditional(
+            given.weight * multiplier**2, given.residual * multiplier, given.sigma, inner
+        )

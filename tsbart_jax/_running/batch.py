@@ -10,21 +10,21 @@ import numpy as np
 
 from tsbart_jax._model.draws import Draws
 from tsbart_jax._running import chunk
-from tsbart_jax._running.job import REFRESH_EVERY, Candidate, Chain, Job
+from tsbart_jax._running.job import Candidate, Chain, Job
 from tsbart_jax._running.placement import Placement
 
 CHUNK_SECONDS = 0.5
 LOCKSTEP_SWEEPS = 10  # hosts must agree on a chunk's length, so theirs cannot follow a clock
 
 
-class Wave:
+class Batch:
     """The lanes must have the same shapes, and be at the same sweep."""
 
     def __init__(self, job: Job, lanes: list[tuple[Candidate, int]], placement: Placement) -> None:
         self.job, self.lanes, self.placement = job, lanes, placement
         self.chains = [candidate.chains[number] for candidate, number in lanes]
         self.compile_seconds = 0.0
-        self._problem = job.problems[lanes[0][0].part]
+        self._problem = job.problems[lanes[0][0].problem]
         self._terms: dict[str, Any] = {}
         self._fixed: Any = None
         self._carry: Any = None
@@ -40,9 +40,8 @@ class Wave:
         job, start = self.job, self.sweep
         if self._carry is None:
             self._load()
-        adapts = start in job.adaptations()
-        if adapts or (start and start % REFRESH_EVERY == 0):
-            self._call(chunk.upkeep, np.float32(start / job.n_warmup if adapts else 1))
+        if (progress := job.upkeep_at(start)) is not None:
+            self._call(chunk.upkeep, np.float32(progress))
         if job.grown and not start:
             self._call(chunk.warm_start)
         length = self._length if self.placement.on_one_host else LOCKSTEP_SWEEPS
@@ -83,7 +82,7 @@ class Wave:
         """The programs that the run will need, side by side."""
         job = self.job
         wanted: dict[Any, Any] = {chunk.advance: chunk.Span(*np.zeros(4, np.int32))}
-        if job.adaptations() or job.n_sweeps > REFRESH_EVERY:
+        if job.needs_upkeep():
             wanted[chunk.upkeep] = np.float32(1)
         if job.grown and not self.sweep:
             wanted[chunk.warm_start] = None
@@ -117,8 +116,8 @@ class Wave:
         trace, records = packed.unpack(n_new)
         seed = job.lane_seed(candidate, number)
         kept = {
-            name: candidate.terms[name].keep(own, chain.n_draws, seed)
-            for name, own in records.items()
+            name: candidate.terms[name].keep(record, chain.n_draws, seed)
+            for name, record in records.items()
         }
         draws = [*chain.draws, Draws(trace, kept)]
         return Chain(stop, states, [Draws.join(draws)] if stop >= job.n_sweeps else draws)
@@ -126,7 +125,9 @@ class Wave:
 
 def storable(carry: chunk.Carry, samplers: dict[str, Any]) -> chunk.Carry:
     """Without the caches that are too large to store with a chain."""
-    terms = {name: sampler.shed(carry.state.terms[name]) for name, sampler in samplers.items()}
+    terms = {
+        name: sampler.drop_caches(carry.state.terms[name]) for name, sampler in samplers.items()
+    }
     return eqx.tree_at(lambda carry: carry.state.terms, carry, terms)
 
 
@@ -134,7 +135,7 @@ def make_lanes(
     job: Job, candidate: Candidate, number: int, placement: Placement
 ) -> list[chunk.Lane]:
     """One chain's fixed arrays, for each shard."""
-    problem = job.problems[candidate.part]
+    problem = job.problems[candidate.problem]
     seed = np.random.SeedSequence(job.lane_seed(candidate, number)).generate_state(2)
     return [
         chunk.Lane(

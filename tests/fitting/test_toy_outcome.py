@@ -1,0 +1,83 @@
+"""A new outcome is new code alone. This is a whole one: a positive, log-normal response."""
+
+from dataclasses import dataclass
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from tests.reference import Z
+from tests.tables import QUICK, covariates, same_draws
+from tsbart_jax import load
+from tsbart_jax._data.findings import Findings
+from tsbart_jax._data.outcomes import read_response
+from tsbart_jax._estimators.base import Estimator
+from tsbart_jax._fitting.baseline import normal_baseline
+from tsbart_jax._fitting.outcomes.base import Arranged, Outcome, Reading
+from tsbart_jax._fitting.shards import gaussian_shards
+from tsbart_jax._fitting.targeted import blank_columns, read_rows
+from tsbart_jax._model.prior import Prior
+from tsbart_jax._posterior.links import Link
+from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._stored import stored
+
+
+class Log(Link):
+    def mean(self, values):
+        return np.exp(values)
+
+    def marginal(self, values, variance):
+        return values + variance / 2
+
+
+@stored("toy positive outcome", "name")
+@dataclass(frozen=True)
+class Positive(Outcome):
+    estimator, traced, link = "ToyPositive", ("sigma",), Log()
+    name: str
+
+    @classmethod
+    def read(cls, settings, data):
+        column = read_response(data.table, data.y).take(data.kept)
+        rows = read_rows(settings, data, logs := np.log(column.values))
+        terms, offset = normal_baseline(settings, rows, logs)
+        problem = Arranged(gaussian_shards(rows, logs - offset, Prior(), 1.0), terms)
+        return Reading(rows, cls(column.name), [problem], "log-normal", Findings())
+
+    @classmethod
+    def blank(cls, settings, table):
+        return *blank_columns(settings, table), cls("y")
+
+    def posterior(self, sampled):
+        return Posterior.of(sampled, self.link, f"median {self.name}")
+
+
+@dataclass(eq=False, repr=False)
+class ToyPositive(Estimator):
+    _outcome = Positive
+    target: str = "week"
+
+    def predict_curves(self, X):
+        return self._posterior().curves(X, None, 0.95)
+
+
+def test_it_fits_predicts_plots_saves_and_continues(tmp_path):
+    X = covariates().assign(who=lambda table: table.index // 6)
+    noise = np.random.default_rng(0).normal(0, 0.1, len(X))
+    y = (np.exp(X.week / 8 + noise) * np.where(X.smokes, 2, 1)).rename("cost")
+    model, longer = (
+        ToyPositive(**QUICK | {"n_draws": n}, treatment="smokes", groups="who").fit(X, y)
+        for n in (30, 40)
+    )
+    log_ratio = np.log(model.effect_draws(X, "ratio")).mean(-1)
+    assert abs(log_ratio.mean() - np.log(2)) < Z * log_ratio.std() < 0.3
+    latent = model.predict_draws(X, latent=True)
+    np.testing.assert_allclose(model.predict_draws(X), np.exp(latent))
+    new = X[:2].drop(columns="who")
+    assert model.predict_curves(new).plot().get_ylabel() == "median cost"
+    assert model.partial_dependence(X, "age").plot().get_ylabel() == "median cost"
+    plt.close("all")
+    assert "average effect" in str(model.summary())
+    assert model.trace_["sigma"].shape == (2, 30)
+    model.save(tmp_path / "model")
+    same_draws(load(tmp_path / "model"), model, X)
+    same_draws(load(tmp_path / "model").sample_more(10), longer, X)

@@ -1,0 +1,198 @@
+"""The text that docstrings share, written once. `documented` copies it into each.
+
+An entry `name/variant` is for a method that asks for that variant of the argument.
+
+Arguments
+---------
+target : str or int
+    The name or position of the column of `X` to be smooth in. Required.
+kappa : float, sequence of float or "auto", default 1.0
+    How often a leaf's curve is expected to cross zero over the target's range. A sequence, or
+    "auto", is tuned over by WAIC.
+n_trees : int, default 200
+    The number of trees.
+max_depth : int, default 6
+    The greatest depth of a leaf.
+max_leaves : int, optional
+    The most leaves in a tree. By default 8, or 16 from 5,000 rows on.
+n_chains : int, default 4
+    Independent chains. Each settles on trees of its own, so more help more than longer ones.
+n_warmup : int, default 500
+    Sweeps of each chain that are discarded.
+n_draws : int, default 500
+    Draws that each chain keeps.
+thin : int, default 1
+    One draw is kept in so many sweeps.
+baseline : {"smooth", "mean"}, default "smooth"
+    The curve that all rows share: sampled with the trees, or the paper's fixed means.
+warp : {"auto", "none", "log", "rank"}, default "auto"
+    The axis on which curves are evenly smooth. Results stay in the target's units.
+groups : str or int, optional
+    The column that says whose row this is. Each group gets a random effect that is a smooth
+    curve; in survival, a frailty. A row with no known group gets the average over groups.
+treatment : str, int or Treatment, optional
+    A column of two values, whose effect is wanted.
+kernel : {"squared_exponential", "matern32", "matern52"} or kernels.Kernel
+    The correlation of a leaf's curve. The default is the first.
+prior : Prior, optional
+    The hyperparameters.
+moves : {"grow_prune", "all"}, default "grow_prune"
+    "all" adds a pass of change and swap to every sweep.
+init : {"auto", "roots", "grown"}, default "auto"
+    Whether warm-up starts from trees with no split, or from trees grown to the data. "auto"
+    grows them for a regression of 10,000 rows or more.
+random_state : int or numpy.random.Generator, optional
+    A seed repeats its draws on the same hardware and versions.
+n_jobs : int or None, default -1
+    CPU threads. -1 is every core, and None is one.
+devices : jax.Device or sequence of them, optional
+    By default all those of JAX's default backend.
+shard_rows : bool, default False
+    Split the rows over the devices, in place of the chains.
+progress : bool or "auto", default "auto"
+    A progress bar. "auto" shows it in a terminal or a notebook.
+monotone : {"increasing", "decreasing"}, optional
+    Project each draw's curve onto such functions of the target.
+rounded_to : float, optional
+    Responses on a multiple of this are taken as rounded to it, and others as exact.
+variance : {"constant", "smooth"}, default "constant"
+    "smooth" lets the noise change along the target.
+errors : {"normal", "student"}, default "normal"
+    "student" gives the noise heavy tails. It suits wild values, and not skew.
+sampler : {"auto", "latent", "surrogate"}, default "auto"
+    Albert and Chib's latent variables, or a Metropolis sampler that is faster for rare events.
+grid/periods : int or sequence, optional
+    The number of periods, or their end points. By default the distinct times if there are at
+    most 50, and else periods that follow the events.
+causes : sequence, optional
+    The values of the event column that are competing events. The one other value is censoring.
+X : DataFrame or array of shape (row, column)
+    Raw columns, of any type. Frames are matched to training by name, and arrays by position.
+X/curves : DataFrame or array of shape (row, column)
+    As in training, but it may omit the target. Without a known group, a row gets the average.
+y : array-like of shape (row,)
+    The outcomes, none missing.
+y/survival : array-like of shape (row, 2), or structured array
+    The time, and the event: 0/1 or Boolean, or with `causes` its cause.
+sample_weight : array-like of shape (row,), optional
+    A weight of k counts a row k times.
+checkpoint : path, optional
+    The fit is saved there as it goes, and resumes from it if it is there.
+checkpoint_seconds : float, default 30.0
+    About how often to save.
+entry : array-like of shape (row,), optional
+    The time after which each row is at risk.
+subject : array-like of shape (row,), optional
+    Whose spell each row is, where covariates change. It needs `entry`.
+n_draws/more : int
+    How many draws to make.
+latent : bool, default False
+    Keep probabilities on the probit scale. A regressor's mean is its latent value.
+grid : array-like of shape (point,), optional
+    Values of the target. By default its training values, or 50 points if it had more. For
+    survival, the periods' ends.
+times : array-like of shape (point,), optional
+    Within the follow-up. By default the periods' ends.
+given : time, optional
+    Condition on having had no event up to this time.
+cause : value of the event column
+    One of the model's `causes`.
+cause/optional : value of the event column, optional
+    One of the model's `causes`. By default, an event of any.
+control_fraction : float, default 1.0
+    If the data kept every event but only this share of the others, the odds are multiplied by it.
+level : float, default 0.95
+    The probability of each equal-tailed interval.
+noise : bool, default False
+    For a new observation, and not for its mean. Only the regressor takes True.
+column : str or int
+    The covariate to set.
+values : array-like of shape (value,), optional
+    By default its levels or distinct values, or five of its quantiles in `X`.
+centered : bool, default False
+    Subtract each draw's curve at the first value.
+scale : {"difference", "ratio", "rmst", "hazard_ratio"}, default "difference"
+    The first two compare means, probabilities or survival. The others are for survival alone.
+by : str or int, optional
+    A column of `X`, each of whose values gets an average of its own.
+return_array : bool, default False
+    Give the values at `unique_times_`, and not functions.
+ax : matplotlib.axes.Axes, optional
+    Where to draw. By default a new figure.
+path : path
+    The file.
+**more
+    For survival, `entry` and `subject`, as in `log_likelihood`.
+attributes
+    kappa_, waic_ : float
+        The kappa that was used, and its WAIC on the deviance scale.
+    tuning_ : object
+        If kappa was tuned: `kappa`, `waic`, `smoothed`, `threshold` and `plot()`.
+    trace_ : dict of ndarray of shape (chain, draw)
+        The scales, the log likelihood, the leaves per tree and the acceptance.
+    feature_importances_ : ndarray of shape (column,)
+        Each column's share of the splits.
+    warp_, sampler_ : str
+        The axis and the sampler that were used.
+    complete_ : bool
+        False if sampling was interrupted.
+    n_features_in_, feature_names_in_
+        As in scikit-learn.
+example/regression
+    >>> from tsbart_jax import TSBARTRegressor, datasets
+    >>> data = datasets.make_simulation1(300, random_state=0)  # synthetic
+    >>> X, y = data.X, data.y
+    >>> model = TSBARTRegressor("t", random_state=0).fit(X, y)
+example/binary
+    >>> from tsbart_jax import TSBARTClassifier, datasets
+    >>> data = datasets.make_simulation1(300, random_state=0)  # synthetic
+    >>> X, y = data.X, data.y > 0
+    >>> model = TSBARTClassifier("t", random_state=0).fit(X, y)
+example/survival
+    >>> from tsbart_jax import TSBARTSurvival, datasets
+    >>> data = datasets.make_simulation2(300, random_state=0)  # synthetic
+    >>> X, y = data.X, data.y
+    >>> model = TSBARTSurvival(random_state=0).fit(X, y)
+example/treatment
+    >>> from tsbart_jax import TSBARTRegressor, datasets
+    >>> data = datasets.make_simulation1(300, random_state=0)  # synthetic
+    >>> X = data.X.assign(treated=data.X.index % 2)
+    >>> model = TSBARTRegressor("t", treatment="treated", random_state=0)
+    >>> model = model.fit(X, data.y + X.treated * X.t / 4)
+"""
+
+import inspect
+import re
+import textwrap
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+Documented = TypeVar("Documented", bound=Callable[..., Any])
+
+_ENTRIES = dict(re.findall(r"^\**([\w/]+)((?: : .*)?(?:\n    .*)+)", __doc__ or "", re.MULTILINE))
+
+
+def documented(example: str = "", **variants: str) -> Callable[[Documented], Documented]:
+    """Give a docstring its Parameters, and start its Examples with a fitted `model`."""
+
+    def describe(parameter: inspect.Parameter) -> str:
+        name, stars = parameter.name, "**" * (parameter.kind is parameter.VAR_KEYWORD)
+        return stars + name + _ENTRIES[f"{name}/{variants[name]}" if name in variants else name]
+
+    def fill(function: Documented) -> Documented:
+        if function.__doc__:  # python -OO drops them
+            summary, rest = re.split(
+                r"(?=^\w+\n---)", inspect.cleandoc(function.__doc__), maxsplit=1, flags=re.M
+            )
+            arguments = inspect.signature(function).parameters.values()
+            listed = "\n".join(describe(each) for each in arguments if each.name != "self")
+            set_up = textwrap.dedent(_ENTRIES.get(f"example/{example}", ""))
+            rest = rest.replace("Examples\n--------", f"Examples\n--------{set_up}")
+            rest = rest.replace(
+                "Attributes\n----------",
+                "Attributes\n----------" + textwrap.dedent(_ENTRIES["attributes"]),
+            )
+            function.__doc__ = summary + (listed and f"Parameters\n----------\n{listed}\n\n") + rest
+        return function
+
+    return fill

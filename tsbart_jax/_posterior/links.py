@@ -1,0 +1,60 @@
+"""Links: how the sum of the terms, the latent value, becomes an outcome's mean."""
+
+import abc
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+
+class Link(abc.ABC):
+    """Its methods work elementwise, and may overwrite the values."""
+
+    signed: ClassVar[bool] = False  # a mean can be zero or negative, so ratios can be unstable
+    unit: float = 1.0  # the user's units in one of the sampler's
+
+    def latent(self, values: np.ndarray) -> np.ndarray:
+        """The sampler's latent values in the user's units."""
+        return values
+
+    @abc.abstractmethod
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """The inverse link."""
+
+    @abc.abstractmethod
+    def marginal(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The latent whose mean is the average over a normal random effect of this variance."""
+
+
+@dataclass(frozen=True)
+class Identity(Link):
+    """The sampler works on a standardised response."""
+
+    signed = True
+    centre: float = 0.0
+    unit: float = 1.0
+
+    def latent(self, values: np.ndarray) -> np.ndarray:
+        """Undo the standardising."""
+        values *= self.unit
+        values += self.centre
+        return values
+
+    mean = latent
+
+    def marginal(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """A random effect has no mean."""
+        return values
+
+
+class Probit(Link):
+    """For a chance."""
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Phi."""
+        return special.ndtr(values)
+
+    def marginal(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """The random effect adds to the variance of the probit's own normal."""
+        return values / np.sqrt(1 + variance)
