@@ -8,12 +8,13 @@ GPU := .venv-gpu
 WITH_LIBTPU = PYTHONPATH=$(1)/libtpu unshare -n $(if $(filter 0,$(shell id -u)),,--map-root-user) $(1)/bin/python
 # The GPU compiler describes its GPUs only in releases of JAX that need Python 3.12.
 CANDIDATES = $(PYTHON) python3.14 python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/*/bin/python3.1[3-9] $(HOME)/.pyenv/versions/*/bin/python3.12)
-GPU_BASE = $(shell for own in $(CANDIDATES); do \
-	$$own -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$own && break; done)
+GPU_BASE = $(shell for each in $(CANDIDATES); do \
+	$$each -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$each && break; done)
 TESTS ?= tests
+SOURCES := pyproject.toml $(wildcard native/*.h native/*.cpp native/*.py)
 PYTEST := $(RUN) -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all test-oldest lint benchmarks gpu-compile tpu-compile tpu-compile-oldest
+.PHONY: demo test test-all test-sanitized test-oldest lint benchmarks gpu-compile tpu-compile tpu-compile-oldest
 
 demo: $(VENV)/.examples
 	$(RUN) examples/demo.py
@@ -21,8 +22,14 @@ demo: $(VENV)/.examples
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
-test-all: $(VENV)/.test $(GPU)/.ready $(GPU)/libtpu
+test-all: test-sanitized $(GPU)/.ready $(GPU)/libtpu
 	GPU_PYTHON=$(GPU)/bin/python TPU_PYTHON="env $(call WITH_LIBTPU,$(GPU))" $(PYTEST)
+
+# The kernel's tests under AddressSanitizer and UndefinedBehaviorSanitizer. It needs Linux and GCC.
+test-sanitized: $(VENV)/.test
+	$(RUN) native/build.py build/sanitized -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 KERNEL_FOLDER=build/sanitized $(PYTEST) tests/native -k "not install"
 
 # The lower bounds, at or below what Colab has. That jaxtyping's plugin loads too late to check shapes.
 test-oldest: $(OLDEST)/.test
@@ -32,6 +39,8 @@ lint: $(VENV)/.test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/clang-format --dry-run --Werror native/*.h native/*.cpp
+	$(RUN) native/build.py build/strict -Wall -Wextra -Werror
 
 # Installs the peers. docs/speed.md says how to run them.
 benchmarks: $(VENV)/.benchmarks
@@ -66,12 +75,13 @@ $(RUN):
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: run make with PYTHON=python3.11.")'
 	$(PYTHON) -m venv $(VENV)
 
-$(OLDEST)/.test: pyproject.toml
+$(OLDEST)/.test: $(SOURCES)
 	$(PYTHON) -m venv $(OLDEST)
 	$(PYTHON) -P tests/oldest.py > $(OLDEST)/bounds.txt
 	$(OLDEST)/bin/python -m pip install --quiet --no-compile --constraint $(OLDEST)/bounds.txt --editable ".[test]"
 	@touch $@
 
-$(VENV)/.%: pyproject.toml | $(RUN)
+# Installing builds the kernel, so a change to the C++ installs again.
+$(VENV)/.%: $(SOURCES) | $(RUN)
 	$(RUN) -m pip install --quiet --no-compile --editable ".[$*]"
 	@touch $@

@@ -1,10 +1,13 @@
-"""Times as ratios to release 0.1's. The two take turns, each measure in a process of its own.
+"""Times as ratios to release 0.2's. The two take turns, each measure in a process of its own.
 
-mkdir first && git archive e778a97 tsbart_jax | tar -x -C first
-python -m benchmarks.release first
+mkdir released && git archive 695083f tsbart_jax | tar -x -C released
+python -m benchmarks.release released
+
+Both fit that release's model. Set ENGINE=xla to time the fallback.
 """
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -15,33 +18,39 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks import cohort, large
-from benchmarks.common import announce, hush, job_of, on_cores, one_chain, show, timed
-from tsbart_jax import TSBARTRegressor, TSBARTSurvival, datasets
-from tsbart_jax._posterior.diagnostics import mixing
+from benchmarks import cohort
+from benchmarks.common import announce, hush, job_of, on_cores, show, timed
+from benchmarks.sweep import bare_pass_seconds
+from tsbart_jax import Prior, TSBARTRegressor, TSBARTSurvival, datasets
+
+ALIKE = {"prior": Prior(adaptive=False)} if hasattr(Prior, "adaptive") else {}
+if hasattr(TSBARTRegressor, "engine"):
+    ALIKE["engine"] = os.environ.get("ENGINE", "auto")
+
+
+def fit(X, y, **settings):
+    return TSBARTRegressor("t", random_state=0, **ALIKE | settings).fit(X, y)
 
 
 def waiting():
     data = datasets.make_simulation1(1000, random_state=0)
-    return {"fit, s": timed(one_chain, data.X, data.y, 250, 250)[0]}
+    return {"s": timed(fit, data.X, data.y, n_chains=1, n_warmup=250, n_draws=250)[0]}
 
 
 def curves():
     data = datasets.make_simulation1(10_000, random_state=0)
-    model = TSBARTRegressor("t", random_state=0).fit(data.X[:1000], data.y[:1000])
-    return {"s": timed(model.predict_curves, data.X)[0]}
+    return {"s": timed(fit(data.X[:1000], data.y[:1000]).predict_curves, data.X)[0]}
 
 
-def sweep():
-    """ESS is the median over 200 fitted values."""
-    row = {}
-    for n, n_draws in [(1000, 2000), (10_000, 400)]:
-        data = datasets.make_simulation1(n, random_state=0)
-        fits = [one_chain(data.X, data.y, 200, n_draws) for _ in range(2)]
-        seconds = min(job_of(fit).sample_seconds for fit in fits) / (200 + n_draws)
-        ess = np.median(mixing(fits[0].predict_draws(data.X[:200])).ess)
-        row |= {f"{n:,} rows, ms": 1e3 * seconds, f"{n:,} rows, ESS per s": ess / n_draws / seconds}
-    return row
+def sweep(n, continuous=False):
+    """Of a chain that has warmed up. Every draw is kept."""
+    data, rng = datasets.make_simulation1(n, random_state=0), np.random.default_rng(0)
+    X = data.X.assign(t=data.X.t + rng.random(n)) if continuous else data.X
+    n_sweeps = int(np.clip(4e6 / n, 20, 1000))
+    model = fit(X, data.y, n_chains=1, n_warmup=min(n_sweeps * 2, 200), n_draws=1, init="roots")
+    spent = [job_of(model.sample_more(n_sweeps)).sample_seconds for _ in range(3)]
+    seconds = np.diff(spent).min() / n_sweeps
+    return {"ms": 1e3 * seconds, "over a bare pass": seconds / bare_pass_seconds(n)}
 
 
 def survival():
@@ -50,7 +59,13 @@ def survival():
     X = pd.DataFrame(rng.normal(size=(1000, 5)))
     time, last = rng.weibull(1.3, 1000) * np.exp(X[0] / 2), rng.exponential(3, 1000)
     y = np.c_[np.minimum(time, last), time <= last]
-    seconds, model = timed(TSBARTSurvival(random_state=0).fit, X, y)
+    seconds, model = timed(TSBARTSurvival(random_state=0, **ALIKE).fit, X, y)
+    return {"first fit, s": seconds, "of it sampling, s": job_of(model).sample_seconds}
+
+
+def kappas():
+    data = datasets.make_simulation1(1000, random_state=0)
+    seconds, model = timed(fit, data.X, data.y, kappa="auto")
     return {"first fit, s": seconds, "of it sampling, s": job_of(model).sample_seconds}
 
 
@@ -58,10 +73,11 @@ MEASURES = {  # name: (function, cores)
     "first": (waiting, 2),
     "repeat": (waiting, 2),
     "curves": (curves, 2),
-    "sweep": (sweep, 1),
+    **{f"sweep{k}": (functools.partial(sweep, 10**k), 1) for k in (3, 4, 5, 6)},
+    **{f"continuous{k}": (functools.partial(sweep, 10**k, True), 1) for k in (3, 4, 5)},
     "survival": (survival, 1),
-    "large": (lambda: large.one_fit("default", 10**5), 1),
-    "cohort": (lambda: cohort.fit_cohort(4_553_868, {}), 2),
+    "kappas": (kappas, 2),
+    "cohort": (lambda: cohort.fit_cohort(4_553_868, ALIKE), 2),
 }
 
 
@@ -93,5 +109,5 @@ if __name__ == "__main__":
         )
         for key, value in ours.items():
             ratio = value / theirs[key] if isinstance(value, float) and theirs[key] else np.nan
-            rows.append({"": f"{name}: {key}", "now": value, "0.1": theirs[key], "ratio": ratio})
-    show("Beside release 0.1", rows)
+            rows.append({"": f"{name}: {key}", "now": value, "0.2": theirs[key], "ratio": ratio})
+    show("Beside release 0.2", rows)

@@ -34,6 +34,11 @@ def bare_pass(residual, index):
     return jax.lax.scan(lambda r, slots: (r + slots.astype(jnp.float32), None), residual, index)[0]
 
 
+def bare_pass_seconds(n):
+    arrays = jnp.zeros(n), jnp.ones((200, n), jnp.uint8)
+    return min(timed(lambda: bare_pass(*arrays).block_until_ready())[0] for _ in range(10))
+
+
 def race(n, n_rounds, with_mixing):
     data = datasets.make_simulation1(n, random_state=0)
     X, y, (ours, bartz, stochtree) = data.X, data.y, SWEEPS[n]
@@ -41,7 +46,6 @@ def race(n, n_rounds, with_mixing):
         one_chain(X, y, 250, 1) if ours > 250 else one_chain(X, y, 1, 1)
     ).compile_seconds
     bartz_first = timed(peers.fit_bartz, X, y, bartz // 2, bartz // 2)[0]
-    arrays = jnp.zeros(n), jnp.ones((200, n), jnp.uint8)
     peers.fit_stochtree(X[:100], y[:100], 1, 1)  # lest the first short run pay for its import
     rounds = []
     for _ in range(n_rounds):
@@ -51,7 +55,7 @@ def race(n, n_rounds, with_mixing):
                 timed(one_chain, X, y, ours // 2, ours // 2)[0] / ours,
                 timed(peers.fit_bartz, X, y, bartz // 2, bartz // 2)[0] / bartz,
                 (long - short) / stochtree,
-                min(timed(lambda: bare_pass(*arrays).block_until_ready())[0] for _ in range(5)),
+                bare_pass_seconds(n),
             ]
         )
     per_sweep, of_bartz, of_stochtree, floor = np.median(rounds, axis=0)

@@ -1,5 +1,6 @@
 import os
 import tempfile
+from pathlib import Path
 
 import arviz  # noqa: F401 (see below)
 import jax
@@ -9,6 +10,7 @@ import pytest
 from hypothesis import settings
 
 from tests import tables
+from tsbart_jax import _native
 
 # ArviZ writes a stamp at its first import of the day, and Matplotlib lists the fonts at its first
 # ever. Workers would race for those files, but they start only after this file is imported.
@@ -21,6 +23,10 @@ settings.load_profile("seeded")
 if "TSBART_JAX_CACHE" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory()
     os.environ["TSBART_JAX_CACHE"] = _CACHE.name
+
+
+if "KERNEL_FOLDER" in os.environ:  # `make test-sanitized` has its own builds
+    _native._places = lambda name: [Path(os.environ["KERNEL_FOLDER"], name).resolve()]
 
 
 def pytest_configure(config):

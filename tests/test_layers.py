@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "tsbart_jax"
-SHARED = ["_version", "_checks", "_stored", "_memory", "_threads", "kernels"]
+SHARED = ["_version", "_checks", "_stored", "_memory", "_threads", "_native", "kernels"]
 LAYERS = [
     *SHARED,
     "_model",

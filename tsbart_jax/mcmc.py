@@ -91,7 +91,9 @@ def prepare(
     settings.sampler, table = "latent", Table(X)
     fit = plan_one(settings, "prepare", table, y, sample_weight, **fit_arguments)
     spread = np.float32(fit.outcome.link.unit)
-    return jax.device_put(Model(embedded.model(fit), embedded.at_rows(fit, table), spread))
+    return jax.device_put(
+        Model(embedded.model(fit, settings.engine), embedded.at_rows(fit, table), spread)
+    )
 
 
 def init(model: Model) -> State:

@@ -79,7 +79,7 @@ class TSBARTTerm:
             )
         table = Table(X)
         self._fit = plan_one(settings, "TSBARTTerm", table, y, None)
-        self._model: Any = jax.device_put(embedded.model(self._fit))
+        self._model: Any = jax.device_put(embedded.model(self._fit, settings.engine))
         self._base = embedded.at_rows(self._fit, table).offset[0]
         self._spread, self._n_jobs = self._fit.outcome.link.unit, settings.n_jobs
         self._y = read_response(table, y).values

@@ -38,10 +38,10 @@ def test_codes_keep_equality_and_order_in_every_library(columns):
         Table(list(zip(*columns, strict=True))),
     ]
     schemas = [learn_schema(table, None, slice(None), np.ones(9)) for table in tables]
-    codes = schemas[0].encode(tables[0])
+    codes = schemas[0].design(tables[0]).codes
     for schema in schemas:
         for table in tables:
-            np.testing.assert_array_equal(schema.encode(table), codes)
+            np.testing.assert_array_equal(schema.design(table).codes, codes)
     varying = [values for values in columns if len(set(values)) > 1]
     assert len(varying) == len(schemas[0].usable)
     for values, column_codes in zip(varying, codes, strict=False):

@@ -143,7 +143,7 @@ def test_zeros_by_chance_are_no_fixed_value():
 
 @pytest.mark.parametrize("start", [0, 5])
 def test_overlap_counts_only_those_at_risk(start):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)  # with the table's own seed, x would decide the arm
     arm = rng.random(1000) < 0.4
     entry = 1.0 * start * arm
     y = np.c_[entry + rng.integers(1, 21 - start * arm), rng.random(1000) < 0.5]

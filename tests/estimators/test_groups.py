@@ -12,7 +12,6 @@ from tests.estimators.test_hazards import assert_waic_is_of
 from tests.tables import N, covariates, estimator, fitted, outcome, same_draws
 from tsbart_jax import DataWarning, Prior, TSBARTRegressor, load
 from tsbart_jax._data.table import Table
-from tsbart_jax._fitting import terms
 from tsbart_jax._posterior.diagnostics import mixing
 
 SUBJECT = np.minimum(np.arange(N) // 8, 13) + (np.arange(N) == 119)  # the last has one row
@@ -84,7 +83,7 @@ def test_a_new_groups_observation_has_the_spread_between_groups():
 
 
 def test_many_groups_keep_their_curves_for_some_draws(monkeypatch):
-    monkeypatch.setattr(terms, "GROUP_BYTES", 50_000)
+    monkeypatch.setattr("tsbart_jax._terms.groups.GROUP_BYTES", 50_000)
     thinned, whole = (
         estimator(groups="who", n_warmup=100).fit(X, shifted("regressor")),
         grouped("regressor"),
@@ -119,6 +118,7 @@ def test_what_makes_no_sense_is_refused_by_name(settings, table, message):
         estimator(**settings).fit(table, outcome("regressor"))
 
 
+@pytest.mark.filterwarnings("ignore:The response .* is skewed")  # which it is
 def test_every_result_follows_the_chosen_errors():
     X = covariates()
     y, weight = outcome("regressor") * np.exp(X.week / 3), 1 + np.arange(N) % 2

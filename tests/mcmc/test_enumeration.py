@@ -52,7 +52,7 @@ def exact_posterior(sampler, prior):
     return posterior
 
 
-def p_values(sampler, moves):
+def p_values(sampler, moves, hardware="cpu"):
     """With the depth limit binding, and then with the leaf limit binding."""
     probit = {"latent": Latent, "surrogate": Surrogate}.get(sampler)
     likelihood = (
@@ -68,6 +68,7 @@ def p_values(sampler, moves):
     for max_depth in (2, 4):
         prior = reference.tree_prior([2, 3], [True, False], [False, True], max_depth, 0.6, 0.3)
         model = toys.panel(PROFILES, likelihood, prior, 1, MAX_LEAVES, moves)
+        model = toys.on_hardware(model, hardware)
         trees = reference.as_dicts(
             chains(jax.random.split(jax.random.key(max_depth), N_CHAINS), model)
         )
@@ -89,8 +90,9 @@ def p_values(sampler, moves):
         pytest.param("surrogate", "all", marks=pytest.mark.slow),
     ],
 )
-def test_visits_match_the_exact_posterior(sampler, moves):
-    assert min(p_values(sampler, moves)) > reference.ALPHA
+@pytest.mark.parametrize("hardware", ["native", pytest.param("cpu", marks=pytest.mark.slow)])
+def test_visits_match_the_exact_posterior(sampler, moves, hardware):
+    assert min(p_values(sampler, moves, hardware)) > reference.ALPHA
 
 
 @pytest.mark.slow

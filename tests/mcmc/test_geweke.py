@@ -121,8 +121,9 @@ def p_values(sampler, moves="grow_prune", hardware="cpu"):
         pytest.param("rounded", "grow_prune", marks=pytest.mark.slow),
     ],
 )
-def test_the_sweep_keeps_the_joint_distribution(sampler, moves):
-    assert min(p_values(sampler, moves)) > reference.ALPHA
+@pytest.mark.parametrize("hardware", ["native", pytest.param("cpu", marks=pytest.mark.slow)])
+def test_the_sweep_keeps_the_joint_distribution(sampler, moves, hardware):
+    assert min(p_values(sampler, moves, hardware)) > reference.ALPHA
 
 
 @pytest.mark.slow

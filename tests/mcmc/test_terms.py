@@ -213,7 +213,7 @@ def run(kind, names):
             )
             working = likelihood.init(0 * state.fit)
             if kind != "rates":
-                working = replace(working, sigma=state.working.sigma, own=state.working.extra)
+                working = replace(working, sigma=state.working.sigma, extra=state.working.extra)
             model = replace(template, likelihood=likelihood)
             state = sweep.refresh(replace(state, working=working), model)
             return sweep.step(Stream.of(keys[1]), state, model)[0], y

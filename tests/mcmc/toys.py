@@ -12,6 +12,7 @@ from tsbart_jax._mcmc.likelihoods.given import Given
 from tsbart_jax._mcmc.likelihoods.probit import Trials
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.terms.forest import ForestSampler, ForestState
+from tsbart_jax._mcmc.terms.native_forest import NativeForestSampler
 from tsbart_jax._running.compiling import compiler_options
 
 BASIS = np.float32([[[0.9, 0.4]], [[0.9, -0.4]]])  # two values of t, as a panel's blocks
@@ -36,10 +37,16 @@ def alone(cells, likelihood, prior, tau0, *settings):
 
 
 def on_hardware(model, hardware):
-    """With the forest's passes written for another kind of device."""
-    forest = model.terms["forest"]
-    forest = replace(forest, cells=replace(forest.cells, hardware=hardware))
-    return replace(model, terms=model.terms | {"forest": forest})
+    """With the forests' passes written for another kind of device, or for the "native" kernel."""
+
+    def moved(term):
+        if not isinstance(term, ForestSampler):
+            return replace(term, inner=moved(term.inner)) if hasattr(term, "inner") else term
+        if hardware == "native":
+            return NativeForestSampler(**vars(term))
+        return replace(term, cells=replace(term.cells, hardware=hardware))
+
+    return replace(model, terms={name: moved(term) for name, term in model.terms.items()})
 
 
 def given(weight):

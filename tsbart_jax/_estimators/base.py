@@ -297,7 +297,7 @@ class Estimator(Shared, BaseEstimator, Generic[Predictor]):
 
     def _posterior(self) -> Predictor:
         check_is_fitted(self)
-        return cast(Predictor, self._result.posterior(self.n_jobs, self.devices))
+        return cast(Predictor, self._result.posterior(self.n_jobs, self.devices, self.engine))
 
     def _adopt(self, fit: Fit) -> None:
         """Replace all that an earlier fit left."""

@@ -43,6 +43,9 @@ init : {"auto", "roots", "grown"}, default "auto"
     grows them for a regression of 10,000 rows or more.
 random_state : int or numpy.random.Generator, optional
     A seed repeats its draws on the same hardware and versions.
+engine : {"auto", "native", "xla"}, default "auto"
+    What runs the forests on a CPU. "auto" is the C++ kernel if it can run. Both make the same
+    draws, to rounding.
 n_jobs : int or None, default -1
     CPU threads. -1 is every core, and None is one.
 devices : jax.Device or sequence of them, optional
@@ -132,8 +135,8 @@ attributes
         The scales, the log likelihood, the leaves per tree and the acceptance.
     feature_importances_ : ndarray of shape (column,)
         Each column's share of the splits.
-    warp_, sampler_ : str
-        The axis and the sampler that were used.
+    warp_, sampler_, engine_ : str
+        The axis, the sampler and the engine that were used.
     complete_ : bool
         False if sampling was interrupted.
     n_features_in_, feature_names_in_

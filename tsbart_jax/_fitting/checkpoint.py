@@ -21,7 +21,7 @@ from tsbart_jax._storage.archive import PathLike
 from tsbart_jax._storage.records import fingerprint
 
 MOST_OVERHEAD = 0.03  # checkpoints are spaced out if writing them would take more of the time
-INCIDENTAL = ("n_jobs", "devices", "progress")  # these may change between a run and its resumption
+INCIDENTAL = "engine", "n_jobs", "devices", "progress"  # a resumed run may change these
 
 
 class Checkpoint:

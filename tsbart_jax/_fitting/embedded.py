@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from tsbart_jax._data.table import Table
+from tsbart_jax._fitting.engine import choose_engine
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.results import surface_of
 from tsbart_jax._mcmc import sweep
@@ -34,11 +35,12 @@ class AtRows(eqx.Module):
         return total[0] if len(total) == 1 else total.T
 
 
-def model(fit: Fit) -> sweep.Model:
+def model(fit: Fit, engine: str) -> sweep.Model:
     """The sampler's input, for the default device."""
-    return fit.job.problems[0].model(
-        fit.job.candidates[0].terms, hardware=hardware_of(jax.devices()[0])
-    )
+    hardware = hardware_of(jax.devices()[0])
+    obstacle = None if hardware == "cpu" else "the kernel is for CPUs, and JAX has an accelerator"
+    native = choose_engine(engine, obstacle).native
+    return fit.job.problems[0].model(fit.job.candidates[0].terms, hardware=hardware, native=native)
 
 
 def at_rows(fit: Fit, table: Table) -> AtRows:

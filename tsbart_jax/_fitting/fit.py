@@ -23,7 +23,7 @@ from tsbart_jax._terms.forest import forests_in
 @stored(
     "fit",
     "columns target outcome job sampler settings facts n_hosts tuned n_densities fingerprint waic "
-    "tuning chosen doubts sample flags",
+    "tuning chosen doubts sample flags engine",
     columns="schema",
     doubts="misfits",
 )
@@ -48,6 +48,8 @@ class Fit:
     misfits: list[str] = field(default_factory=list)  # about the model, as opposed to the chains
     sample: dict[str, Any] | None = None  # training rows, for a treatment's average effect
     flags: list[str] | None = None  # of `Findings`
+    # The name of the engine of the last run, and the reason for it.
+    engine: list[str] = field(default_factory=lambda: ["xla", "the only one in its release"])
 
     def __post_init__(self) -> None:
         if self.flags is None:  # release 0.2 kept them only as these lines of the summary

@@ -73,6 +73,7 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
     run = {
         "sampler": fit.sampler,
         "device": device,
+        "engine": "{} ({})".format(*fit.engine),
         "time": f"{job.compile_seconds:.1f} s compiling, {job.sample_seconds:.1f} s sampling",
     }
     convergence, notes = [], list[str]()

@@ -1,16 +1,19 @@
 """What a finished fit shows: its posterior, its attributes, and draws from its prior."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from tsbart_jax import _native
 from tsbart_jax._checks import SamplingWarning, check_integer, warn
 from tsbart_jax._data.follow_up import read_causes
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.table import Table
+from tsbart_jax._fitting.engine import choose_engine
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.settings import (
     Settings,
@@ -24,6 +27,7 @@ from tsbart_jax._memory import require_memory
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._posterior.device import DeviceSum
 from tsbart_jax._posterior.monotone import MonotoneSurface
+from tsbart_jax._posterior.native_sum import NativeSum
 from tsbart_jax._posterior.posterior import Posterior, Sampled
 from tsbart_jax._posterior.regions import RegionSum
 from tsbart_jax._posterior.surface import Surface, Varying
@@ -44,7 +48,7 @@ class Result:
         self._posterior: Posterior | None = None
         self._on_device: dict[Any, list[Varying]] = {}
 
-    def posterior(self, n_jobs: int | None, devices: Any = None) -> Posterior:
+    def posterior(self, n_jobs: int | None, devices: Any = None, engine: str = "auto") -> Posterior:
         """With a warning, each time, if the fit is not complete."""
         fit = self.fit
         with self._lock:
@@ -60,25 +64,24 @@ class Result:
         surface = replace(
             whole,
             n_threads=count_threads(n_jobs),
-            accelerated=lambda: self._accelerated(whole, devices),
+            accelerated=lambda: self._accelerated(whole, devices, engine),
         )
         return replace(self._posterior, surface=surface)
 
-    def _accelerated(self, surface: Surface, devices: Any) -> list[Varying]:
+    def _accelerated(self, surface: Surface, devices: Any, engine: str) -> list[Varying]:
+        def each_forest(faster: Callable[[RegionSum], Varying]) -> list[Varying]:
+            return [faster(t) if isinstance(t, RegionSum) else t for t in surface.varying]
+
         on_host = forked() or jax.process_count() > 1
         placement = None if on_host else choose_placement(devices, shard_rows=False)
-        if not isinstance(placement, LanesTogether):
-            return [
-                replace(term, dtype=np.float32) if isinstance(term, RegionSum) else term
-                for term in surface.varying
-            ]
-        with self._lock:
-            if (device := placement.local_device) not in self._on_device:
-                self._on_device[device] = [
-                    DeviceSum.of(term, device) if isinstance(term, RegionSum) else term
-                    for term in surface.varying
-                ]
-            return self._on_device[device]
+        if isinstance(placement, LanesTogether):
+            with self._lock:
+                if (device := placement.local_device) not in self._on_device:
+                    self._on_device[device] = each_forest(lambda term: DeviceSum.of(term, device))
+                return self._on_device[device]
+        if choose_engine(engine).native and (kernel := _native.kernel()):
+            return each_forest(lambda term: NativeSum.of(term, kernel))
+        return each_forest(lambda term: replace(term, dtype=np.float32))
 
 
 def surface_of(terms: dict[str, Term], chains: list[dict[str, Arrays]], n_draws: int) -> Surface:
@@ -95,7 +98,9 @@ def attributes(fit: Fit) -> dict[str, Any]:
     """A fitted estimator's public ones."""
     names = fit.schema.names
     found = {"complete_": fit.job.complete, "sampler_": fit.sampler, "n_features_in_": len(names)}
-    found |= {"warp_": fit.target.axis.warp} | fit.outcome.attributes(fit.target)
+    found |= {"engine_": fit.engine[0], "warp_": fit.target.axis.warp} | fit.outcome.attributes(
+        fit.target
+    )
     if fit.schema.named and all(isinstance(name, str) for name in names):
         found["feature_names_in_"] = np.array(names, object)
     if fit.chosen is None:

@@ -14,7 +14,13 @@ from tsbart_jax._fitting import interrupts, report
 from tsbart_jax._fitting.checkpoint import Checkpoint
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.plan import check_memory, plan_fit
-from tsbart_jax._fitting.settings import Settings, check_settings, kappa_grid, resolve_devices
+from tsbart_jax._fitting.settings import (
+    Devices,
+    Settings,
+    check_settings,
+    kappa_grid,
+    resolve_devices,
+)
 from tsbart_jax._running import scheduler
 from tsbart_jax._running.forks import refuse_fork
 from tsbart_jax._running.placement import LanesTogether, Placement
@@ -36,7 +42,7 @@ def fit_model(
 ) -> None:
     """Resume the checkpoint at `path`, or start afresh."""
     check_settings(settings)
-    placement, n_hosts, n_shards = resolve_devices(settings)
+    placement, _, n_hosts, n_shards = devices = resolve_devices(settings)
     table = Table(X)
     data = Data(table, y, read_weights(table, sample_weight), more, n_shards)
     with hosts.sharing_rows(n_hosts):
@@ -46,11 +52,11 @@ def fit_model(
             fit = fit or plan_fit(settings, data, isinstance(placement, LanesTogether))
     if checkpoint:
         checkpoint.start(fit)
-    _run(settings, adopt, fit, placement, checkpoint)
+    _run(settings, adopt, fit, devices, checkpoint)
 
 
 def continue_fit(settings: Settings, adopt: Adopt, fit: Fit, n_draws: int) -> None:
-    """Under the fit's own model: only the devices, the threads and the bar are the settings'."""
+    """Under the fit's own model: the settings give only where it runs, and the bar."""
     check_integer("n_draws", n_draws, 1)
     devices, n_shards = resolve_devices(settings), len(fit.job.problems[0].shards)
     if (devices.n_hosts, devices.n_shards) != (fit.n_hosts, n_shards):
@@ -60,7 +66,7 @@ def continue_fit(settings: Settings, adopt: Adopt, fit: Fit, n_draws: int) -> No
         )
     longer = fit.extended(int(n_draws) + fit.n_draws)
     check_memory(longer.job)
-    _run(settings, adopt, longer, devices.placement, None)
+    _run(settings, adopt, longer, devices, None)
 
 
 def plan_one(
@@ -77,8 +83,9 @@ def plan_one(
 
 
 def _run(
-    settings: Settings, adopt: Adopt, fit: Fit, placement: Placement, checkpoint: Checkpoint | None
+    settings: Settings, adopt: Adopt, fit: Fit, where: Devices, checkpoint: Checkpoint | None
 ) -> None:
+    placement, fit.engine = where.placement, list(where.engine)
     n_threads, devices, stopped = count_threads(settings.n_jobs), placement.devices, False
     threads = f", up to {n_threads} threads" if type(placement) is Placement else ""
     fit.facts[report.DEVICE] = f"{len(devices)} x {devices[0].device_kind}{threads}"

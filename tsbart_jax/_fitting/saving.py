@@ -21,7 +21,8 @@ def load(path: archive.PathLike) -> tuple[dict[str, Any], Fit]:
     """The estimator's arguments, and its fit."""
     with open(path, "rb") as file:
         content = files.read(file, os.fspath(path))
-    return content["parameters"], content["fit"]
+    with archive.blaming(os.fspath(path)):
+        return content["parameters"], _checked(content["fit"])
 
 
 def concluded(fit: Fit) -> Fit:
@@ -41,7 +42,9 @@ def pickled(fit: Fit) -> tuple[bytes, list[Any]]:
 def unpickled(stored: Any) -> Fit:
     """The inverse of `pickled`, or a migration of the objects that release 0.1 pickled."""
     if isinstance(stored, tuple):
-        return files.read(io.BytesIO(stored[0]), "The pickle", stored[1])["fit"]
+        content = files.read(io.BytesIO(stored[0]), "The pickle", stored[1])
+        with archive.blaming("The pickle"):
+            return _checked(content["fit"])
     return records.decode(version1.from_fit(stored), {}, [])
 
 
@@ -55,6 +58,16 @@ def revived(kernel: Any) -> Any:
     return records.decode(
         version1.record(kernel) if isinstance(kernel, version1.Old) else kernel, {}, []
     )
+
+
+def _checked(fit: Fit) -> Fit:
+    """A file's digest shows that it is as it was written, and not that it was sound."""
+    for candidate in fit.job.candidates:
+        states = [carry.state.terms for chain in candidate.chains for carry in chain.states]
+        kept = [draws.terms for chain in candidate.chains for draws in chain.draws]
+        for name, term in candidate.terms.items():
+            term.check(*([each[name] for each in held if name in each] for held in (states, kept)))
+    return fit
 
 
 def _content(arguments: dict[str, Any], fit: Fit) -> dict[str, Any]:

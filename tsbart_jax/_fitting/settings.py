@@ -4,7 +4,7 @@ import copy
 import numbers
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from tsbart_jax._checks import check_between, check_choice, check_integer
 from tsbart_jax._data.columns import Units
 from tsbart_jax._data.follow_up import read_causes
 from tsbart_jax._data.table import read_vector
+from tsbart_jax._fitting.engine import Engine, choose_engine
 from tsbart_jax._mcmc.terms.forest import MOVES
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.treatment import Treatment, treatment_of
@@ -55,6 +56,7 @@ class Shared:
     moves: str = "grow_prune"
     init: str = "auto"
     random_state: Any = None
+    engine: str = "auto"
     n_jobs: int | None = -1
     devices: Any = None
     shard_rows: bool = False
@@ -218,16 +220,18 @@ class Devices(NamedTuple):
     """Where a fit runs, how many hosts share its rows, and in how many shards this one has them."""
 
     placement: Placement
+    engine: Engine
     n_hosts: int = 1
     n_shards: int = 1
 
 
 def resolve_devices(settings: Settings) -> Devices:
-    """From `devices` and `shard_rows`."""
+    """From `devices`, `shard_rows` and `engine`."""
     placement = choose_placement(settings.devices, settings.shard_rows)
+    engine = choose_engine(settings.engine, placement.obstacle_to_kernel)
     if not settings.shard_rows:
-        return Devices(placement)
+        return Devices(replace(placement, native=engine.native), engine)
     owners = [device.process_index for device in placement.devices]
     if set(owners) != {jax.process_index()} and len(set(owners)) != jax.process_count():
         raise ValueError("devices must include every host's devices, or only this host's.")
-    return Devices(placement, len(set(owners)), owners.count(jax.process_index()))
+    return Devices(placement, engine, len(set(owners)), owners.count(jax.process_index()))

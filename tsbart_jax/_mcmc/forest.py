@@ -35,7 +35,7 @@ class Forest(eqx.Module):
     index: Any  # `cell_slots`, or an `Unmerged`; None in a stored chain
 
     @property
-    def cell_slots(self) -> UInt8[Array, "tree #block cell"]:
+    def cell_slots(self) -> UInt8[Any, "tree #block cell"]:
         """The slot of each cell's leaf."""
         if isinstance(self.index, Unmerged):
             return jax.vmap(move_cells, (0, 0, 0, None))(*self.index, jnp.asarray(True))

@@ -1,11 +1,12 @@
 """The sequential part of a pass: visit the trees, carrying only the residual."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
 from tsbart_jax._mcmc.forest import Forest, Pass
 from tsbart_jax._mcmc.likelihoods.base import Correction
@@ -13,11 +14,15 @@ from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.trees import choose
 
+# From a block's (start, stop, whether to go forwards), the residual and the results so far.
+VisitBlock = Callable[[Any, Values, Any], tuple[Values, Any]]
+
 
 def run_pass(
     stream: Stream, move: Pass, residual: Values, correction: Correction | None
-) -> tuple[Forest, Values, Float[Array, ""]]:
-    """Visit every tree. Also gives the share of trees whose visit stood."""
+) -> tuple[Forest, Values, Bool[Array, " tree"]]:
+    """Visit every tree. Also gives whether each visit stood."""
+    n_trees = len(move.plans.n_used)
     if correction is None:
 
         def visit(residual: Values, plan: Any) -> tuple[Values, Any]:
@@ -25,48 +30,54 @@ def run_pass(
             return residual, (outcome, leaves)
 
         residual, (outcomes, leaves) = lax.scan(visit, residual, move.plans)
-        stands = jnp.ones(outcomes.shape, bool)
-    else:
-        residual, outcomes, leaves, stands = _in_blocks(stream, move, residual, correction)
-    return move.finish(outcomes, leaves, stands), residual, stands.mean(dtype=jnp.float32)
+        stands = jnp.ones(n_trees, bool)
+        return move.finish(outcomes, leaves, stands), residual, stands
+
+    def visit_block(span: Any, residual: Values, results: Any) -> tuple[Values, Any]:
+        start, stop, forwards = span
+
+        def one_tree(position: Array, carry: tuple[Values, Any]) -> tuple[Values, Any]:
+            tree = jnp.where(forwards, position, start + stop - 1 - position)
+            residual, *new = move.visit(carry[0], jax.tree.map(lambda a: a[tree], move.plans))
+            pairs = zip(carry[1], new, strict=True)
+            return residual, [lax.dynamic_update_index_in_dim(*pair, tree, 0) for pair in pairs]
+
+        return lax.fori_loop(start, stop, one_tree, (residual, results))
+
+    blank = [jnp.zeros(n_trees, bool), jnp.zeros_like(move.plans.old)]
+    residual, (outcomes, leaves), stands = in_blocks(
+        stream, n_trees, visit_block, residual, blank, correction
+    )
+    return move.finish(outcomes, leaves, stands), residual, stands
 
 
-def _in_blocks(
-    stream: Stream, move: Pass, residual: Values, correction: Correction
-) -> tuple[Values, Array, Array, Array]:
+def in_blocks(
+    stream: Stream,
+    n_trees: int,
+    visit_block: VisitBlock,
+    residual: Values,
+    results: Any,
+    correction: Correction,
+) -> tuple[Values, Any, Bool[Array, " tree"]]:
     """Use the visits to a block of trees as one proposal for the exact likelihood.
 
     Each visit is reversible under the Gaussian surrogate. So is a block, once a fair coin picks its
-    direction, and then only the surrogate's error is left in the Metropolis ratio.
+    direction, and then only the surrogate's error is left in the Metropolis ratio. Gives the
+    residual, the results of all the visits, and which of those stand.
     """
-    n_trees = len(jax.tree.leaves(move.plans)[0])
     coins, uniforms = stream.uniform((2, n_trees))
     numbers = jnp.arange(n_trees, dtype=jnp.int32)
     n_blocks = jnp.minimum(correction.n_blocks, n_trees)
 
-    def visit(tree: Array, residual: Values) -> tuple[Values, Array, Array]:
-        return move.visit(residual, jax.tree.map(lambda field: field[tree], move.plans))
-
-    def block(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        residual, error, outcomes, leaves, stands = carry
+    def block(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        residual, error, results, stands = carry
         start, stop = number * n_trees // n_blocks, (number + 1) * n_trees // n_blocks
-
-        def one_tree(position: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            tree = jnp.where(coins[number] < 0.5, position, start + stop - 1 - position)
-            residual, outcome, new = visit(tree, carry[0])
-            outcomes = lax.dynamic_update_index_in_dim(carry[1], outcome, tree, 0)
-            return residual, outcomes, lax.dynamic_update_index_in_dim(carry[2], new, tree, 0)
-
-        proposed, outcomes, leaves = lax.fori_loop(
-            start, stop, one_tree, (residual, outcomes, leaves)
-        )
+        proposed, results = visit_block((start, stop, coins[number] < 0.5), residual, results)
         new_error = correction.error(proposed)
         accepted = correction.accepts(new_error - error, uniforms[number])
         residual, error = choose(accepted, (proposed, new_error), (residual, error))
-        return residual, error, outcomes, leaves, jnp.where(numbers >= start, accepted, stands)
+        return residual, error, results, jnp.where(numbers >= start, accepted, stands)
 
-    shape = jax.eval_shape(visit, numbers[0], residual)[2].shape
-    flags, leaves = jnp.zeros(n_trees, bool), jnp.zeros((n_trees, *shape), jnp.float32)
-    start = (residual, correction.error(residual), flags, leaves, flags)
-    residual, _, outcomes, leaves, stands = lax.fori_loop(jnp.int32(0), n_blocks, block, start)
-    return residual, outcomes, leaves, stands
+    start = residual, correction.error(residual), results, jnp.zeros(n_trees, bool)
+    residual, _, results, stands = lax.fori_loop(jnp.int32(0), n_blocks, block, start)
+    return residual, results, stands

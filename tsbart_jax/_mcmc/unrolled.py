@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool
 
 from tsbart_jax._mcmc.forest import Forest, Pass
 from tsbart_jax._mcmc.likelihoods.base import Correction
@@ -28,7 +28,7 @@ def count_turns(n_trees: int) -> int:
 
 def run_unrolled(
     stream: Stream, move: Pass, residual: Values, correction: Correction | None
-) -> tuple[Forest, Values, Float[Array, ""]]:
+) -> tuple[Forest, Values, Bool[Array, " tree"]]:
     """As `scan.run_pass`. Under a correction each turn is a block.
 
     Lanes that run side by side would all pay for a test that any of them made, so longer blocks
@@ -77,7 +77,7 @@ def run_unrolled(
         results = results.reshape(n_trees, *results.shape[2:])[order]  # which is its own inverse
         stands = jnp.repeat(accepted, size)
     forest = move.finish(results[:, -1, 0] > 0, results[:, :-1], stands)
-    return forest, residual, stands.mean(dtype=jnp.float32)
+    return forest, residual, stands
 
 
 def _take(arrays: Any, trees: Array) -> Any:

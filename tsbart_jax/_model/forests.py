@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt
 
-from tsbart_jax._model.trees import Trees
+from tsbart_jax._model.trees import MAX_DEPTH, MAX_LEAVES, Trees
 
 
 class Forests(NamedTuple):
@@ -34,3 +34,27 @@ class Forests(NamedTuple):
     def split_columns(self) -> Int[np.ndarray, " split"]:
         """The column of every rule. A leaf whose number is a power of 2 has the slot with none."""
         return self.rule[self.leaf & (self.leaf - 1) > 0, 0]
+
+    def check_shapes(self, rank: int) -> None:
+        """That the arrays list the same leaves."""
+        n = int(self.n_leaves.sum(dtype=np.int64))
+        if (self.n_leaves.ndim, *(a.shape for a in self[1:])) != (2, (n,), (n, 3), (n, rank)):
+            raise ValueError("the arrays of a forest list different leaves")
+
+    def check_trees(self, n_columns: int) -> None:
+        """That the leaves of each tree fit together, and that its rules are on known columns."""
+        counts, leaf = self.n_leaves.ravel().astype(np.int64), self.leaf.astype(np.int64)
+        if not ((counts > 0) & (counts <= MAX_LEAVES)).all() or not (leaf > 0).all():
+            raise ValueError("a tree has no leaf, too many, or one with no number")
+        if not ((self.rule[:, 0] >= 0) & (self.rule[:, 0] < n_columns)).all():
+            raise ValueError("a rule is on a column that does not exist")
+        # A leaf at depth d takes 2^-d of the unit interval, and a tree's leaves tile it exactly.
+        # The first slot has the leftmost.
+        width = 1 << MAX_DEPTH + 1 - np.frexp(leaf)[1].astype(np.int64)
+        starts = (np.repeat(np.arange(len(counts)), counts) - 1 << MAX_DEPTH) + leaf * width
+        order = np.argsort(starts, kind="stable")
+        tiled = np.array_equal(
+            np.r_[starts[order], len(counts) << MAX_DEPTH], np.r_[0, width[order].cumsum()]
+        )
+        if not tiled or (starts[counts.cumsum() - counts] % (1 << MAX_DEPTH)).any():
+            raise ValueError("the leaves of a tree do not fit together")

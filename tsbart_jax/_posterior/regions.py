@@ -5,6 +5,8 @@ Successive draws share most of their regions, so a few draws together need hardl
 tests than one.
 """
 
+import threading
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -69,26 +71,37 @@ class Regions:
 class RegionSum(Varying):
     """A forest's draws, in order."""
 
-    regions: list[Regions]
-    chosen: list[Any]  # which regions of each to use
+    chains: list[Forests]
+    find: Callable[[], list[Regions]]
+    chosen: list[Any] | None = None  # which regions of each few draws to use, if not all
     dtype: type = np.float64  # of the products that give the draws
 
     @staticmethod
     def of(basis: Functions, chains: list[Forests]) -> "RegionSum":
-        """Find the regions."""
-        regions = [
-            _regions(chain.between(start, start + DRAWS_AT_ONCE))
-            for chain in chains
-            for start in range(0, len(chain.n_leaves), DRAWS_AT_ONCE)
-        ]
-        return RegionSum(
-            basis, chains[0].coefficients.shape[1], regions, [slice(None)] * len(regions)
-        )
+        """The regions are found once, when they are first needed."""
+        lock, found = threading.Lock(), list[Regions]()
+
+        def find() -> list[Regions]:
+            with lock:
+                found[:] = found or [
+                    _regions(chain.between(start, start + DRAWS_AT_ONCE))
+                    for chain in chains
+                    for start in range(0, len(chain.n_leaves), DRAWS_AT_ONCE)
+                ]
+                return list(found)
+
+        return RegionSum(basis, chains[0].coefficients.shape[1], chains, find)
+
+    @property
+    def regions(self) -> list[Regions]:
+        """Of each few draws."""
+        return self.find()
 
     def fill(self, design: Design, out: Coefficients) -> None:
         """A few draws at a time."""
         start = 0
-        for part, chosen in zip(self.regions, self.chosen, strict=True):
+        for number, part in enumerate(self.regions):
+            chosen = slice(None) if self.chosen is None else self.chosen[number]
             out[..., start : start + part.n_draws] = part.evaluate(
                 design.codes, chosen, dtype=self.dtype
             )

@@ -139,7 +139,9 @@ def make_lanes(
     seed = np.random.SeedSequence(job.lane_seed(candidate, number)).generate_state(2)
     return [
         chunk.Lane(
-            problem.model(candidate.terms, i, placement.hardware, placement.axis_name),
+            problem.model(
+                candidate.terms, i, placement.hardware, placement.axis_name, placement.native
+            ),
             shard.probes,
             seed,
         )

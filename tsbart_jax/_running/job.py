@@ -51,6 +51,7 @@ class Site(NamedTuple):
     knots: Float[np.ndarray, " knot"]
     hardware: str = "cpu"
     axis_name: str | None = None
+    native: bool = False  # whether the C++ kernel runs the forests
 
     @property
     def strips(self) -> Strips:
@@ -93,9 +94,10 @@ class Problem:
         shard: int = 0,
         hardware: str = "cpu",
         axis_name: str | None = None,
+        native: bool = False,
     ) -> Model:
         """The sampler's input."""
-        site = Site(self.shards[shard], self.knots, hardware, axis_name)
+        site = Site(self.shards[shard], self.knots, hardware, axis_name, native)
         samplers = {name: term.sampler(site) for name, term in terms.items()}
         sampled = {name: sampler for name, sampler in samplers.items() if sampler is not None}
         return Model(site.shard.likelihood, sampled, site.shard.shape, Shards(axis_name=axis_name))

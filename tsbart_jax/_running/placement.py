@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from tsbart_jax import _native
 from tsbart_jax._mcmc.cells import TINY
 from tsbart_jax._running.chunk import Lane
 from tsbart_jax._running.compiling import compiler_options, program_for
@@ -27,6 +28,12 @@ class Placement:
     """One lane on one device. Subclasses stack several items, lanes or shards, on a first axis."""
 
     devices: tuple[Any, ...]
+    native: bool = False  # whether the C++ kernel runs the forests
+
+    @property
+    def obstacle_to_kernel(self) -> str | None:
+        """Why the C++ kernel cannot run here, if it cannot."""
+        return None
 
     @property
     def local_device(self) -> Any:
@@ -92,7 +99,8 @@ class Placement:
             shapes = jax.tree.map(_shape_of, arguments)
             return self.jitted(function, compiler_options=options).lower(*shapes)
 
-        name = f"{type(self).__name__} {function.__name__}"
+        kernel = _native.kernel() if self.native else None
+        name = f"{type(self).__name__} {function.__name__} {kernel and kernel.prefix}"
         return program_for(name, self.devices, arguments).get(lower)
 
 
@@ -143,6 +151,11 @@ class LanesTogether(Stacked):
     """The accelerator path: lanes are vectorised on each device, and never communicate."""
 
     @property
+    def obstacle_to_kernel(self) -> str:
+        """It takes one lane at a time."""
+        return "the kernel is for CPU threads, and devices puts the chains side by side"
+
+    @property
     def hardware(self) -> str:
         """Never a CPU, so that CPUs can test what an accelerator runs."""
         return "tpu" if self.devices[0].platform == "tpu" else "gpu"
@@ -161,6 +174,11 @@ class LanesTogether(Stacked):
 
 class RowsApart(Stacked):
     """One lane, with a shard of the cells on each device and a copy of the trees on all."""
+
+    @property
+    def obstacle_to_kernel(self) -> str:
+        """It cannot add sums over devices."""
+        return "the kernel needs all the rows on one device, and shard_rows splits them"
 
     @property
     def axis_name(self) -> str | None:

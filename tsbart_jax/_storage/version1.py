@@ -196,7 +196,8 @@ def record(value: Any) -> Any:
         return value
     kind, fields = RECORDS[_name(value)]
     pairs = [(field.split(":")[0], field.split(":")[-1]) for field in fields.split()]
-    return {"kind": kind} | {new: record(getattr(value, old)) for old, new in pairs}
+    today = KINDS.get(type(value), (kind, {}))[1]  # a class that is still in use has today's names
+    return {"kind": kind} | {new: record(getattr(value, today.get(new, old))) for old, new in pairs}
 
 
 def fingerprint(fit: Any, data: Data, kernel: list[Any]) -> str:

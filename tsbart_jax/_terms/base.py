@@ -36,6 +36,9 @@ class Term(abc.ABC):
         """What is stored of the first draws."""
         return {name: array[:n_draws] for name, array in arrays.items()}
 
+    def check(self, states: list[Any], kept: list[Arrays]) -> None:  # noqa: B027
+        """Raise an error if a file's states or draws of this term would index out of bounds."""
+
     def lane_needs(self, site: Site) -> dict[str, float]:
         """The bytes of one running lane, keyed by what would lower them."""
         return {}

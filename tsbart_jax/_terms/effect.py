@@ -56,6 +56,10 @@ class EffectTerm(Term):
         """The other term's."""
         return self.term.first(arrays, n_draws)
 
+    def check(self, states: list[Any], kept: list[Arrays]) -> None:
+        """The other term's."""
+        self.term.check(states, kept)
+
     def lane_needs(self, site: Site) -> dict[str, float]:
         """The other term's."""
         return self.term.lane_needs(site)

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from tsbart_jax._mcmc.terms.forest import MOVES, ForestSampler
+from tsbart_jax._mcmc.terms.native_forest import NativeForestSampler
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._model.forests import Forests
 from tsbart_jax._model.prior import draw_scales, draw_weights
 from tsbart_jax._model.rules import TreePrior
+from tsbart_jax._model.trees import MAX_DEPTH
 from tsbart_jax._posterior.regions import RegionSum
 from tsbart_jax._posterior.surface import Varying
 from tsbart_jax._running.chunk import CAPACITY
@@ -42,7 +44,7 @@ class ForestTerm(Term):
     def sampler(self, site: Site) -> ForestSampler:
         """With the coefficients that some knot sees."""
         phi = self.basis(site.knots)[:, : self.basis.n_sampled]
-        return ForestSampler(
+        return (NativeForestSampler if site.native else ForestSampler)(
             cells=site.cells(np.pad(phi, ((0, 0), (0, self.width - phi.shape[1])))),
             tree_prior=self.tree_prior,
             tau0=np.float32(self.tau0),
@@ -96,6 +98,21 @@ class ForestTerm(Term):
                 rng, replace(self.tree_prior, weights=weights), scale, self.n_trees, self.max_leaves
             )
         )
+
+    def check(self, states: list[Any], kept: list[Arrays]) -> None:
+        """The kernel checks again whatever it indexes by, but cannot name the file."""
+        prior, shape = self.tree_prior, (self.n_trees, self.max_leaves, self.width)
+        n_columns = len(prior.n_codes)
+        if not (0 <= prior.n_usable <= n_columns and 0 <= prior.max_depth <= MAX_DEPTH):
+            raise ValueError("the prior of the trees is out of range")
+        for forests in map(forests_in, kept):
+            forests.check_shapes(self.basis.rank)
+            forests.check_trees(n_columns)
+        for forest in (state.forest for state in states):
+            shapes = forest.leaves.shape, forest.gram.shape
+            if shapes != (shape, (*shape, self.width)) or (forest.trees.leaf < 0).any():
+                raise ValueError("the state of a forest does not fit its settings")
+            Forests.pack(forest.trees, forest.leaves).check_trees(n_columns)
 
     def lane_needs(self, site: Site) -> dict[str, float]:
         """The host also holds copies. A device may hold the slots before and after each move."""

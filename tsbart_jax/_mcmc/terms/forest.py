@@ -1,19 +1,20 @@
 """A sum of trees whose leaves are curves."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from tsbart_jax._mcmc import scale, sparsity
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.change_swap import change_or_swap
-from tsbart_jax._mcmc.forest import Forest, slot_cache, slots_in_use
+from tsbart_jax._mcmc.forest import Forest, Pass, slot_cache, slots_in_use
 from tsbart_jax._mcmc.from_root import grow_forest
 from tsbart_jax._mcmc.grow_prune import grow_or_prune
 from tsbart_jax._mcmc.leaves import Precisions
@@ -41,6 +42,15 @@ class ForestState(eqx.Module):
     forest: Forest
     scale: Float[Any, "*part"]  # abs(eta), or that of the level and that of the shape
     columns: dict[str, Any] | None = None  # their weights, if those are learned
+
+
+class Passed(NamedTuple):
+    """What one move on every tree leaves."""
+
+    forest: Forest
+    residual: Values
+    changed: Bool[Array, " tree"]
+    stands: Bool[Array, " tree"]
 
 
 class ForestSampler(Sampler):
@@ -80,19 +90,16 @@ class ForestSampler(Sampler):
         self, streams: Streams, state: ForestState, given: Conditional
     ) -> tuple[ForestState, Values, Report]:
         """Reports the shares of the trees that changed, and that passed any correction."""
-        forest, residual, changed, stood = state.forest, given.residual, [], []
         precisions = self._precisions(state, given)
         prior = replace(self.tree_prior, weights=state.columns and state.columns["weights"])
-        run = run_unrolled if self.cells.accelerator else run_pass
-        for prepare in MOVES[self.moves]:
-            move = prepare(next(streams), forest, self.cells, prior, given.weight, precisions)
-            before = forest.trees
-            forest, residual, share = run(next(streams), move, residual, given.correction)
-            changed.append(_share_changed(before, forest.trees))
-            stood.append(share)
+        passes = [self._grow_or_prune(streams, state.forest, prior, given, precisions)]
+        for move in MOVES[self.moves][1:]:
+            left = given._replace(residual=passes[-1].residual)
+            passes.append(self._pass(move, streams, passes[-1].forest, prior, left, precisions))
+        forest, residual = passes[-1][:2]
         report = {
-            "acceptance": jnp.stack(changed).mean(),
-            "block_acceptance": jnp.stack(stood).mean(),
+            "acceptance": jnp.stack([each.changed for each in passes]).mean(dtype=jnp.float32),
+            "block_acceptance": jnp.stack([each.stands for each in passes]).mean(dtype=jnp.float32),
         }
         if given.correction is not None:
             used = count_turns(self.n_trees) if self.cells.accelerator else None
@@ -104,6 +111,34 @@ class ForestSampler(Sampler):
                 WEIGH_EVERY, lambda old: sparsity.update(stream, old, prior, forest.trees), columns
             )
         return ForestState(forest, state.scale, columns), residual, report
+
+    def _grow_or_prune(
+        self,
+        streams: Streams,
+        forest: Forest,
+        prior: TreePrior,
+        given: Conditional,
+        precisions: Precisions,
+    ) -> Passed:
+        return self._pass(grow_or_prune, streams, forest, prior, given, precisions)
+
+    def _pass(
+        self,
+        prepare: Callable[..., Pass],
+        streams: Streams,
+        forest: Forest,
+        prior: TreePrior,
+        given: Conditional,
+        precisions: Precisions,
+    ) -> Passed:
+        move = prepare(next(streams), forest, self.cells, prior, given.weight, precisions)
+        run = run_unrolled if self.cells.accelerator else run_pass
+        new, residual, stands = run(next(streams), move, given.residual, given.correction)
+        return Passed(new, residual, _changed(forest.trees, new.trees), stands)
+
+    def _level_and_shape(self, forest: Forest) -> tuple[Float[Array, "#block cell"], Values]:
+        n_used = slots_in_use(forest.trees)
+        return self.cells.level_and_shape(forest.leaves, forest.cell_slots, n_used)
 
     def warm_start(
         self, stream: Stream, state: ForestState, given: Conditional
@@ -144,10 +179,7 @@ class ForestSampler(Sampler):
         rank = forest.leaves.shape[-1]
 
         def rescaled() -> tuple[Array, Values]:
-            sums = cells.level_and_shape(
-                forest.leaves, forest.cell_slots, slots_in_use(forest.trees)
-            )
-            parts = [jnp.where(given.weight > 0, part, 0) for part in sums]
+            parts = [jnp.where(given.weight > 0, a, 0) for a in self._level_and_shape(forest)]
             fresh = given._replace(
                 residual=given.residual + given.weight * (value - parts[0] - parts[1])
             )
@@ -199,6 +231,6 @@ class ForestSampler(Sampler):
         return replace(state, forest=replace(state.forest, index=slot_cache(self.cells, index)))
 
 
-def _share_changed(before: Trees, after: Trees) -> Array:
+def _changed(before: Trees, after: Trees) -> Bool[Array, " tree"]:
     differs = [a != b for a, b in zip(*map(jax.tree.leaves, (before, after)), strict=True)]
-    return functools.reduce(jnp.logical_or, differs).any(1).mean(dtype=jnp.float32)
+    return functools.reduce(jnp.logical_or, differs).any(1)

@@ -1,0 +1,199 @@
+// What Python calls: XLA's handlers for _mcmc/terms/native_forest.py, and two plain C functions.
+// Every type and shape is checked here, before anything is indexed by it.
+
+#include "grow_prune.h"
+#include "prediction.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace ffi = xla::ffi;
+#define EXPORTED extern "C" __attribute__((visibility("default")))
+
+namespace {
+
+// A call's arrays, in order. Its results are its last arguments, which it changes in place.
+class Arguments {
+ public:
+  Arguments(ffi::RemainingArgs given, ffi::RemainingRets results) : given(given) {
+    require(results.size() <= given.size(), "there are too few arguments");
+    for (size_t i = 0, first = given.size() - results.size(); i < results.size(); i++) {
+      require(
+          results.get<ffi::AnyBuffer>(i).value()->untyped_data() == at(first + i).untyped_data(),
+          "a result is not its argument");
+    }
+  }
+
+  // A size of 0 in `shape` takes the array's, and any other must match it.
+  template <class T>
+  T* next(std::initializer_list<int64_t*> shape = {}) {
+    ffi::AnyBuffer array = at(position++);
+    require(array.dimensions().size() == shape.size(), "an array has the wrong number of axes");
+    const int64_t* found = array.dimensions().begin();
+    for (int64_t* size : shape) {
+      if (!*size) *size = *found;
+      require(*size == *found++ && *size > 0, "the arrays' shapes disagree");
+    }
+    item_size = ffi::ByteWidth(array.element_type());
+    if constexpr (!std::is_void_v<T>) {
+      const bool real = array.element_type() == ffi::F32;
+      require(item_size == sizeof(T) && real == std::is_same_v<T, float>,
+              "an array has the wrong type");
+    }
+    return static_cast<T*>(array.untyped_data());
+  }
+
+  Bins bins() {
+    const void* codes = next<void>({&n_columns, &n_indexed_rows, &row_length});
+    require(item_size <= 4, "the codes have the wrong type");
+    return {codes, int64_t(item_size), n_columns, n_indexed_rows * row_length};
+  }
+
+  // Once all the arrays have been read.
+  Cells cells(const float* basis) const {
+    const bool strips = n_strips > 1, panel = n_indexed_rows != n_rows;
+    require(strips ? n_blocks == 1 && n_strips == row_length && !panel : n_blocks == n_rows,
+            "the basis does not fit the cells");
+    require(!panel || n_indexed_rows == 1, "the slots do not fit the cells");
+    return Cells(n_rows, row_length, panel, basis, rank, strips);
+  }
+
+  float* by_cell() { return next<float>({&n_rows, &row_length}); }
+  const float* basis() { return next<float>({&n_blocks, &rank, &n_strips}); }
+  int32_t* by_slot() { return next<int32_t>({&n_trees, &n_slots}); }
+  float* leaves() { return next<float>({&n_trees, &n_slots, &rank}); }
+  float* gram() { return next<float>({&n_trees, &n_slots, &rank, &rank}); }
+  uint8_t* index() { return next<uint8_t>({&n_trees, &n_indexed_rows, &row_length}); }
+
+  void measure(Forest& forest) const {
+    require(n_slots <= MAX_LEAVES, "a tree has too many slots");
+    forest.n_trees = n_trees, forest.n_slots = n_slots, forest.rank = rank;
+    forest.n_indexed = n_indexed_rows * row_length;
+  }
+
+  int64_t n_trees = 0, n_slots = 0, rank = 0, n_columns = 0, n_blocks = 0, n_strips = 0;
+  int64_t n_rows = 0, n_indexed_rows = 0, row_length = 0;
+
+ private:
+  ffi::AnyBuffer at(size_t i) const {
+    require(i < given.size(), "there are too few arguments");
+    return given.get<ffi::AnyBuffer>(i).value();
+  }
+
+  ffi::RemainingArgs given;
+  size_t position = 0, item_size = 0;
+};
+
+TreePrior read_prior(Arguments& in) {
+  int64_t n_weights = 0, *n = &in.n_columns;
+  TreePrior prior{
+      in.next<int32_t>({n}), in.next<bool>({n}), in.next<bool>({n}), *in.next<int32_t>(),
+      *in.next<int32_t>(),   *in.next<float>(),  *in.next<float>(),  {}};
+  require(prior.n_usable >= 0 && prior.n_usable <= *n && prior.max_depth <= MAX_DEPTH,
+          "the tree prior is out of range");
+  const float* weights = in.next<float>({&n_weights});
+  if (n_weights == *n) std::partial_sum(weights, weights + *n, std::back_inserter(prior.ends));
+  return prior;
+}
+
+// Visits the trees from `start` to `stop`, or backwards.
+void grow_or_prune(Arguments& in) {
+  const Stream stream{*in.next<uint32_t>(), *in.next<uint32_t>(), *in.next<uint32_t>()};
+  const int64_t start = *in.next<int32_t>(), stop = *in.next<int32_t>();
+  const bool forwards = *in.next<bool>();
+  const Bins bins = in.bins();
+  const TreePrior prior = read_prior(in);
+  const Precisions precisions{in.next<float>({&in.n_trees, &in.rank}), *in.next<float>()};
+  const float *basis = in.basis(), *weight = in.by_cell();
+  Forest forest{
+      0,           0,         0,         0, in.by_slot(), in.by_slot(), in.by_slot(), in.by_slot(),
+      in.leaves(), in.gram(), in.index()};
+  float* residual = in.by_cell();
+  bool* changed = in.next<bool>({&in.n_trees});
+  in.measure(forest);
+  require(start >= 0 && stop <= in.n_trees, "there are no such trees");
+  const Cells cells = in.cells(basis);
+  GrowOrPrune move(stream, forest, cells, bins, prior, precisions, weight, residual);
+  for (int64_t place = start; place < stop; place++) {
+    const int64_t tree = forwards ? place : start + stop - 1 - place;
+    changed[tree] = move.visit(tree);
+  }
+  move.flush();
+}
+
+// Finds the cells' slots afresh in the chosen trees.
+void route(Arguments& in) {
+  const Bins bins = in.bins();
+  const bool* chosen = in.next<bool>({&in.n_trees});
+  Forest forest{0,  0,  0,         0, in.by_slot(), in.by_slot(), in.by_slot(), in.by_slot(),
+                {}, {}, in.index()};
+  in.measure(forest);
+  for (int64_t tree = 0; tree < forest.n_trees; tree++) {
+    if (chosen[tree]) forest.tree(tree, bins.n_columns).route(bins, forest.index_of(tree));
+  }
+}
+
+void sum_trees(Arguments& in) {
+  const float* basis = in.basis();
+  Forest forest{0, 0, 0, 0, in.by_slot(), {}, {}, {}, in.leaves(), {}, in.index()};
+  float* fit = in.by_cell();
+  in.measure(forest);
+  add_trees(forest, in.cells(basis), fit);
+}
+
+void grams(Arguments& in) {
+  const float *basis = in.basis(), *weight = in.by_cell();
+  Forest forest{0, 0, 0, 0, in.by_slot(), {}, {}, {}, {}, {}, in.index()};
+  forest.gram = in.gram();
+  in.measure(forest);
+  reweigh(forest, in.cells(basis), weight);
+}
+
+template <void (*Function)(Arguments&)>
+XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame) {
+  static auto* handler = ffi::Ffi::Bind()
+                             .RemainingArgs()
+                             .RemainingRets()
+                             .To([](ffi::RemainingArgs given, ffi::RemainingRets results) {
+                               try {
+                                 Arguments in(given, results);
+                                 Function(in);
+                                 return ffi::Error::Success();
+                               } catch (const std::exception& error) {
+                                 return ffi::Error::InvalidArgument(
+                                     std::string("tsbart-jax's kernel stopped: ") + error.what());
+                               }
+                             })
+                             .release();
+  return handler->Call(frame);
+}
+
+}  // namespace
+
+EXPORTED XLA_FFI_Error* tsbart_grow_or_prune(XLA_FFI_CallFrame* call) {
+  return handle<grow_or_prune>(call);
+}
+EXPORTED XLA_FFI_Error* tsbart_route(XLA_FFI_CallFrame* call) { return handle<route>(call); }
+EXPORTED XLA_FFI_Error* tsbart_sum_trees(XLA_FFI_CallFrame* call) {
+  return handle<sum_trees>(call);
+}
+EXPORTED XLA_FFI_Error* tsbart_grams(XLA_FFI_CallFrame* call) { return handle<grams>(call); }
+
+// The structures are laid out again in _posterior/native_sum.py. Gives whether the trees were
+// sound.
+EXPORTED bool tsbart_predict(const Forests* forests, const Bins* bins, double* out,
+                             int64_t row_stride, int64_t rank_stride) {
+  try {
+    Predictor(*forests, *bins).fill(out, row_stride, rank_stride);
+    return true;
+  } catch (const std::exception&) {
+    return false;
+  }
+}
+
+// Asked of the portable library, before the other is loaded.
+EXPORTED bool tsbart_has_avx2() {
+#ifdef __x86_64__
+  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+  return false;
+#endif
+}

@@ -1,0 +1,100 @@
+// The twin of _model/trees.py, which explains heap numbers and slots.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <stdexcept>
+
+constexpr int MAX_DEPTH = 30, MAX_LEAVES = 128;
+
+// A tree may come from a file, so whatever will index memory is checked with this first.
+inline void require(bool holds, const char* problem) {
+  if (!holds) throw std::invalid_argument(problem);
+}
+
+inline int depth_of(uint32_t node) { return 31 - __builtin_clz(node); }
+inline uint32_t top_of_slot(uint32_t node) { return node ? node >> __builtin_ctz(node) : 0; }
+
+struct Rule {
+  int32_t column, low, high;
+};
+
+// The covariates' codes, as (column, cell), in integers of `size` bytes.
+struct Bins {
+  const void* codes;
+  int64_t size, n_columns, n_cells;
+
+  // Send the cells of `source` that are inside the rule to `slot`.
+  void divide(uint8_t* index, uint8_t source, uint8_t slot, Rule rule) const {
+    auto divide_as = [&, n = n_cells](auto type) {
+      using Code = decltype(type);
+      const Code* __restrict column = static_cast<const Code*>(codes) + rule.column * n;
+      // Unsigned subtraction wraps around, so one comparison tests both ends.
+      const Code low = rule.low, width = Code(rule.high) - low;
+      const uint8_t from = source, to = slot;
+      uint8_t* __restrict slots = index;
+      for (int64_t i = 0; i < n; i++) {
+        slots[i] = (slots[i] == from) & (Code(column[i] - low) <= width) ? to : slots[i];
+      }
+    };
+    size == 1 ? divide_as(uint8_t{}) : size == 2 ? divide_as(uint16_t{}) : divide_as(uint32_t{});
+  }
+};
+
+inline void move_cells(uint8_t* index, int64_t n_cells, uint8_t source, uint8_t slot) {
+  for (int64_t i = 0; i < n_cells; i++) index[i] = index[i] == source ? slot : index[i];
+}
+
+struct Tree {
+  int n_slots = 0;  // one more than the highest that is used
+  uint32_t leaf[MAX_LEAVES];
+  Rule rule[MAX_LEAVES];
+
+  // From `n` slots, whose rules' fields are `stride` apart.
+  Tree(int n, const int32_t* leaves, const int32_t* column, const int32_t* low, const int32_t* high,
+       int stride, int64_t n_columns) {
+    require(n > 0 && n <= MAX_LEAVES && leaves[0] > 0, "a tree has no first leaf");
+    for (int slot = 0; slot < n; slot++) {
+      if (!(leaf[slot] = leaves[slot])) continue;
+      rule[slot] = {column[slot * stride], low[slot * stride], high[slot * stride]};
+      require(leaves[slot] > 0, "a leaf's number is negative");
+      require(rule[slot].column >= 0 && rule[slot].column < n_columns, "a rule has no column");
+      n_slots = slot + 1;
+    }
+  }
+
+  bool used(int slot) const { return slot < n_slots && leaf[slot]; }
+  uint32_t split(int slot) const { return top_of_slot(leaf[slot]) >> 1; }
+
+  bool prunable(int slot) const {
+    return leaf[slot] > 1 && leaf[slot] & 1 && std::count(leaf, leaf + n_slots, leaf[slot] - 1);
+  }
+
+  // The slot reached from `node` by always going outside.
+  int slot_of(uint32_t node) const {
+    for (int slot = 0; slot < n_slots; slot++) {
+      if (top_of_slot(leaf[slot]) == top_of_slot(node)) return slot;
+    }
+    throw std::invalid_argument("a tree's leaves do not fit together");
+  }
+
+  void grow(int source, int slot, Rule split_by) {
+    leaf[source] *= 2;
+    leaf[slot] = leaf[source] + 1, rule[slot] = split_by, n_slots = std::max(n_slots, slot + 1);
+  }
+
+  void prune(int source, int slot) { leaf[source] /= 2, leaf[slot] = 0, rule[slot] = {}; }
+
+  // Parents have lower numbers than their children, so that order visits them first.
+  void route(const Bins& bins, uint8_t* index) const {
+    int order[MAX_LEAVES], n_splits = 0;
+    for (int slot = 0; slot < n_slots; slot++) {
+      if (split(slot)) order[n_splits++] = slot;
+    }
+    std::sort(order, order + n_splits, [&](int a, int b) { return split(a) < split(b); });
+    std::fill_n(index, bins.n_cells, 0);
+    for (int i = 0; i < n_splits; i++) {
+      bins.divide(index, slot_of(split(order[i])), order[i], rule[order[i]]);
+    }
+  }
+};
