@@ -1,4 +1,4 @@
-// What Python calls: XLA's handlers for _mcmc/terms/native_forest.py, and two plain C functions.
+// What Python calls: XLA's handlers for _mcmc/native.py, and two plain C functions.
 // Every type and shape is checked here, before anything is indexed by it.
 
 #include "grow_prune.h"
@@ -59,6 +59,7 @@ class Arguments {
   float* by_cell() { return next<float>({&n_rows, &row_length}); }
   const float* basis() { return next<float>({&n_blocks, &rank, &n_strips}); }
   int32_t* by_slot() { return next<int32_t>({&n_trees, &n_slots}); }
+  Forest trees() { return {by_slot(), by_slot(), by_slot(), by_slot()}; }
   float* leaves() { return next<float>({&n_trees, &n_slots, &rank}); }
   float* gram() { return next<float>({&n_trees, &n_slots, &rank, &rank}); }
   uint8_t* index() { return next<uint8_t>({&n_trees, &n_indexed_rows, &row_length}); }
@@ -82,15 +83,18 @@ class Arguments {
   size_t position = 0, item_size = 0;
 };
 
-TreePrior read_prior(Arguments& in) {
-  int64_t n_weights = 0, *n = &in.n_columns;
+// Its columns are the first of the bins'.
+TreePrior read_prior(Arguments& in, Bins& bins) {
+  int64_t n_weights = 0, n = 0;
   TreePrior prior{
-      in.next<int32_t>({n}), in.next<bool>({n}), in.next<bool>({n}), *in.next<int32_t>(),
-      *in.next<int32_t>(),   *in.next<float>(),  *in.next<float>(),  {}};
-  require(prior.n_usable >= 0 && prior.n_usable <= *n && prior.max_depth <= MAX_DEPTH,
+      in.next<int32_t>({&n}), in.next<bool>({&n}), in.next<bool>({&n}), *in.next<int32_t>(),
+      *in.next<int32_t>(),    *in.next<float>(),   *in.next<float>(),   {}};
+  require(prior.n_usable >= 0 && prior.n_usable <= n && n <= bins.n_columns &&
+              prior.max_depth <= MAX_DEPTH,
           "the tree prior is out of range");
   const float* weights = in.next<float>({&n_weights});
-  if (n_weights == *n) std::partial_sum(weights, weights + *n, std::back_inserter(prior.ends));
+  if (n_weights == n) std::partial_sum(weights, weights + n, std::back_inserter(prior.ends));
+  bins.n_columns = n;
   return prior;
 }
 
@@ -99,13 +103,12 @@ void grow_or_prune(Arguments& in) {
   const Stream stream{*in.next<uint32_t>(), *in.next<uint32_t>(), *in.next<uint32_t>()};
   const int64_t start = *in.next<int32_t>(), stop = *in.next<int32_t>();
   const bool forwards = *in.next<bool>();
-  const Bins bins = in.bins();
-  const TreePrior prior = read_prior(in);
+  Bins bins = in.bins();
+  const TreePrior prior = read_prior(in, bins);
   const Precisions precisions{in.next<float>({&in.n_trees, &in.rank}), *in.next<float>()};
   const float *basis = in.basis(), *weight = in.by_cell();
-  Forest forest{
-      0,           0,         0,         0, in.by_slot(), in.by_slot(), in.by_slot(), in.by_slot(),
-      in.leaves(), in.gram(), in.index()};
+  Forest forest = in.trees();
+  forest.leaves = in.leaves(), forest.gram = in.gram(), forest.index = in.index();
   float* residual = in.by_cell();
   bool* changed = in.next<bool>({&in.n_trees});
   in.measure(forest);
@@ -123,8 +126,8 @@ void grow_or_prune(Arguments& in) {
 void route(Arguments& in) {
   const Bins bins = in.bins();
   const bool* chosen = in.next<bool>({&in.n_trees});
-  Forest forest{0,  0,  0,         0, in.by_slot(), in.by_slot(), in.by_slot(), in.by_slot(),
-                {}, {}, in.index()};
+  Forest forest = in.trees();
+  forest.index = in.index();
   in.measure(forest);
   for (int64_t tree = 0; tree < forest.n_trees; tree++) {
     if (chosen[tree]) forest.tree(tree, bins.n_columns).route(bins, forest.index_of(tree));
@@ -133,7 +136,8 @@ void route(Arguments& in) {
 
 void sum_trees(Arguments& in) {
   const float* basis = in.basis();
-  Forest forest{0, 0, 0, 0, in.by_slot(), {}, {}, {}, in.leaves(), {}, in.index()};
+  Forest forest = in.trees();
+  forest.leaves = in.leaves(), forest.index = in.index();
   float* fit = in.by_cell();
   in.measure(forest);
   add_trees(forest, in.cells(basis), fit);
@@ -141,8 +145,8 @@ void sum_trees(Arguments& in) {
 
 void grams(Arguments& in) {
   const float *basis = in.basis(), *weight = in.by_cell();
-  Forest forest{0, 0, 0, 0, in.by_slot(), {}, {}, {}, {}, {}, in.index()};
-  forest.gram = in.gram();
+  Forest forest = in.trees();
+  forest.index = in.index(), forest.gram = in.gram();
   in.measure(forest);
   reweigh(forest, in.cells(basis), weight);
 }
@@ -177,8 +181,7 @@ EXPORTED XLA_FFI_Error* tsbart_sum_trees(XLA_FFI_CallFrame* call) {
 }
 EXPORTED XLA_FFI_Error* tsbart_grams(XLA_FFI_CallFrame* call) { return handle<grams>(call); }
 
-// The structures are laid out again in _posterior/native_sum.py. Gives whether the trees were
-// sound.
+// _posterior/native_sum.py lays the structures out. Gives whether the trees were sound.
 EXPORTED bool tsbart_predict(const Forests* forests, const Bins* bins, double* out,
                              int64_t row_stride, int64_t rank_stride) {
   try {

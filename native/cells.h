@@ -72,6 +72,13 @@ struct Cells {
     }
 #endif
     auto select = [&](auto option) {
+      if (n <= 4) {  // as nine trees in ten are, whose values then stay in registers
+        const Floats a = option(0), b = option(n > 1), c = option(2 * (n > 2)), d = option(n - 1);
+        return work([=](Ints slots) {
+          const Ints odd = Ints(Words(slots) << 31) < 0;
+          return Ints(Words(slots) << 30) < 0 ? (odd ? d : c) : (odd ? b : a);
+        });
+      }
       work([=](Ints slots) {
         Floats found = option(0);
         for (int slot = 1; slot < n; slot++) found = slots == slot ? option(slot) : found;

@@ -7,10 +7,10 @@
 #include "trees.h"
 
 struct Forest {
-  int64_t n_trees, n_slots, rank, n_indexed;  // the last counts the cells that have a slot each
-  int32_t *leaf, *column, *low, *high;        // (tree, slot)
-  float *leaves, *gram;
-  uint8_t* index;
+  int32_t *leaf, *column, *low, *high;  // (tree, slot)
+  float *leaves = nullptr, *gram = nullptr;
+  uint8_t* index = nullptr;
+  int64_t n_trees = 0, n_slots = 0, rank = 0, n_indexed = 0;  // the last counts a tree's `index`
 
   Tree tree(int64_t number, int64_t n_columns) const {
     int64_t at = number * n_slots;

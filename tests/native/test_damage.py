@@ -75,12 +75,13 @@ def test_a_rule_on_a_column_that_does_not_exist(tmp_path):
 
 def test_the_kernel_checks_for_itself(regressor, monkeypatch):
     """Even if nothing has before it. The sanitizers see any access that is out of bounds."""
-    model, rng = toys.on_hardware(toy("blocks", 3, 8), "native"), np.random.default_rng(0)
+    model = jax.device_put(toys.on_hardware(toy("blocks", 3, 8), "native"))
+    rng = np.random.default_rng(0)
     (regions,) = regressor._posterior().surface.varying[:1]
     design, out = Design(np.ones((4, 9), np.uint8), {}), np.empty((9, regions.rank, 60))
     for kernel in kernels():
         monkeypatch.setattr(_native, "_best", lambda kernel=kernel: kernel)
-        step = toys.jit(lambda s: sweep.step(Stream((np.uint32(1),) * 2, np.int32(0)), s, model))
+        step = toys.jit(lambda s: sweep.step(Stream.of(jax.random.key(0)), s, model))
         route = toys.jit(lambda state: sweep.refresh(sweep.rebuild_caches(state, model), model))
         state, said = jax.jit(lambda: sweep.init(model))(), []
         for _ in range(30):
@@ -88,7 +89,7 @@ def test_the_kernel_checks_for_itself(regressor, monkeypatch):
         for _ in range(300):
             arrays, structure = jax.tree.flatten(state)
             which = rng.choice([i for i, a in enumerate(arrays) if a.dtype.kind in "iu"])
-            arrays[which] = scramble(arrays[which], rng)
+            arrays[which] = jax.device_put(scramble(arrays[which], rng))
             first, *others = regions.chains
             field = rng.choice(["leaf", "rule"])
             chains = [first._replace(**{field: scramble(getattr(first, field), rng)}), *others]

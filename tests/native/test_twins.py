@@ -131,9 +131,7 @@ def test_rows_of_cells_that_are_no_multiple_of_a_vector(width, monkeypatch):
         slow("regressor", {"rounded_to": 0.5, "moves": "all", "init": "grown"}),
         slow("regressor", {"variance": "smooth", "errors": "student", "target": "age"}),
         slow("regressor", {"groups": "city", "prior": Prior(sparse=True)}),
-        slow(
-            "survival", {"treatment": Treatment("smokes", propensity=0.4), "sampler": "surrogate"}
-        ),
+        slow("survival", {"treatment": "smokes", "sampler": "surrogate"}),
     ],
     ids=str,
 )

@@ -63,6 +63,12 @@ def revived(kernel: Any) -> Any:
 def _checked(fit: Fit) -> Fit:
     """A file's digest shows that it is as it was written, and not that it was sound."""
     for candidate in fit.job.candidates:
+        shards = fit.job.problems[candidate.problem].shards
+        for chain in candidate.chains:
+            for shard, carry in zip(shards, chain.states, strict=False):
+                by_cell = [carry.state.working.weight, *carry.state.values.values()]
+                if shard.bins.dtype.kind != "u" or {a.shape for a in by_cell} != {shard.shape}:
+                    raise ValueError("the cells do not fit the state of a chain")
         states = [carry.state.terms for chain in candidate.chains for carry in chain.states]
         kept = [draws.terms for chain in candidate.chains for draws in chain.draws]
         for name, term in candidate.terms.items():

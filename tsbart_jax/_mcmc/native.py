@@ -52,13 +52,13 @@ def route(cells: Cells, trees: Trees, chosen: Bool[Array, " tree"], index: Slots
 
 def sum_trees(cells: Cells, forest: Forest, leaves: Float[Array, "tree slot rank"]) -> Values:
     """The sum of the forest's trees, with these leaves."""
-    given = [cells.basis, forest.trees.leaf, leaves, forest.index]
+    given = [cells.basis, forest.trees, leaves, forest.index]
     return _call("sum_trees", given, jnp.zeros(cells.shape, jnp.float32))
 
 
 def grams(cells: Cells, forest: Forest, weight: Values) -> Float[Array, "tree slot rank rank"]:
     """Phi' diag(weight) Phi over each leaf's cells."""
-    given = [cells.basis, weight, forest.trees.leaf, forest.index]
+    given = [cells.basis, weight, forest.trees, forest.index]
     return _call("grams", given, jnp.zeros_like(forest.gram))
 
 

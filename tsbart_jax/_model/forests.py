@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int, UInt
 
@@ -20,10 +21,10 @@ class Forests(NamedTuple):
     def pack(trees: Trees, leaves: np.ndarray) -> "Forests":
         """From (draw, tree, slot) arrays."""
         used = np.asarray(trees.leaf) > 0
-        fields = trees.rule.column, trees.rule.low, trees.rule.high
-        rule = np.stack([np.asarray(field)[used] for field in fields], axis=1)
-        leaf = np.asarray(trees.leaf)[used]
-        return Forests(used.sum(-1, dtype=np.uint8), leaf, rule, leaves[used])
+        places = np.flatnonzero(used)  # taking by place is several times as fast as by a mask
+        leaf, *rule = (np.take(field, places) for field in jax.tree.leaves(trees))
+        coefficients = leaves.reshape(used.size, -1).take(places, 0)
+        return Forests(used.sum(-1, dtype=np.uint8), leaf, np.stack(rule, 1), coefficients)
 
     def between(self, start: int, stop: int) -> "Forests":
         """A view of some draws."""
@@ -40,6 +41,8 @@ class Forests(NamedTuple):
         n = int(self.n_leaves.sum(dtype=np.int64))
         if (self.n_leaves.ndim, *(a.shape for a in self[1:])) != (2, (n,), (n, 3), (n, rank)):
             raise ValueError("the arrays of a forest list different leaves")
+        if any(array.dtype.kind not in "iu" for array in self[:3]):
+            raise ValueError("a forest's trees are not whole numbers")
 
     def check_trees(self, n_columns: int) -> None:
         """That the leaves of each tree fit together, and that its rules are on known columns."""

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from tsbart_jax._model.draws import Draws
@@ -50,7 +51,7 @@ class Batch:
 
         clock = time.perf_counter() - self.compile_seconds
         span = chunk.Span(*np.array([start, stop, job.n_warmup, job.thin], np.int32))
-        outputs = self.placement.get(self._call(chunk.advance, span))
+        outputs = self.placement.get(self._call(chunk.advance, span), copy=False)
         seconds = time.perf_counter() - self.compile_seconds - clock
         self._length = math.ceil(CHUNK_SECONDS * (stop - start) / max(seconds, 1e-4))
 
@@ -119,6 +120,8 @@ class Batch:
             name: candidate.terms[name].keep(record, chain.n_draws, seed)
             for name, record in records.items()
         }
+        # A view would keep the whole buffer alive.
+        trace, kept = jax.tree.map(lambda a: a if a.base is None else a.copy(), (trace, kept))
         draws = [*chain.draws, Draws(trace, kept)]
         return Chain(stop, states, [Draws.join(draws)] if stop >= job.n_sweeps else draws)
 

@@ -62,15 +62,13 @@ class Kept(NamedTuple):
     empty: Any  # the same with no draws and unpacked, which gives the structure and the shapes
 
     def unpack(self, n_draws: int) -> Any:
-        """The first draws, on the host."""
+        """Views of the first draws, on the host."""
         used = dict.fromkeys(self.buffers, 0)
 
         def next_array(like: np.ndarray) -> np.ndarray:
             dtype, shape = like.dtype.name, like.shape[1:]
             start, used[dtype] = used[dtype], used[dtype] + math.prod(shape)
-            return np.array(self.buffers[dtype][:n_draws, start : used[dtype]]).reshape(
-                n_draws, *shape
-            )
+            return self.buffers[dtype][:n_draws, start : used[dtype]].reshape(n_draws, *shape)
 
         return jax.tree.map(next_array, self.empty)
 

@@ -69,9 +69,9 @@ class Placement:
         """The part that all items share, and each one's own."""
         return jax.tree.map(lambda _: None, lanes[0]), self.put(lanes)
 
-    def get(self, value: Any) -> list[Any]:
-        """Copies of this host's items."""
-        return [jax.tree.map(np.array, value)]
+    def get(self, value: Any, copy: bool = True) -> list[Any]:
+        """This host's items. What the next call will overwrite must be a `copy`."""
+        return [jax.tree.map(np.array if copy else np.asarray, value)]
 
     def spread(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Turn a function of (shared, own) for one item into one for all."""
@@ -126,7 +126,7 @@ class Stacked(Placement):
         place = jax.make_array_from_process_local_data
         return jax.tree.map(lambda part: place(self._sharding(), np.asarray(part)), value)
 
-    def get(self, value: Any) -> list[Any]:
+    def get(self, value: Any, copy: bool = True) -> list[Any]:
         """Copies of this host's items."""
 
         def local(array: jax.Array) -> np.ndarray:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from tsbart_jax._mcmc.terms.forest import MOVES, ForestSampler
@@ -102,15 +103,18 @@ class ForestTerm(Term):
     def check(self, states: list[Any], kept: list[Arrays]) -> None:
         """The kernel checks again whatever it indexes by, but cannot name the file."""
         prior, shape = self.tree_prior, (self.n_trees, self.max_leaves, self.width)
-        n_columns = len(prior.n_codes)
-        if not (0 <= prior.n_usable <= n_columns and 0 <= prior.max_depth <= MAX_DEPTH):
+        n_columns, flags = len(prior.n_codes), (prior.has_missing, prior.categorical)
+        in_range = 0 <= prior.n_usable <= n_columns and 0 <= prior.max_depth <= MAX_DEPTH
+        if not in_range or prior.n_codes.dtype != np.int32 or {*map(len, flags)} != {n_columns}:
             raise ValueError("the prior of the trees is out of range")
         for forests in map(forests_in, kept):
             forests.check_shapes(self.basis.rank)
             forests.check_trees(n_columns)
-        for forest in (state.forest for state in states):
-            shapes = forest.leaves.shape, forest.gram.shape
-            if shapes != (shape, (*shape, self.width)) or (forest.trees.leaf < 0).any():
+        for state in states:
+            forest, of_scale = state.forest, (2,) if self.basis.level_share else ()
+            found = [(a.shape, a.dtype) for a in jax.tree.leaves(forest)]
+            wanted = [(shape[:2], "i4")] * 4 + [(shape, "f4"), ((*shape, self.width), "f4")]
+            if found != wanted or state.scale.shape != of_scale or (forest.trees.leaf < 0).any():
                 raise ValueError("the state of a forest does not fit its settings")
             Forests.pack(forest.trees, forest.leaves).check_trees(n_columns)
 
