@@ -8,7 +8,7 @@ import pytest
 
 from tests import reference, tables
 from tests.mcmc import toys
-from tsbart_jax import Prior, Treatment, _native
+from tsbart_jax import Prior, _native
 from tsbart_jax._data.layout import Occupied, choose_layout
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.table import Table

@@ -84,9 +84,10 @@ class Fit:
         """That many, by problem and chain."""
         return [candidate.draws(self.n_draws) for candidate in self.candidates]
 
-    def forests(self) -> list[Forests]:
-        """The main forest of each of them."""
-        return [forests_in(chain.terms["forest"]) for part in self.draws() for chain in part]
+    def forests(self, *names: str) -> list[Forests]:
+        """Those of these forests that it has, from each of them."""
+        chains = [chain.terms for part in self.draws() for chain in part]
+        return [forests_in(terms[name]) for terms in chains for name in names if name in terms]
 
     def extended(self, n_draws: int) -> "Fit":
         """A copy with a new goal, so that a run that fails leaves this fit as it is."""

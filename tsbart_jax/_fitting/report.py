@@ -31,7 +31,7 @@ def limits(fit: Fit) -> dict[str, float]:
     """The share of trees at each limit."""
     forest = fit.candidate.terms["forest"]
     return diagnostics.shares_at_limits(
-        fit.forests(), int(forest.tree_prior.max_depth), forest.max_leaves
+        fit.forests("forest"), int(forest.tree_prior.max_depth), forest.max_leaves
     )
 
 
@@ -81,6 +81,10 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
         candidate, trace, forest = fit.candidate, fit.trace(), fit.candidate.terms["forest"]
         tuned = f", tuned over {len(fit.tuning.kappa)} values" if fit.tuning else ""
         settings = {"kappa": f"{candidate.kappa:g}{tuned} (rank {forest.basis.rank})"} | settings
+        if rough := candidate.terms.get("rough"):
+            settings["adaptive"] = (
+                f"yes, with {rough.n_trees} rough trees of rank {rough.basis.rank}"
+            )
         run["draws"] = (
             f"{len(candidate.chains)} chains of {fit.n_draws:,}, thinned by {job.thin}, "
             f"after {job.n_warmup:,} warm-up sweeps"

@@ -36,7 +36,7 @@ from tsbart_jax._running.placement import LanesTogether, choose_placement
 from tsbart_jax._terms.base import Term
 from tsbart_jax._threads import count_threads
 
-TRACED = ("scale", "log_likelihood", "n_leaves", "acceptance", "group_scale")
+TRACED = ("scale", "log_likelihood", "n_leaves", "acceptance", "group_scale", "rough_scale")
 
 
 class Result:
@@ -110,7 +110,7 @@ def attributes(fit: Fit) -> dict[str, Any]:
     arms = fit.schema.arms  # the propensity is the last column that trees see
     source = len(names) if not arms or arms.source is None else arms.source
     trace, positions = fit.trace(), np.array([*fit.schema.usable, source])
-    splits = np.concatenate([forests.split_columns for forests in fit.forests()])
+    splits = np.concatenate([forests.split_columns for forests in fit.forests("forest", "rough")])
     counts = np.bincount(positions[splits], minlength=len(names))[: len(names)]
     shown = *TRACED, *fit.outcome.traced, *["block_acceptance"] * (fit.sampler == "surrogate")
     return found | {

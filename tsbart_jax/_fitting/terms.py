@@ -1,7 +1,7 @@
 """The terms that the settings ask for, at each kappa."""
 
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,9 +21,15 @@ from tsbart_jax._terms.curve import CurveTerm
 from tsbart_jax._terms.effect import EffectTerm
 from tsbart_jax._terms.forest import ForestTerm, padded_ranks
 from tsbart_jax._terms.groups import GroupTerm
+from tsbart_jax.kernels import Kernel, Matern32, SquaredExponential
 
 EFFECT_SPLITS = Prior(base=0.25, power=3)  # Hahn, Murray and Carvalho's
 EFFECT_RANK, EFFECT_SCALE = 16, 0.5  # in sd(y), or on the probit scale
+# Where trees adapt: the coefficients at which each forest's bands start. The main forest's levels
+# stay Gaussian, since heavy tails there cost accuracy on real data.
+MAIN_BANDS, EFFECT_BANDS, ROUGH_BANDS = (1,), (0, 1), (0, 1, 3, 6)
+# The rough forest: one tree in so many, its scale over tau0, and its coefficients beyond the main.
+ROUGH_SHARE, ROUGH_SCALE, ROUGH_RANK = 8, 0.1, 9
 
 
 def terms_by_kappa(
@@ -32,7 +38,7 @@ def terms_by_kappa(
     """All but the baseline, which the outcome starts."""
     prior, kappas, schema = settings.prior or Prior(), kappa_grid(settings), rows.schema
     kernel, n_rows = resolve_kernel(settings, rows.target.units), hosts.total(rows.weight.sum())
-    two_scales = prior.learn_level and prior.learn_eta
+    two_scales, adaptive = prior.learn_level and prior.learn_eta, _adapts(settings, prior, kernel)
 
     @functools.cache
     def basis_for(kappa: float, with_level: bool) -> Basis:
@@ -53,8 +59,11 @@ def terms_by_kappa(
             learn_scale=bool(prior.learn_eta),
             moves=settings.moves,
             sparse=bool(prior.sparse and tree_prior.n_usable > 1),
+            bands=MAIN_BANDS if adaptive else (),
         )
         terms: dict[str, Term] = {"forest": forest}
+        if adaptive:
+            terms["rough"] = _rough_forest(forest, kappa, rows, outcome)
         # What multiplies each forest that has the groups' basis, and so can trade with them.
         multipliers = {"forest": np.ones(len(rows.weight))} if two_scales else {}
         if (treatment := treatment_of(settings.treatment)) and schema.arms:
@@ -76,6 +85,40 @@ def terms_by_kappa(
     return by_kappa
 
 
+def _adapts(settings: Settings, prior: Prior, kernel: Kernel) -> bool:
+    """Where trees adapt, WAIC hardly depends on kappa, so a tuned one would mean nothing."""
+    if prior.adaptive != "auto":
+        return bool(prior.adaptive)
+    plain = type(kernel) is SquaredExponential and not np.iterable(settings.kappa)
+    return bool(plain and prior.learn_level and prior.learn_eta)
+
+
+@dataclass(frozen=True)
+class _RoughKernel(Matern32):
+    """Of the chord across a circle, if the target has a period."""
+
+    period: float | None
+
+    def correlation(self, distance: np.ndarray, length_scale: float) -> np.ndarray:
+        if self.period:
+            distance = self.period / np.pi * np.abs(np.sin(np.pi * distance / self.period))
+        return super().correlation(distance, length_scale)
+
+
+def _rough_forest(main: ForestTerm, kappa: float, rows: Rows, outcome: Outcome) -> ForestTerm:
+    axis, most = rows.target.axis, main.basis.rank + ROUGH_RANK
+    basis = make_basis(_RoughKernel(axis.period), kappa, axis, rows.knots, True, most)
+    return replace(
+        main,
+        basis=outcome.leaf_basis(basis),
+        width=basis.n_sampled,
+        tau0=ROUGH_SCALE * main.tau0,
+        n_trees=-(-main.n_trees // ROUGH_SHARE),
+        bands=ROUGH_BANDS,
+        rough=True,
+    )
+
+
 def _effect_forest(main: ForestTerm, basis: Basis, schema: Schema, n_trees: int) -> ForestTerm:
     max_depth = int(main.tree_prior.max_depth)
     return replace(
@@ -87,6 +130,7 @@ def _effect_forest(main: ForestTerm, basis: Basis, schema: Schema, n_trees: int)
         n_trees=int(n_trees),
         learn_scale=True,
         sparse=False,
+        bands=EFFECT_BANDS if main.bands else (),
     )
 
 

@@ -58,6 +58,7 @@ class Plan(NamedTuple):
     cell_slots: tuple[Index, Index]
     n_used: Int[Array, ""]
     old: Float[Array, "slot rank"]
+    pull: Float[Array, "slot rank"]  # the gradient of the log prior there
     start: Int[Array, ""]  # of the candidates' factors
     noise: Float[Array, " slot_rank"]
     threshold: Float[Array, ""]
@@ -90,6 +91,7 @@ def change_or_swap(
         cell_slots=(before, index),
         n_used=n_used,
         old=forest.leaves,
+        pull=-precisions.prior[:, None] * forest.leaves,
         start=factors.start,
         noise=stream.branch(1).normal((n_trees, n_slots * rank)),
         threshold=jnp.log1p(-uniforms[:, 4]) - known,
@@ -126,7 +128,7 @@ def _visit(
     ]
     whiten = lax.dynamic_slice_in_dim(factors, plan.start, 2 * n_slots)
     whiten = whiten.reshape(n_slots, 2, rank, rank).swapaxes(0, 1)
-    z = times(whiten, precisions.noise * jnp.stack(sums) - precisions.prior * old[None])
+    z = times(whiten, precisions.noise * jnp.stack(sums) + plan.pull[None])
     gains = jnp.where((jnp.arange(n_slots) < plan.n_used)[:, None], z[1] ** 2 - z[0] ** 2, 0)
     accepted = gain + gains.sum() / 2 > plan.threshold
     residual, index, whiten, z = choose(

@@ -148,7 +148,7 @@ def grow_or_prune(
         old=old,
         centre=at.centre,
         first_factor=factors.start,
-        pull=jnp.concatenate([merged_pull[:, None], -precisions.prior * old], 1),
+        pull=jnp.concatenate([merged_pull[:, None], -precisions.prior[:, None] * old], 1),
         noise=stream.branch(1).normal((n_trees, n_slots * rank)),
         threshold=jnp.where(move.grows | move.prunes, threshold, -jnp.inf),
     )

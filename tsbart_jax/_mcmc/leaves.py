@@ -26,7 +26,7 @@ BATCH_ENTRIES = 2**16  # of the matrices factored together on a CPU
 class Precisions(NamedTuple):
     """What turns Gram matrices and residual sums into posteriors."""
 
-    prior: Float[Array, "*#rank"]  # n_trees / eta^2, for all coefficients or for each
+    prior: Float[Array, "..."]  # of the coefficients: it broadcasts to (tree or leaf, rank)
     noise: Float[Array, ""]  # 1 / sigma^2
 
 
@@ -36,7 +36,10 @@ def factor(
     """inverse(L), and log det(A / p) / 2. The work is done with the leaves on the last axis."""
     rank = gram.shape[-1]
     matrix = gram.reshape(-1, rank**2).T.reshape(rank, rank, -1)
-    root = jnp.broadcast_to(lax.rsqrt(precisions.prior), (rank,))[:, None, None]
+    root = lax.rsqrt(precisions.prior)
+    if root.ndim > 1:
+        root = jnp.broadcast_to(root, gram.shape[:-1])
+    root = jnp.broadcast_to(root, (*root.shape[:-1], rank)).reshape(-1, rank).T[:, None]
     matrix *= precisions.noise * root * root.swapaxes(0, 1)
     # A leaf can be vastly more certain in some directions than in others. The rounding error of G
     # then swamps the prior in the weak ones, and wherever it lowers the precision, steps overshoot
@@ -98,8 +101,9 @@ def factor_needed(
     n_trees, n_candidates, rank, _ = gram.shape
     size, batch = n_trees * n_candidates, 16 * min(max(BATCH_ENTRIES // (16 * rank**2), 1), 8)
     gram, places = gram.reshape(size, rank, rank), jnp.arange(size, dtype=jnp.int32)
+    prior = jnp.repeat(jnp.broadcast_to(precisions.prior, (n_trees, rank)), n_candidates, 0)
     if at_once or size <= batch:
-        whiten, half_log_det = factor(gram, precisions, at_once)
+        whiten, half_log_det = factor(gram, Precisions(prior, precisions.noise), at_once)
         return Factors(whiten, places[::n_candidates], half_log_det.reshape(n_trees, -1))
     start = jnp.cumsum(n_needed, dtype=jnp.int32) - n_needed
     rows = start[:, None] + places[None, :n_candidates]
@@ -107,7 +111,8 @@ def factor_needed(
     order = jnp.zeros(size + batch, jnp.int32).at[rows.ravel()].max(places)
 
     def one_batch(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        new = factor(gram[lax.dynamic_slice_in_dim(order, number * batch, batch)], precisions)
+        chosen = lax.dynamic_slice_in_dim(order, number * batch, batch)
+        new = factor(gram[chosen], Precisions(prior[chosen], precisions.noise))
         return jax.tree.map(
             lambda old, new: lax.dynamic_update_slice_in_dim(old, new, number * batch, 0),
             results,

@@ -29,7 +29,6 @@ def visit_trees(
     progress: Progress,
 ) -> Progress:
     """Grow or prune the trees of `span`, which is (start, stop, whether to go forwards)."""
-    n_trees, _, rank = progress[0].leaves.shape
     weights = prior.weights
     if weights is None:  # any length but the number of columns says that they are equal
         weights = jnp.zeros(1 + (len(prior.n_codes) == 1), jnp.float32)
@@ -39,7 +38,7 @@ def visit_trees(
         cells.bins,
         *(prior.n_codes, prior.has_missing, prior.categorical, prior.n_usable, prior.max_depth),
         *(prior.base, prior.power, weights),
-        *(jnp.broadcast_to(precisions.prior, (n_trees, rank)), precisions.noise),
+        precisions,
         *(cells.basis, weight),
     ]
     return _call("grow_or_prune", given, progress)

@@ -70,9 +70,17 @@ class Basis:
 
 
 def make_basis(
-    kernel: Kernel, kappa: float, axis: Axis, knots: Float[np.ndarray, " knot"], level: bool = False
+    kernel: Kernel,
+    kappa: float,
+    axis: Axis,
+    knots: Float[np.ndarray, " knot"],
+    level: bool = False,
+    most: int | None = None,
 ) -> Basis:
-    """Factor the kernel on an even grid, so that the basis is as good between knots as at them."""
+    """Factor the kernel on an even grid, so that the basis is as good between knots as at them.
+
+    With `most`, the shape has no more coefficients than that, and they run from smooth to rough.
+    """
     crossings = axis.crossings(kappa)
     if crossings > MAX_KAPPA:
         raise ValueError(
@@ -108,6 +116,7 @@ def make_basis(
             "kernel."
         )
     rank = int((np.cumsum(values) > DROPPED_TRACE * n_anchors).sum())
+    rank = min(rank, most or rank)
     if not rank:  # so small a kappa leaves no shape
         return make_basis(kernel, kappa, axis, knots)
     values, vectors = values[::-1][:rank], vectors[:, ::-1][:, :rank]
@@ -117,7 +126,8 @@ def make_basis(
     projection, n_sampled = vectors * signs / np.sqrt(values), min(rank, len(knots))
     if len(knots) < rank:
         whole = Basis(table, projection, rank, means @ projection if level else None)
-        projection = projection @ linalg.qr(whole(knots).T)[0]
+        seen = whole(knots).T
+        projection = projection @ (linalg.svd(seen)[0] if most else linalg.qr(seen)[0])
     if not level:
         return Basis(table, projection, n_sampled)
     centre = np.r_[-np.sqrt(max(means.mean(), DROPPED_TRACE)), means @ projection]

@@ -1,6 +1,7 @@
 """The prior's settings."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,23 @@ LEVEL_SPIKE, SHAPE_SPIKE, LEAST = 0.25, 0.125, 1e-5  # a and b
 # With `sparse`, a column's weight is its Dirichlet share plus FLOOR over the number of columns, so
 # that none is ever lost. The concentration over that number lies between these two.
 FLOOR, CONCENTRATIONS = 0.002, (1e-4, 20.0)
+# With `adaptive`, a tree's half-Cauchy scales are cut at this and at its inverse.
+WIDEST_TREE = 1e3
+
+
+def band_members(bands: Sequence[int], rank: int) -> np.ndarray:
+    """Which coefficients each band has, as (band, rank). `bands` lists where they start."""
+    starts = [start for start in bands if start < rank]
+    band = np.searchsorted(starts, np.arange(rank), "right") - 1
+    return band == np.arange(len(starts))[:, None]
+
+
+def draw_tree_scales(
+    rng: np.random.Generator, shape: tuple[int, ...], members: np.ndarray
+) -> np.ndarray:
+    """For each coefficient of an array of trees of this shape."""
+    angles = rng.uniform(*np.arctan([1 / WIDEST_TREE, WIDEST_TREE]), (*shape, len(members)))
+    return np.tan(angles) @ members + ~members.any(0)
 
 
 def draw_weights(rng: np.random.Generator, n_draws: int, n_columns: int) -> np.ndarray:
@@ -37,10 +55,10 @@ def draw_scales(rng: np.random.Generator, n_draws: int) -> np.ndarray:
     return np.sqrt(share / (1 - share))[:, None] * np.c_[np.ones(n_draws), ratio]
 
 
-@stored("prior", "base power nu q sigma tau0 learn_eta learn_level sparse")
+@stored("prior", "base power nu q sigma tau0 learn_eta learn_level sparse adaptive")
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """Hyperparameters, with the paper's values as defaults apart from `learn_level`.
+    """Hyperparameters. The defaults are the paper's, apart from `learn_level` and `adaptive`.
 
     Parameters
     ----------
@@ -59,6 +77,10 @@ class Prior:
         If true, and eta is learned, a leaf's level and its shape have an eta each.
     sparse : bool, default False
         If true, the chance of splitting on each column is learned.
+    adaptive : bool or "auto", default "auto"
+        If true, trees may depart from the shared smoothness: each has a heavy-tailed scale for
+        its shape, and a small rough forest is added. "auto" is true unless kappa is tuned, the
+        kernel is not the default, or `learn_level` or `learn_eta` is false.
 
     Examples
     --------
@@ -77,6 +99,7 @@ class Prior:
     learn_eta: bool = True
     learn_level: bool = True
     sparse: bool = False
+    adaptive: bool | str = "auto"
 
     def __post_init__(self) -> None:
         for name, high in [("base", 1), ("q", 1), ("nu", math.inf)]:
@@ -86,3 +109,4 @@ class Prior:
                 check_between(f"Prior's {name}", getattr(self, name))
         for name in ("learn_eta", "learn_level", "sparse"):
             check_choice(f"Prior's {name}", getattr(self, name), [True, False])
+        check_choice("Prior's adaptive", self.adaptive, ["auto", True, False])

@@ -12,7 +12,7 @@ from tsbart_jax._mcmc.terms.native_forest import NativeForestSampler
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._model.forests import Forests
-from tsbart_jax._model.prior import draw_scales, draw_weights
+from tsbart_jax._model.prior import band_members, draw_scales, draw_tree_scales, draw_weights
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.trees import MAX_DEPTH
 from tsbart_jax._posterior.regions import RegionSum
@@ -27,7 +27,10 @@ LEAVES_PER_TREE = 3
 MEMBERS = "n_leaves", "leaf", "rule", "coefficients"  # the file's names for the fields of Forests
 
 
-@stored("forest term", "basis width tree_prior tau0 n_trees max_leaves learn_scale moves sparse")
+@stored(
+    "forest term",
+    "basis width tree_prior tau0 n_trees max_leaves learn_scale moves sparse bands rough",
+)
 @dataclass(frozen=True)
 class ForestTerm(Term):
     """The sampler's basis is padded to `width`, to share a program with neighbouring kappas."""
@@ -41,6 +44,13 @@ class ForestTerm(Term):
     learn_scale: bool
     moves: str
     sparse: bool = False
+    bands: tuple[int, ...] = ()  # the first coefficient of each that has a scale in every tree
+    rough: bool = False  # it then has one scale for the level and the shape, and no warm start
+
+    @property
+    def level_share(self) -> float | None:
+        """Of the kernel's variance, if the level has a scale of its own."""
+        return None if self.rough else self.basis.level_share
 
     def sampler(self, site: Site) -> ForestSampler:
         """With the coefficients that some knot sees."""
@@ -54,19 +64,21 @@ class ForestTerm(Term):
             learn_scale=self.learn_scale,
             moves=self.moves,
             sparse=self.sparse,
-            level_share=self.basis.level_share and np.float32(self.basis.level_share),
+            level_share=self.level_share and np.float32(self.level_share),
+            bands=tuple(start for start in self.bands if start < self.width),
+            starts_grown=not self.rough,
         )
 
     def keep(self, records: Any, first: int, seed: list[int]) -> Arrays:
         """Drop the padding, and draw from the prior the coefficients that no knot sees."""
-        trees, leaves, scale = records
+        trees, leaves, spreads = records
         forests = Forests.pack(trees, leaves[..., : self.basis.n_sampled])
         if n_unseen := self.basis.rank - self.basis.n_sampled:
             unseen = [
                 np.random.default_rng([*seed, first + i + 1]).standard_normal(
                     (n, n_unseen), np.float32
                 )
-                * (scale[i].flat[-1] / math.sqrt(self.n_trees))
+                * np.repeat(spreads[i], forests.n_leaves[i])[:, None]
                 for i, n in enumerate(forests.n_leaves.sum(1))
             ]
             forests = forests._replace(
@@ -84,7 +96,7 @@ class ForestTerm(Term):
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """Each with an eta of its own."""
-        if self.basis.level_share is not None:
+        if self.level_share is not None:
             ratio = draw_scales(rng, n_draws)
         else:
             ratio = (
@@ -92,7 +104,10 @@ class ForestTerm(Term):
                 if self.learn_scale
                 else np.ones((n_draws, 1))
             )
-        scale = self.tau0 * ratio[:, -np.arange(self.basis.rank).clip(0, 1)]
+        scale = self.tau0 * ratio[:, None, -np.arange(self.basis.rank).clip(0, 1)]
+        if bands := [start for start in self.bands if start < self.width]:
+            members = band_members(bands, self.basis.rank)
+            scale = scale * draw_tree_scales(rng, (n_draws, self.n_trees), members)
         weights = draw_weights(rng, n_draws, len(self.tree_prior.n_codes)) if self.sparse else None
         return _named(
             draw_forests(
@@ -111,10 +126,12 @@ class ForestTerm(Term):
             forests.check_shapes(self.basis.rank)
             forests.check_trees(n_columns)
         for state in states:
-            forest, of_scale = state.forest, (2,) if self.basis.level_share else ()
-            found = [(a.shape, a.dtype) for a in jax.tree.leaves(forest)]
+            forest = state.forest
+            found = [(a.shape, a.dtype) for a in jax.tree.leaves((forest, state.scale))]
             wanted = [(shape[:2], "i4")] * 4 + [(shape, "f4"), ((*shape, self.width), "f4")]
-            if found != wanted or state.scale.shape != of_scale or (forest.trees.leaf < 0).any():
+            wanted.append(((2,) if self.level_share else (), "f4"))
+            by_tree = state.tree_scales is None or state.tree_scales.shape == shape[::2]
+            if found != wanted or not by_tree or (forest.trees.leaf < 0).any():
                 raise ValueError("the state of a forest does not fit its settings")
             Forests.pack(forest.trees, forest.leaves).check_trees(n_columns)
 

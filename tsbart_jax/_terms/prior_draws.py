@@ -26,7 +26,7 @@ def _draw_trees(prior: TreePrior, weights: Any, seed: UInt[Array, "2"], max_leav
 def draw_forests(
     rng: np.random.Generator,
     prior: TreePrior,
-    scale: Float[np.ndarray, "draw rank"],
+    scale: Float[np.ndarray, "draw #tree rank"],
     n_trees: int,
     max_leaves: int,
 ) -> Forests:
@@ -44,6 +44,6 @@ def draw_forests(
     ]
     shape = (len(scale), n_trees, max_leaves)
     trees = jax.tree.map(lambda *parts: np.concatenate(parts)[:n].reshape(shape), *batches)
-    leaves = rng.standard_normal((*shape, scale.shape[1]), np.float32)
-    leaves *= (scale / np.sqrt(n_trees))[:, None, None]
+    leaves = rng.standard_normal((*shape, scale.shape[-1]), np.float32)
+    leaves *= (scale / np.sqrt(n_trees))[:, :, None]
     return Forests.pack(trees, leaves)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from tsbart_jax._mcmc import scale, sparsity
+from tsbart_jax._mcmc import scale, sparsity, tree_scales
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.change_swap import change_or_swap
 from tsbart_jax._mcmc.forest import Forest, Pass, slot_cache, slots_in_use
@@ -35,13 +35,21 @@ WEIGH_EVERY = 3  # sweeps, in which few of the splits change
 RESCALE_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
 
 
-@stored("forest state", "forest scale columns")
+@stored("forest state", "forest scale columns tree_scales")
 class ForestState(eqx.Module):
     """On the standardised scale."""
 
     forest: Forest
     scale: Float[Any, "*part"]  # abs(eta), or that of the level and that of the shape
     columns: dict[str, Any] | None = None  # their weights, if those are learned
+    tree_scales: Float[Any, "tree rank"] | None = None  # which multiply `scale`, if trees adapt
+
+    @property
+    def precisions(self) -> Float[Array, "tree rank"]:
+        """Of the leaves' coefficients, under the prior."""
+        n_trees, _, rank = self.forest.leaves.shape
+        eta = jnp.broadcast_to(scale.by_coefficient(self.scale, rank), (n_trees, rank))
+        return n_trees / (eta if self.tree_scales is None else eta * self.tree_scales) ** 2
 
 
 class Passed(NamedTuple):
@@ -65,6 +73,9 @@ class ForestSampler(Sampler):
     moves: str = eqx.field(static=True)
     level_share: Float[Any, ""] | None = None  # of the kernel, if the level has its own eta
     sparse: bool = eqx.field(static=True, default=False)
+    # Where each run of coefficients starts that has a scale of its own in every tree.
+    bands: tuple[int, ...] = eqx.field(static=True, default=())
+    starts_grown: bool = eqx.field(static=True, default=True)  # if there is a warm start
 
     @property
     def carries_value(self) -> bool:
@@ -80,6 +91,7 @@ class ForestSampler(Sampler):
             Forest(Trees.roots(shape), leaves, gram, slot_cache(self.cells, index)),
             jnp.full(() if self.level_share is None else 2, self.tau0),
             sparsity.start(len(self.tree_prior.n_codes)) if self.sparse else None,
+            jnp.ones((self.n_trees, rank), jnp.float32) if self.bands else None,
         )
 
     def value(self, state: ForestState) -> Values:
@@ -90,7 +102,7 @@ class ForestSampler(Sampler):
         self, streams: Streams, state: ForestState, given: Conditional
     ) -> tuple[ForestState, Values, Report]:
         """Reports the shares of the trees that changed, and that passed any correction."""
-        precisions = self._precisions(state, given)
+        precisions = Precisions(state.precisions, 1 / given.sigma**2)
         prior = replace(self.tree_prior, weights=state.columns and state.columns["weights"])
         passes = [self._grow_or_prune(streams, state.forest, prior, given, precisions)]
         for move in MOVES[self.moves][1:]:
@@ -110,7 +122,7 @@ class ForestSampler(Sampler):
             columns = stream.now_and_then(
                 WEIGH_EVERY, lambda old: sparsity.update(stream, old, prior, forest.trees), columns
             )
-        return ForestState(forest, state.scale, columns), residual, report
+        return replace(state, forest=forest, columns=columns), residual, report
 
     def _grow_or_prune(
         self,
@@ -143,40 +155,48 @@ class ForestSampler(Sampler):
     def warm_start(
         self, stream: Stream, state: ForestState, given: Conditional
     ) -> tuple[ForestState, Values]:
-        """Grow each tree from its root."""
+        """Grow each tree from its root. The trees' scales are all still 1."""
+        if not self.starts_grown:
+            return state, given.residual
         data = self.cells, self.tree_prior, given.weight, given.residual
         forest = replace(state.forest, index=state.forest.cell_slots)
-        forest, residual = grow_forest(stream, forest, *data, self._precisions(state, given))
+        precisions = Precisions(state.precisions[0], 1 / given.sigma**2)
+        forest, residual = grow_forest(stream, forest, *data, precisions)
         forest = replace(forest, index=slot_cache(self.cells, forest.index))
         return replace(state, forest=forest), residual
-
-    def _precisions(self, state: ForestState, given: Conditional) -> Precisions:
-        eta = scale.by_coefficient(state.scale, state.forest.leaves.shape[-1])
-        return Precisions(self.n_trees / eta**2, 1 / given.sigma**2)
 
     def interweave(
         self, streams: Streams, state: ForestState, given: Conditional, value: Values
     ) -> tuple[ForestState, Values]:
-        """Draw eta, and rescale the leaves and the fit with it."""
-        if not self.learn_scale:
+        """Draw eta, rescale the leaves and the fit with it, and draw the trees' scales."""
+        if self.learn_scale:
+            draw = self._interweave_one if self.level_share is None else self._interweave_both
+            state, value = draw(next(streams), state, given, value)
+        if state.tree_scales is None:
             return state, value
-        if self.level_share is not None:
-            return self._interweave_both(next(streams), state, given, value)
-        uniforms = next(streams).uniform((5,))
+        squares = (state.forest.leaves**2).sum(1) * replace(state, tree_scales=None).precisions
+        n_leaves = state.forest.trees.used.sum(1, dtype=jnp.float32)
+        new = tree_scales.update(next(streams), state.tree_scales, self.bands, squares, n_leaves)
+        return replace(state, tree_scales=new), value
+
+    def _interweave_one(
+        self, stream: Stream, state: ForestState, given: Conditional, value: Values
+    ) -> tuple[ForestState, Values]:
+        uniforms = stream.uniform((5,))
         ratio = scale.rescale_half_cauchy(
             uniforms[:3], state.scale, self.tau0, value, given, self.cells
         )
-        forest = replace(state.forest, leaves=ratio * state.forest.leaves)
-        n = forest.trees.used.sum(dtype=jnp.float32) * forest.leaves.shape[-1]
-        squares = self.n_trees * (forest.leaves**2).sum()
-        eta = scale.given_squares(uniforms[3:], jnp.abs(ratio) * state.scale, self.tau0, n, squares)
-        return ForestState(forest, eta, state.columns), ratio * value
+        state = replace(state, forest=replace(state.forest, leaves=ratio * state.forest.leaves))
+        n, squares = self._squares(state)
+        eta = scale.given_squares(
+            uniforms[3:], jnp.abs(ratio) * state.scale, self.tau0, n * len(squares), squares.sum()
+        )
+        return replace(state, scale=eta), ratio * value
 
     def _interweave_both(
         self, stream: Stream, state: ForestState, given: Conditional, value: Values
     ) -> tuple[ForestState, Values]:
         uniforms, forest, cells = stream.uniform((2, 6)), state.forest, self.cells
-        rank = forest.leaves.shape[-1]
 
         def rescaled() -> tuple[Array, Values]:
             parts = [jnp.where(given.weight > 0, a, 0) for a in self._level_and_shape(forest)]
@@ -191,25 +211,37 @@ class ForestSampler(Sampler):
         ratios, value = stream.now_and_then(
             RESCALE_EVERY, lambda _: rescaled(), (jnp.ones(2, jnp.float32), value)
         )
-        forest = replace(forest, leaves=scale.by_coefficient(ratios, rank) * forest.leaves)
-        n = forest.trees.used.sum(dtype=jnp.float32)
-        squares = self.n_trees * (forest.leaves**2).sum((0, 1))
+        leaves = scale.by_coefficient(ratios, forest.leaves.shape[-1]) * forest.leaves
+        state = replace(state, forest=replace(forest, leaves=leaves))
         eta = scale.level_and_shape_given_squares(
-            uniforms[:, 4:], ratios * state.scale, self.tau0, n, squares
+            uniforms[:, 4:], ratios * state.scale, self.tau0, *self._squares(state)
         )
-        return ForestState(forest, eta, state.columns), value
+        return replace(state, scale=eta), value
+
+    def _squares(self, state: ForestState) -> tuple[Float[Array, ""], Float[Array, " rank"]]:
+        """The number of leaves, and the sum of their squares in units that have the sd eta."""
+        by_tree = (state.forest.leaves**2).sum(1)
+        if state.tree_scales is not None:
+            by_tree /= state.tree_scales**2
+        return state.forest.trees.used.sum(dtype=jnp.float32), self.n_trees * by_tree.sum(0)
 
     def record(self, state: ForestState) -> Any:
-        """The trees, their leaves, and eta."""
-        return state.forest.trees, state.forest.leaves, state.scale
+        """The trees, their leaves, and each tree's prior sd for its last coefficient."""
+        return state.forest.trees, state.forest.leaves, lax.rsqrt(state.precisions[:, -1])
 
     def report(self, state: ForestState) -> Report:
-        """eta, and the leaves per tree."""
+        """The forest's prior sd, and the leaves per tree."""
         n_leaves = state.forest.trees.used.sum(dtype=jnp.float32) / self.n_trees
-        report = {"scale": scale.overall(state.scale, self.level_share), "n_leaves": n_leaves}
+        scales = state.scale
+        if state.tree_scales is not None:
+            squares = (state.tree_scales**2).mean(0)
+            if self.level_share is None:
+                squares = (squares * (self.cells.basis**2).mean((0, 2))).sum()
+            scales *= jnp.sqrt(squares[:2] if squares.ndim else squares)
+        report = {"scale": scale.overall(scales, self.level_share), "n_leaves": n_leaves}
         if self.level_share is None:
             return report
-        return report | {"level_scale": state.scale[0], "shape_scale": state.scale[1]}
+        return report | {"level_scale": scales[0], "shape_scale": scales[1]}
 
     def reweigh(self, state: ForestState, weight: Values) -> ForestState:
         """The Gram matrices."""

@@ -119,11 +119,10 @@ class GroupSampler(Sampler):
         n_traded = min(n_trees, MOST_TRADED)
         first = (stream.branch(0).uniform(()) * n_trees).astype(jnp.int32)
         numbers = lax.rem(first + jnp.arange(n_traded, dtype=jnp.int32), jnp.int32(n_trees))
-        of_leaf = n_trees / scale.by_coefficient(theirs.scale, rank)[None] ** 2
         of_group = 1 / scale.by_coefficient(state["scale"], rank)[None] ** 2
 
         def one_tree(sums: Values, tree: tuple[Any, ...]) -> tuple[Values, Array]:
-            trees, leaves, noise = tree
+            trees, leaves, of_leaf, noise = tree
             index, n_used = trees.route(panel.bins), slots_in_use(trees)
             totals = panel.leaf_sums(sums, index, n_slots, n_used)
             precision = of_leaf + of_group * totals[:, -1:]
@@ -143,7 +142,9 @@ class GroupSampler(Sampler):
             lambda a: a[numbers], (forest.trees, forest.leaves[..., :rank])
         )
         noise = stream.branch(1).normal((leaves.size,)).reshape(leaves.shape)
-        sums, steps = lax.scan(one_tree, start, (trees, leaves, noise))
+        sums, steps = lax.scan(
+            one_tree, start, (trees, leaves, theirs.precisions[numbers, None, :rank], noise)
+        )
         change = ((sums - start)[:rank] / jnp.where(multiplier == 0, 1, multiplier)[None]).T
         forest = replace(forest, leaves=forest.leaves.at[numbers, :, :rank].set(leaves + steps))
         curves = state["curves"].at[:, :rank].add(change)
