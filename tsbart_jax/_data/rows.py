@@ -54,6 +54,7 @@ class Rows:
     # For survival alone: the periods to entry, and whose spell a row is if any subject has two.
     entry: Points | None = None
     subject: Int[np.ndarray, " row"] | None = None
+    recurrent: bool = False  # whether anyone is still followed after an event
 
     @property
     def keys(self) -> Codes:
@@ -63,11 +64,14 @@ class Rows:
 
     def check_groups(self, findings: Findings) -> None:
         """A subject's spells are one observation of a group, and a row of weight 2 is two."""
-        if groups := self.schema.groups:
+        spells = 1 if self.subject is None else np.bincount(self.subject)[self.subject]
+        lines = []
+        for mark, groups in self.schema.groupings.items():
             name = self.schema.names[groups.position]
-            findings.facts["groups"] = f"{name}, {len(groups.labels):,} of them"
-            spells = 1 if self.subject is None else np.bincount(self.subject)[self.subject]
-            check_replication(name, self.design.marks["group"], np.maximum(self.weight, 1) / spells)
+            lines.append(f"{name}, {len(groups.labels):,} of them")
+            counts = np.maximum(self.weight, 1) / (1 if self.recurrent else spells)
+            check_replication(name, self.design.marks[mark], counts)
+        findings.facts |= {"groups": "; ".join(lines)} if lines else {}
 
     def by_shard(self) -> list[np.ndarray | slice]:
         """The rows of each of this host's shards. Equal profiles stay together where they can."""

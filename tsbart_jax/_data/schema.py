@@ -38,7 +38,7 @@ class Design(NamedTuple):
         return Design(self.codes[:, rows], {name: mark[rows] for name, mark in self.marks.items()})
 
 
-@stored("columns", "names named covariates groups arms", covariates="features")
+@stored("columns", "names named covariates groups arms more_groups", covariates="features")
 @dataclass(frozen=True)
 class Schema:
     """`features` follow the columns of X, with None at those that have another role."""
@@ -48,11 +48,18 @@ class Schema:
     features: list[Feature | None]
     groups: Groups | None = None
     arms: Arms | None = None
+    more_groups: tuple[Groups, ...] = ()
+
+    @property
+    def groupings(self) -> dict[str, Groups]:
+        """Each column of groups, by the name of its mark and its term."""
+        more = {f"group_{i}": groups for i, groups in enumerate(self.more_groups, 2)}
+        return {"group": self.groups} | more if self.groups else {}
 
     @property
     def target(self) -> int | None:
         """The position of the target's column, if it is one."""
-        taken: list[int | None] = [self.groups.position] if self.groups else []
+        taken: list[int | None] = [groups.position for groups in self.groupings.values()]
         taken += [self.arms.position, self.arms.source] if self.arms else []
         return next((i for i, f in enumerate(self.features) if f is None and i not in taken), None)
 
@@ -79,7 +86,7 @@ class Schema:
     def match(self, table: Table, target_optional: bool = False) -> Match:
         """Our columns in a new table."""
         optional = {self.target: "target"} if target_optional and self.target is not None else {}
-        optional |= {self.groups.position: "groups"} if self.groups else {}
+        optional |= {groups.position: "groups" for groups in self.groupings.values()}
         return Match(table, self.names, self.named and table.named, optional)
 
     def design(
@@ -90,14 +97,14 @@ class Schema:
         any_arm: bool = False,
     ) -> Design:
         """All that the terms need of a table but the target. `any_arm` puts all in arm 1."""
-        match, groups, arms = self.match(table, target_optional), self.groups, self.arms
+        match, arms = self.match(table, target_optional), self.arms
         unread = {i: role for i, role in match.optional.items() if i == self.target}
         match.check(unread | ({arms.position: "treatment"} if arms and any_arm else {}))
         codes, marks = self.encode(match, rows), {}
-        if groups:
-            marks["group"] = np.zeros(codes.shape[1], np.uint8)
+        for mark, groups in self.groupings.items():
+            marks[mark] = np.zeros(codes.shape[1], np.uint8)
             if groups.position not in match.absent:
-                marks["group"] = groups.encode(match.column(groups.position, True).take(rows))
+                marks[mark] = groups.encode(match.column(groups.position, True).take(rows))
         if arms:
             marks["arm"] = np.ones(codes.shape[1], np.uint8)
             if not any_arm:
@@ -143,9 +150,9 @@ def learn_schema(
         for i in range(len(names))
     ]
     schema = Schema(table.names, table.named, features)
-    if groups is not None:
-        column = table.column(roles["groups"], labels=True).take(rows)
-        schema = replace(schema, groups=Groups.learn(roles["groups"], column))
+    if positions := [i for role, i in roles.items() if role.startswith("groups")]:
+        first, *more = (Groups.learn(i, table.column(i, labels=True).take(rows)) for i in positions)
+        schema = replace(schema, groups=first, more_groups=tuple(more))
     if treatment is None:
         return schema
     column = table.column(roles["treatment"], labels=True).take(rows)
@@ -165,7 +172,13 @@ def learn_schema(
 def _locate_roles(
     table: Table, target: int | None, groups: Any, treatment: Treatment | None
 ) -> dict[str, int]:
-    wanted = {"groups": groups, "treatment": treatment and treatment.column}
+    several = np.ndim(groups) == 1 and not (isinstance(groups, tuple) and groups in table.names)
+    if several and len(groups) > len(table.names):
+        raise ValueError("groups must name columns of X. Add these labels to X, and name that.")
+    wanted = (
+        {f"groups[{i}]": name for i, name in enumerate(groups)} if several else {"groups": groups}
+    )
+    wanted["treatment"] = treatment and treatment.column
     if treatment and not is_chance(treatment.propensity):
         wanted["propensity"] = treatment.propensity
     roles = {} if target is None else {"target": target}

@@ -48,7 +48,7 @@ def read_subjects(table: Table, subject: Any, entry: Any) -> Subjects:
 def check_spells(
     subjects: Subjects, follow_up: FollowUp, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows in order, and whether each but the first goes straight on from the one before."""
+    """The rows in order, and whether each but the first goes straight on, with no event before."""
     assert follow_up.entry is not None
     order = subjects.order(
         follow_up.entry, rows[np.argsort(follow_up.time.values[rows], kind="stable")]
@@ -59,11 +59,7 @@ def check_spells(
     slack = FLOAT32 * np.abs(end) * (follow_up.time.units.kind == "number")
     remedy = "Each spell must start where the last one ended, or later: correct entry."
     subjects.refuse(after[same & (gap < -slack)], "Spells overlap", remedy)
-    remedy = (
-        "Only a last spell can end in an event. For recurrent events, use groups= and no subject=."
-    )
-    subjects.refuse(after[same & follow_up.event[before]], "A spell follows an event", remedy)
-    return order, same & (gap <= slack)
+    return order, same & (gap <= slack) & ~follow_up.event[before]
 
 
 def join_spells(
@@ -85,3 +81,13 @@ def join_spells(
     first, last = order[np.r_[True, ~joins]], order[np.r_[~joins, True]]
     joined = follow_up.take(last)._replace(entry=follow_up.take(first).entry)
     return first, joined, np.unique(subjects.number[first], return_inverse=True)[1]
+
+
+def events_recur(whose: np.ndarray, follow_up: FollowUp) -> bool:
+    """Whether these are people's spells, and someone has one after an event."""
+    if follow_up.entry is None:
+        return False
+    order = np.lexsort((follow_up.entry, whose))
+    same, end = np.diff(whose[order]) == 0, follow_up.time.values[order[:-1]]
+    overlap = follow_up.entry[order[1:]] < end - FLOAT32 * np.abs(end)
+    return bool((same & follow_up.event[order[:-1]]).any() and not (same & overlap).any())

@@ -27,9 +27,10 @@ baseline : {"smooth", "mean"}, default "smooth"
     The curve that all rows share: sampled with the trees, or the paper's fixed means.
 warp : {"auto", "none", "log", "rank"}, default "auto"
     The axis on which curves are evenly smooth. Results stay in the target's units.
-groups : str or int, optional
-    The column that says whose row this is. Each group gets a random effect that is a smooth
-    curve; in survival, a frailty. A row with no known group gets the average over groups.
+groups : str, int or list of them, optional
+    The column that says whose row this is, or several that are nested or crossed. Each group gets
+    a random effect that is a smooth curve; in survival, a frailty. A row with no known group gets
+    the average over groups.
 treatment : str, int or Treatment, optional
     A column of two values, whose effect is wanted.
 kernel : {"squared_exponential", "matern32", "matern52"} or kernels.Kernel
@@ -86,7 +87,7 @@ checkpoint_seconds : float, default 30.0
 entry : array-like of shape (row,), optional
     The time after which each row is at risk.
 subject : array-like of shape (row,), optional
-    Whose spell each row is, where covariates change. It needs `entry`.
+    Whose spell each row is, where covariates change or events recur. It needs `entry`.
 n_draws/more : int
     How many draws to make.
 latent : bool, default False

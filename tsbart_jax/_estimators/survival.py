@@ -174,6 +174,24 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         return survival.rmst(self._posterior(), X, times, level)
 
     @documented("survival")
+    def predict_event_count(self, X: Any, times: Any = None, level: float = 0.95) -> Curves:
+        """The expected number of events by each time, where events recur.
+
+        It is for a subject who stays at risk. With no known group, it is the mean over groups.
+
+        Returns
+        -------
+        Curves
+            The posterior mean and band, as (row, point).
+
+        Examples
+        --------
+        >>> model.predict_event_count(X.head(3), times=[0.5, 1.0]).mean.shape
+        (3, 2)
+        """
+        return survival.event_count(self._posterior(), X, times, level)
+
+    @documented("survival")
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
         """Each row's mean survival at `unique_times_`, as in scikit-survival.
 

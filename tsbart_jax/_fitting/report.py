@@ -8,6 +8,7 @@ import numpy as np
 from tsbart_jax._data.features import Feature
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._posterior import causal, diagnostics, plots
+from tsbart_jax._posterior.groups import GroupCurves
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.summary import Summary
 
@@ -100,7 +101,7 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
         if fit.sample is not None:
             data |= dict([causal.headline(posterior(), fit.sample)])
         table, notes = _convergence(trace)
-        convergence = [table]
+        convergence = [*([_between_groups(posterior())] if fit.schema.groups else []), table]
     tables = [_pairs("Data", data), columns, _pairs("Settings", settings), _pairs("Sampling", run)]
     return Summary(
         fit.outcome.estimator,
@@ -135,6 +136,20 @@ def _describe(feature: Feature) -> list[str]:
     size += " in order" if feature.labels and not feature.categorical else ""
     kind = f"{feature.units.kind}, {size}" if feature.usable else "constant, unused"
     return [str(feature.name), kind, f"{feature.n_missing:,}"]
+
+
+def _between_groups(posterior: Posterior) -> list[list[str]]:
+    """The posterior median of each sd, at the start, the middle and the end of the target."""
+    target, schema = posterior.target, posterior.schema
+    values = np.linspace(target.axis.low, target.axis.high, 3)
+    table = [["sd between groups", *(f"at {text}" for text in target.describe(values))]]
+    for term in posterior.surface.varying:
+        if isinstance(effect := term.core, GroupCurves):
+            name = schema.names[schema.groupings[effect.mark].position]
+            sds = np.sqrt(np.median(effect.variances(target.position(values)), 1))
+            label = f"{name}, in the treatment's effect" if term.of_treatment else str(name)
+            table.append([label, *(f"{sd * posterior.link.unit:.3g}" for sd in sds)])
+    return table
 
 
 def _convergence(trace: dict[str, np.ndarray]) -> tuple[list[list[str]], list[str]]:

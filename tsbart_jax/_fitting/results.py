@@ -1,5 +1,6 @@
 """What a finished fit shows: its posterior, its attributes, and draws from its prior."""
 
+import re
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -36,7 +37,7 @@ from tsbart_jax._running.placement import LanesTogether, choose_placement
 from tsbart_jax._terms.base import Term
 from tsbart_jax._threads import count_threads
 
-TRACED = ("scale", "log_likelihood", "n_leaves", "acceptance", "group_scale", "rough_scale")
+TRACED = ("scale", "log_likelihood", "n_leaves", "acceptance", "rough_scale")
 
 
 class Result:
@@ -113,6 +114,7 @@ def attributes(fit: Fit) -> dict[str, Any]:
     splits = np.concatenate([forests.split_columns for forests in fit.forests("forest", "rough")])
     counts = np.bincount(positions[splits], minlength=len(names))[: len(names)]
     shown = *TRACED, *fit.outcome.traced, *["block_acceptance"] * (fit.sampler == "surrogate")
+    shown += tuple(name for name in trace if re.fullmatch(r"(effect_)?group(_\d+)?_scale", name))
     return found | {
         "kappa_": fit.candidate.kappa,
         "waic_": fit.waic[repr(fit.candidate.kappa)],

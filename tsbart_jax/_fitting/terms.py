@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tsbart_jax._data import hosts
-from tsbart_jax._data.arms import expected_arm
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.target import Points, Target
+from tsbart_jax._fitting.groups import group_terms
 from tsbart_jax._fitting.outcomes.base import Outcome
 from tsbart_jax._fitting.settings import Settings, kappa_grid, leaf_limit, resolve_kernel
 from tsbart_jax._model.basis import Basis, make_basis
@@ -20,7 +20,6 @@ from tsbart_jax._terms.base import Term
 from tsbart_jax._terms.curve import CurveTerm
 from tsbart_jax._terms.effect import EffectTerm
 from tsbart_jax._terms.forest import ForestTerm, padded_ranks
-from tsbart_jax._terms.groups import GroupTerm
 from tsbart_jax.kernels import Kernel, Matern32, SquaredExponential
 
 EFFECT_SPLITS = Prior(base=0.25, power=3)  # Hahn, Murray and Carvalho's
@@ -64,8 +63,6 @@ def terms_by_kappa(
         terms: dict[str, Term] = {"forest": forest}
         if adaptive:
             terms["rough"] = _rough_forest(forest, kappa, rows, outcome)
-        # What multiplies each forest that has the groups' basis, and so can trade with them.
-        multipliers = {"forest": np.ones(len(rows.weight))} if two_scales else {}
         if (treatment := treatment_of(settings.treatment)) and schema.arms:
             basis, expected = basis_for(treatment.kappa or kappa, True), schema.arms.expected
             effect = _effect_forest(forest, basis, schema, treatment.n_trees)
@@ -73,14 +70,9 @@ def terms_by_kappa(
             terms["effect_curve"] = EffectTerm(
                 _effect_curve(rows.target, rows.knots, n_rows), expected
             )
-            if basis is forest.basis:
-                codes, marks = rows.design
-                multipliers["effect"] = marks["arm"] - expected_arm(expected, codes)
         if schema.groups:
             n_kept = settings.n_chains * settings.n_draws
-            terms["group"] = GroupTerm.of(
-                basis_for(kappa, True), schema.groups, rows.design, multipliers, n_kept
-            )
+            terms |= group_terms(rows, terms, basis_for(kappa, True), n_kept)
         by_kappa[kappa] = terms
     return by_kappa
 

@@ -47,7 +47,7 @@ def factor(
     # error. Exact pivots are at least that part, and a floor there keeps the factor finite.
     floor = jnp.maximum(1, RIDGE * _diagonal(matrix))
     matrix += jnp.where(jnp.eye(rank, dtype=bool)[..., None], floor[None], 0)
-    inverse, half_log_det = (blocked.inverse_root if accelerator else _inverse_root)(matrix, floor)
+    inverse, half_log_det = (blocked.inverse_root if accelerator else _eliminate)(matrix, floor)
     whiten = inverse * root.swapaxes(0, 1)
     return whiten.reshape(rank**2, -1).T.reshape(gram.shape), half_log_det.reshape(gram.shape[:-2])
 
@@ -57,7 +57,7 @@ def _diagonal(matrix: Float[Array, "rank rank item"]) -> Float[Array, "rank item
     return lax.slice_in_dim(matrix.reshape(rank**2, -1), 0, rank**2, rank + 1)
 
 
-def _inverse_root(
+def _eliminate(
     matrix: Float[Array, "rank rank item"], floor: Float[Array, "rank item"]
 ) -> tuple[Float[Array, "rank rank item"], Float[Array, " item"]]:
     """Gaussian elimination. The inverse of the unit factor builds up where entries were cleared."""
@@ -78,6 +78,38 @@ def _inverse_root(
     pivots = jnp.maximum(_diagonal(matrix), floor)
     unit = jnp.where(row > column, matrix, (row == column).astype(jnp.float32))
     return unit * lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum(0) / 2
+
+
+def inverse_root(
+    matrix: Float[Array, "rank rank"], accelerator: bool
+) -> tuple[Float[Array, "rank rank"], Array]:
+    """inverse(L) and log det L of one matrix: `factor`'s elimination, with the rows vectorised."""
+    order = jnp.arange(len(matrix), dtype=jnp.int32)
+    row, column = order[:, None], order[None]
+    floor = RIDGE / 2 * jnp.where(row == column, matrix, 0).sum(0)
+    matrix += jnp.where(row == column, floor[None], 0)  # lest rounding make a step overshoot
+    if accelerator:
+        inverse, log_det = blocked.inverse_root(matrix[..., None], floor[:, None])
+        return inverse[..., 0], log_det[0]
+
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, top, pivots = carry
+        pivot = jnp.maximum(top[k], floor[k])
+        rest = (
+            jnp.where(column == k, 0, matrix)
+            - (top / pivot)[:, None] * jnp.where(order == k, 1, top)[None]
+        )
+        matrix = jnp.where(row > k, rest, matrix)
+        return (
+            matrix,
+            matrix[jnp.minimum(k + 1, len(order) - 1)],
+            jnp.where(order == k, pivot, pivots),
+        )
+
+    start = matrix, matrix[0], floor
+    matrix, _, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(len(order)), eliminate, start)
+    unit = jnp.where(row > column, matrix, (row == column).astype(jnp.float32))
+    return unit * lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum() / 2
 
 
 class Factors(NamedTuple):

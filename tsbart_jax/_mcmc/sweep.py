@@ -110,7 +110,9 @@ def _trade(streams: Streams, state: State, model: Model) -> State:
     terms, values = dict(state.terms), dict(state.values)
     for name, term in sorted(model.terms.items()):
         for partner in term.partners:
-            traded = term.trade(next(streams), terms[name], partner, terms[partner])
+            traded = term.trade(
+                next(streams), terms[name], partner, model.terms[partner], terms[partner]
+            )
             terms[name], terms[partner] = traded
             value = _value(term, terms[name], state.working)
             values |= {name: value, partner: values[partner] + (values[name] - value)}

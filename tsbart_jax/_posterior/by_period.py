@@ -32,6 +32,7 @@ class SurvivalPosterior(Posterior):
     periods: Periods
     causes: list[Any]  # empty without competing risks
     by_cause: list[Surface]
+    recurrent: bool
 
     def grid(self, grid: Any) -> Points:
         """Ends of periods."""
@@ -58,9 +59,12 @@ class SurvivalPosterior(Posterior):
             )
         return values
 
-    def _probits(self) -> Callable[[Coefficients], list[CurveDraws]]:
+    def for_each_cause(
+        self, along: Callable[[Surface, Points], AtPoints]
+    ) -> Callable[[Coefficients], list[CurveDraws]]:
+        """A function from coefficients to each cause's curves over the periods."""
         position = self.target.position(self.target.grid)
-        causes = [groups.hazards(surface, position) for surface in self.by_cause]
+        causes = [along(surface, position) for surface in self.by_cause]
         ends = np.cumsum([surface.rank for surface in self.by_cause])[:-1]
         return lambda coefficients: [
             cause(its) for cause, its in zip(causes, np.split(coefficients, ends, 1), strict=True)
@@ -68,7 +72,7 @@ class SurvivalPosterior(Posterior):
 
     def rates(self) -> Callable[[Coefficients], Rates]:
         """A function from coefficients to rates."""
-        probits = self._probits()
+        probits = self.for_each_cause(groups.hazards)
         return lambda coefficients: [-special.log_ndtr(-z) for z in probits(coefficients)]
 
     def total_rate(self) -> AtPoints:
@@ -79,7 +83,7 @@ class SurvivalPosterior(Posterior):
     def along(self, points: Points) -> AtPoints:
         """The probits in the periods that end at these points."""
         wanted = np.searchsorted(self.target.grid, points)
-        probits, rate = self._probits(), self.total_rate()
+        probits, rate = self.for_each_cause(groups.hazards), self.total_rate()
         if len(self.by_cause) == 1:
             return lambda coefficients: probits(coefficients)[0][:, wanted]
         return lambda coefficients: -special.ndtri_exp(-rate(coefficients)[:, wanted].clip(1e-300))

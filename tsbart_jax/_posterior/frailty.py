@@ -25,7 +25,7 @@ def average_over_frailty(
     unit = spread.min(0)
     probits, sd, spread = probits / unit, np.maximum(sd / unit, 1e-12), spread / unit
     step = 1 / np.hypot(1 / STEP, 1 / (0.8 * sd))
-    needed = np.minimum((LOW + HIGH) * sd, WIDEST) / step
+    needed = np.minimum((LOW + HIGH) * sd, WIDEST * spread.max(0)) / step
     n_nodes = NODES_AT_ONCE * np.ceil(needed / NODES_AT_ONCE).astype(int)
     result = np.empty_like(probits)
     for n in np.unique(n_nodes):
@@ -67,6 +67,15 @@ def _average(
     total = np.maximum(survivors + failures, 1e-290)
     size = special.ndtri(np.maximum(np.minimum(survivors, failures), 1e-300) / total)
     return np.where(failures < survivors, size, -size)
+
+
+def average_rate(probits: CurveDraws, sd: CurveDraws) -> CurveDraws:
+    """The mean of -log(1 - Phi(probit + frailty)), with no thinning out of the frail."""
+    if not sd.any():
+        return -special.log_ndtr(-probits)
+    step = min(0.8, 0.8 / sd.max())
+    nodes = np.arange(-HIGH, HIGH, step)
+    return -step * sum(_density(z) * special.log_ndtr(-probits - z * sd) for z in nodes)
 
 
 def _density(x: np.ndarray) -> np.ndarray:

@@ -34,6 +34,11 @@ class Common(NamedTuple):
     basis: Functions
     coefficients: Float[np.ndarray, "rank #draw"]
 
+    @property
+    def rank(self) -> int:
+        """The number of coefficients."""
+        return len(self.coefficients)
+
 
 @dataclass(frozen=True)
 class Varying(abc.ABC):
@@ -46,6 +51,11 @@ class Varying(abc.ABC):
     @abc.abstractmethod
     def fill(self, design: Design, out: Coefficients) -> None:
         """Write these rows' coefficients under every draw."""
+
+    @property
+    def core(self) -> "Common | Varying":
+        """The term itself, apart from any number that multiplies it in each row."""
+        return self
 
     def mean(self, design: Design, n_draws: int) -> Float[np.ndarray, "row rank"]:
         """The coefficients' mean over the draws."""

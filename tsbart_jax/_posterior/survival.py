@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._checks import check_between, some
+from tsbart_jax._checks import check_between, some, warn
 from tsbart_jax._data.follow_up import read_entry
 from tsbart_jax._data.labels import label, match
 from tsbart_jax._data.spells import read_subjects
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
-from tsbart_jax._posterior import hazards, steps
+from tsbart_jax._posterior import groups, hazards, steps
 from tsbart_jax._posterior.by_period import Rates, SurvivalPosterior
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._posterior.statistics import mean_and_band
-from tsbart_jax._posterior.surface import BLOCK_BYTES, CurveDraws
+from tsbart_jax._posterior.surface import BLOCK_BYTES, AtPoints, CurveDraws, Surface
 
 
 def by_rates(
@@ -69,6 +69,7 @@ def hazard(
         return of_any * hazards.share(posterior.periods, rates, number)
 
     table, ends, rates = Table(X), posterior.target.grid, posterior.rates()
+    check_first_event(posterior, table)
     labels = posterior.labels_of_means(table, ends, "" if cause is None else f"{cause}: ")
     return posterior.summarise(table, ends, level, lambda c: chance(rates(c)), labels)
 
@@ -120,6 +121,38 @@ def rmst(posterior: SurvivalPosterior, X: Any, times: Any, level: float) -> Curv
         return hazards.time_alive(posterior.periods, np.sum(rates, axis=0), points) / day
 
     return _curves(posterior, X, points, level, alive, "mean time alive" + " (days)" * (day != 1))
+
+
+def event_count(posterior: SurvivalPosterior, X: Any, times: Any, level: float) -> Curves:
+    """The expected number of events by each time, for a subject who stays at risk."""
+    table, points = Table(X), posterior.times(times)
+    elapsed = posterior.periods.elapsed(points)
+
+    def chances(surface: Surface, position: Points) -> AtPoints:
+        probits = groups.curves(surface, posterior.link, position)
+        return lambda coefficients: posterior.link.mean(probits(coefficients))
+
+    by_cause = posterior.for_each_cause(groups.mean_rates if posterior.periods.rates else chances)
+
+    def count(coefficients: np.ndarray) -> CurveDraws:
+        each = np.array(by_cause(coefficients))
+        per_period = each.sum(0) if posterior.periods.rates else 1 - np.prod(1 - each, 0)
+        return hazards.cumulative(per_period, elapsed)
+
+    labels = posterior.labels(table, "expected number of events")
+    return posterior.summarise(table, points, level, count, labels)
+
+
+def check_first_event(posterior: SurvivalPosterior, table: Table) -> None:
+    """Where events recur, an average hazard is easily taken for everyone's rate."""
+    if posterior.recurrent and (names := list(posterior.schema.groupings)):
+        marks = posterior.schema.design(table).marks
+        if not all(marks[name].all() for name in names):
+            warn(
+                "Events recur in these data. With no known group, this is the hazard of a first "
+                "event, which falls as the prone have theirs, even if no one's rate does. For all "
+                "the events, use predict_event_count."
+            )
 
 
 def step_functions(

@@ -37,12 +37,13 @@ class EffectTerm(Term):
             np.float32(site.shard.marks["arm"] - expected_arm(self.expected, site.shard.bins)),
         )
 
-    def predictor(self, chains: list[Arrays], n_draws: int) -> Varying:
+    def predictor(self, chains: list[Arrays], n_draws: int) -> list[Common | Varying]:
         """The other term's, multiplied."""
         inner = self.term.predictor(chains, n_draws)
-        assert not isinstance(inner, list)
-        rank = inner.rank if isinstance(inner, Varying) else len(inner.coefficients)
-        return Contrast(inner.basis, rank, inner, self.expected)
+        return [
+            Contrast(part.basis, part.rank, part, self.expected)
+            for part in (inner if isinstance(inner, list) else [inner])
+        ]
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """The other term's."""
@@ -88,6 +89,11 @@ class Contrast(Varying):
         else:
             self.inner.fill(design, out)
         out *= (design.marks["arm"] - expected_arm(self.expected, design.codes))[:, None, None]
+
+    @property
+    def core(self) -> Common | Varying:
+        """What is multiplied."""
+        return self.inner
 
     def split(self, column: int) -> tuple[Varying | None, Varying | None]:
         """As the inner part splits."""

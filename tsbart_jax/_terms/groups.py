@@ -1,18 +1,18 @@
 """Random effects: one smooth curve for each group. In survival, a frailty."""
 
+import abc
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, UInt
+from jaxtyping import Bool, Float, Int, UInt
 
-from tsbart_jax._data.groups import Groups
-from tsbart_jax._data.layout import round_up
-from tsbart_jax._data.schema import Design
-from tsbart_jax._mcmc.cells import Cells
-from tsbart_jax._mcmc.terms.groups import GroupSampler
+from tsbart_jax._mcmc import covariance
+from tsbart_jax._mcmc.terms.groups import CorrelatedGroups, TwoScaleGroups
+from tsbart_jax._mcmc.trades import MOST_COEFFICIENTS, WithForest, WithOuter
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.draws import Arrays
+from tsbart_jax._model.group_basis import EVEN, GroupBasis
 from tsbart_jax._model.prior import draw_scales
 from tsbart_jax._posterior.groups import GroupCurves
 from tsbart_jax._posterior.surface import Common, Varying
@@ -21,71 +21,49 @@ from tsbart_jax._running.job import Site
 from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term, joined
 
-STACK = 16  # the groups are padded to a multiple of this
-GROUP_BYTES = 2**29  # of the groups' kept curves
 
-
-@stored("group term", "basis present every codes constant multipliers")
 @dataclass(frozen=True)
-class GroupTerm(Term):
+class Grouped(Term):
     """Each group's departure from the mean is kept for one draw in `every`."""
 
-    basis: Basis
+    basis: Any
     present: Bool[np.ndarray, " group"]
     every: int
     codes: UInt[np.ndarray, "column group"]  # of one of each group's rows
     constant: Bool[np.ndarray, " column"]  # within every group
     multipliers: dict[str, Float[np.ndarray, " group"]]  # of each forest that it trades with
 
-    @staticmethod
-    def of(
-        basis: Basis,
-        groups: Groups,
-        design: Design,
-        multipliers: dict[str, np.ndarray],
-        n_kept: int,
-    ) -> "GroupTerm":
-        """It trades with the forests whose `multipliers`, by row, no group varies in."""
-        group, n_groups = design.marks["group"], len(groups.labels)
-        number = np.arange(STACK * round_up(-(-(n_groups + 1) // STACK)))
-        example = np.zeros_like(number)
-        example[group] = np.arange(len(group))
+    @property
+    def _mark(self) -> str:
+        return "group"
 
-        def constant(by_row: np.ndarray) -> bool:
-            return bool((by_row == by_row[example][group]).all())
+    @abc.abstractmethod
+    def _roots(self, chains: list[Arrays]) -> Float[np.ndarray, "rank factor draw"]:
+        """Of the covariance of a new group's coefficients."""
 
-        return GroupTerm(
-            basis=basis,
-            present=(number > 0) & (number <= n_groups),
-            every=int(-(-4 * len(number) * basis.rank * n_kept // GROUP_BYTES)),
-            codes=design.codes[:, example],
-            constant=np.array(list(map(constant, design.codes))),
-            multipliers={
-                name: by_row[example] for name, by_row in multipliers.items() if constant(by_row)
-            },
-        )
-
-    def sampler(self, site: Site) -> GroupSampler:
-        """Coefficients that no knot sees are simply drawn with the rest."""
-        rows = np.eye(self.basis.n_sampled + 1, dtype=np.float32)[..., None]
-        return GroupSampler(
-            cells=site.cells(self.basis(site.knots)),
-            group=site.shard.marks["group"],
-            present=self.present.astype(np.float32),
-            level_share=np.float32(self.basis.level_share),
-            panel=Cells(self.codes[:, None], rows, STACK, site.hardware),
-            constant=self.constant,
-            multipliers={
-                name: np.float32(multiplier * self.present)
-                for name, multiplier in self.multipliers.items()
-            },
-        )
+    def _common(self, site: Site, of_leaves: dict[str, np.ndarray]) -> dict[str, Any]:
+        """The fields of any sampler. Coefficients that no knot sees are drawn with the rest."""
+        partners = {
+            name: WithForest(
+                np.float32(multiplier * self.present),
+                np.float32(of_leaves[name]),
+                self.codes[:, None],
+                self.constant,
+            )
+            for name, multiplier in self.multipliers.items()
+        }
+        return {
+            "cells": site.cells(self.basis(site.knots)),
+            "group": site.shard.marks[self._mark],
+            "present": self.present.astype(np.float32),
+            "partner_terms": partners,
+        }
 
     def keep(self, records: Any, first: int, seed: list[int]) -> Arrays:
-        """The mean and the scales of every draw."""
-        kept = slice(-first % self.every, None, self.every)
-        departures = (records["curves"][kept] - records["mean"][kept, None]) * self.present[:, None]
-        return {"departures": departures, "mean": records["mean"], "scale": records["scale"]}
+        """The mean and the covariance of every draw."""
+        kept, rest = slice(-first % self.every, None, self.every), dict(records)
+        departures = (rest.pop("curves")[kept] - rest["mean"][kept, None]) * self.present[:, None]
+        return {"departures": departures} | rest
 
     def first(self, arrays: Arrays, n_draws: int) -> Arrays:
         """There are fewer departures than draws."""
@@ -99,19 +77,17 @@ class GroupTerm(Term):
             self.basis.rank + 1,
             [chain["departures"] for chain in chains],
             np.arange(n_draws) // self.every,
-            joined(chains, "scale"),
+            self._roots(chains),
+            self._mark,
         )
         return [Common(self.basis, joined(chains, "mean")), departures]
 
-    def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
+    def _drawn(self, rng: np.random.Generator, root: np.ndarray, **covariance: Any) -> Arrays:
         """About a mean of their own."""
-        scale = draw_scales(rng, n_draws)
-        spread = scale[:, np.arange(self.basis.rank).clip(0, 1)]
-        mean = spread * rng.standard_normal(spread.shape)
-        curves = mean[:, None] + spread[:, None] * rng.standard_normal(
-            (n_draws, len(self.present), self.basis.rank)
-        )
-        return self.keep({"curves": curves, "mean": mean, "scale": scale}, 0, [])
+        normals = rng.standard_normal((len(root), 1 + len(self.present), root.shape[2]))
+        curves = normals @ root.swapaxes(1, 2)
+        records = {"curves": curves[:, :1] + curves[:, 1:], "mean": curves[:, 0]}
+        return self.keep(records | covariance, 0, [])
 
     def lane_needs(self, site: Site) -> dict[str, float]:
         """A chunk's draws, and the Gram matrices."""
@@ -122,3 +98,76 @@ class GroupTerm(Term):
         """The departures."""
         n_values = len(self.present) * self.basis.rank * n_draws / self.every
         return {"n_draws, or the number of groups": 5.0 * n_values}
+
+
+@stored(
+    "correlated group term",
+    "basis present every codes constant multipliers mark sizes of_leaves outer share",
+)
+@dataclass(frozen=True)
+class CorrelatedGroupTerm(Grouped):
+    """With the whole covariance of the groups' coefficients."""
+
+    basis: GroupBasis
+    mark: str  # which has each row's group
+    sizes: Float[np.ndarray, " rank"]  # the scales of the sds' priors
+    of_leaves: dict[str, Float[np.ndarray, "traded rank"]]  # as in `trades.WithForest`
+    outer: dict[str, Int[np.ndarray, " group"]]  # each group's, in each term that it is nested in
+    share: Float[np.ndarray, " group"] | None  # of treated rows, standardised
+
+    @property
+    def _mark(self) -> str:
+        return self.mark
+
+    def sampler(self, site: Site) -> CorrelatedGroups:
+        """It trades with forests and with outer groups."""
+        fields = self._common(site, self.of_leaves)
+        fields["partner_terms"] |= {k: WithOuter(np.int32(v)) for k, v in self.outer.items()}
+        return CorrelatedGroups(
+            **fields,
+            sizes=self.sizes.astype(np.float32),
+            mean_squares=(self.basis(EVEN) ** 2).mean(0).astype(np.float32),
+            share=None if self.share is None else self.share.astype(np.float32),
+        )
+
+    def _roots(self, chains: list[Arrays]) -> np.ndarray:
+        return joined(chains, "root")
+
+    def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
+        """With no tilt."""
+        root = draw_roots(rng, n_draws, self.sizes)
+        return self._drawn(rng, root, root=root)
+
+
+def draw_roots(rng: np.random.Generator, n_draws: int, sizes: np.ndarray) -> np.ndarray:
+    """Cholesky factors of covariances from the prior, as (draw, rank, rank)."""
+    normals = rng.standard_normal((n_draws, int(covariance.NU) + len(sizes) - 1, len(sizes)))
+    root = np.linalg.cholesky(np.linalg.inv(normals.swapaxes(1, 2) @ normals))
+    return np.sqrt(covariance.NU) * (sizes * rng.standard_normal(root.shape[:2]))[..., None] * root
+
+
+@stored("group term", "basis present every codes constant multipliers")
+@dataclass(frozen=True)
+class TwoScaleGroupTerm(Grouped):
+    """In files from release 0.2: one sd for the level, and one for the shape."""
+
+    basis: Basis
+
+    def sampler(self, site: Site) -> TwoScaleGroups:
+        """On the leaves' own basis."""
+        same = np.eye(min(self.basis.n_sampled, MOST_COEFFICIENTS), self.basis.rank)
+        return TwoScaleGroups(
+            **self._common(site, dict.fromkeys(self.multipliers, same)),
+            level_share=np.float32(self.basis.level_share),
+        )
+
+    def _roots(self, chains: list[Arrays]) -> np.ndarray:
+        return self._diagonal(joined(chains, "scale").T).T
+
+    def _diagonal(self, scale: Float[np.ndarray, "draw 2"]) -> np.ndarray:
+        return scale[:, None, np.arange(self.basis.rank).clip(0, 1)] * np.eye(self.basis.rank)
+
+    def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
+        """The scales have the forest's prior."""
+        scale = draw_scales(rng, n_draws)
+        return self._drawn(rng, self._diagonal(scale), scale=scale)

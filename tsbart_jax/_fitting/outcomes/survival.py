@@ -16,7 +16,7 @@ from tsbart_jax._data.layout import number_distinct
 from tsbart_jax._data.periods import Periods
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Schema, learn_schema
-from tsbart_jax._data.spells import join_spells, read_subjects
+from tsbart_jax._data.spells import events_recur, join_spells, read_subjects
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points, Target
 from tsbart_jax._data.warps import Distribution
@@ -34,8 +34,11 @@ from tsbart_jax._posterior.links import Link, Probit
 from tsbart_jax._posterior.posterior import Sampled
 from tsbart_jax._stored import stored
 
+FIRST_EVENT = "the average hazard and survival are those of a first event; see predict_event_count"
+NO_FRAILTY = "a subject's are taken as independent. If some are prone to them, set groups="
 
-@stored("survival outcome", "periods causes")
+
+@stored("survival outcome", "periods causes recurrent")
 @dataclass(frozen=True)
 class Survival(Outcome):
     """The mean is a period's hazard. Each of the `causes`, if there are any, has its own model."""
@@ -43,6 +46,7 @@ class Survival(Outcome):
     estimator, further = "TSBARTSurvival", ("entry", "subject")
     periods: Periods
     causes: list[Any] = field(default_factory=list)
+    recurrent: bool = False  # whether anyone was still followed after an event
 
     @classmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
@@ -59,16 +63,20 @@ class Survival(Outcome):
 
         schema = learn_schema(table, None, kept, weight, *roles_of(settings))
         target = _target(settings, follow_up.time_name, follow_up.time.units, periods.ends)
+        design = schema.design(table, kept)
+        people = [design.marks[mark] for mark in schema.groupings] if subject is None else [subject]
+        recurrent = any(events_recur(whose.astype(np.int64), follow_up) for whose in people)
         rows = Rows(
             schema=schema,
             target=target,
-            design=schema.design(table, kept),
+            design=design,
             weight=weight,
             knots=periods.ends,
             n_shards=data.n_shards,
             position=periods.elapsed(follow_up.time.values),
             entry=exposures[0].start,
             subject=subject,
+            recurrent=recurrent,
         )
         _require_memory(rows)
         rates = periods.rates and settings.sampler != "latent"
@@ -83,8 +91,13 @@ class Survival(Outcome):
             for by_shard, offset in zip(tallies, offsets, strict=True)
         ]
 
-        outcome, n_late = cls(periods, causes), hosts.total(weight @ (follow_up.event > counted))
-        return Reading(rows, outcome, problems, sampler, outcome._describe(counts, subject, n_late))
+        outcome = cls(periods, causes, recurrent)
+        findings = outcome._describe(
+            counts, subject, hosts.total(weight @ (follow_up.event > counted))
+        )
+        if recurrent:
+            findings.facts["events recur"] = FIRST_EVENT if schema.groups else NO_FRAILTY
+        return Reading(rows, outcome, problems, sampler, findings)
 
     def _describe(
         self, counts: list[EventTotals], subject: np.ndarray | None, n_late: float
@@ -129,7 +142,7 @@ class Survival(Outcome):
 
     def posterior(self, sampled: Sampled) -> SurvivalPosterior:
         """With each cause's terms apart."""
-        further = self.periods, self.causes, sampled.surfaces
+        further = self.periods, self.causes, sampled.surfaces, self.recurrent
         return SurvivalPosterior.of(sampled, self.link, "hazard per period", *further)
 
     def targets_of(self, table: Table, schema: Schema, target: Target) -> np.ndarray:

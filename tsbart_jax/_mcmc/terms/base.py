@@ -71,8 +71,10 @@ class Sampler(eqx.Module):
         """The terms that can explain the same things, so that plain Gibbs steps would crawl."""
         return []
 
-    def trade(self, stream: Stream, state: Any, partner: str, theirs: Any) -> tuple[Any, Any]:
-        """New states of both, whose values have the same sum."""
+    def trade(
+        self, stream: Stream, state: Any, partner: str, sampler: Any, theirs: Any
+    ) -> tuple[Any, Any]:
+        """New states of both, whose values have the same sum. `sampler` is the partner's."""
         raise NotImplementedError
 
     def report(self, state: Any) -> Report:

@@ -10,12 +10,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc import blocked
 from tsbart_jax._mcmc.cells import contract
-from tsbart_jax._mcmc.leaves import RIDGE, times, transpose_times
+from tsbart_jax._mcmc.leaves import inverse_root, times, transpose_times
 from tsbart_jax._mcmc.random import to_normal
 from tsbart_jax._mcmc.shards import Strips, Values
 from tsbart_jax._mcmc.terms.base import Conditional, Report, Sampler, Streams
@@ -63,7 +61,7 @@ class CurveSampler(Sampler):
             logs = log_variances(jnp, self.frequencies, log_settings, self.constant)
             root = jnp.exp(-logs / 2)
             scaled, unit = root[:, None] * self.rotation, root * old
-            whiten, half_log_det = _inverse_root(
+            whiten, half_log_det = inverse_root(
                 noise * state["gram"] + contract("ki,kj->ij", scaled, scaled), self.accelerator
             )
             z = times(whiten, noise * sums - transpose_times(scaled, unit))
@@ -101,35 +99,3 @@ class CurveSampler(Sampler):
         """The Gram matrix."""
         gram = contract("is,js->ij", self.rotated * self.strips.sum(weight)[None], self.rotated)
         return state | {"gram": self.strips.across_shards(gram)}
-
-
-def _inverse_root(
-    matrix: Float[Array, "rank rank"], accelerator: bool
-) -> tuple[Float[Array, "rank rank"], Array]:
-    """inverse(L) and log det L, by the elimination of `leaves.factor` with the rows vectorised."""
-    order = jnp.arange(len(matrix), dtype=jnp.int32)
-    row, column = order[:, None], order[None]
-    floor = RIDGE / 2 * jnp.where(row == column, matrix, 0).sum(0)
-    matrix += jnp.where(row == column, floor[None], 0)  # lest rounding make a step overshoot
-    if accelerator:
-        inverse, log_det = blocked.inverse_root(matrix[..., None], floor[:, None])
-        return inverse[..., 0], log_det[0]
-
-    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix, top, pivots = carry
-        pivot = jnp.maximum(top[k], floor[k])
-        rest = (
-            jnp.where(column == k, 0, matrix)
-            - (top / pivot)[:, None] * jnp.where(order == k, 1, top)[None]
-        )
-        matrix = jnp.where(row > k, rest, matrix)
-        return (
-            matrix,
-            matrix[jnp.minimum(k + 1, len(order) - 1)],
-            jnp.where(order == k, pivot, pivots),
-        )
-
-    start = matrix, matrix[0], floor
-    matrix, _, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(len(order)), eliminate, start)
-    unit = jnp.where(row > column, matrix, (row == column).astype(jnp.float32))
-    return unit * lax.rsqrt(pivots)[:, None], jnp.log(pivots).sum() / 2

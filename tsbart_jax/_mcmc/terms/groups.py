@@ -5,52 +5,58 @@ Sahu and Carlin, 1995). So the uncertainty in the groups' average is part of the
 and is sampled without the baseline having to move.
 """
 
-from dataclasses import replace
+import abc
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from tsbart_jax._mcmc import scale
-from tsbart_jax._mcmc.cells import Cells
-from tsbart_jax._mcmc.forest import slots_in_use
+from tsbart_jax._mcmc import covariance, scale, trades
+from tsbart_jax._mcmc.cells import Cells, contract
+from tsbart_jax._mcmc.covariance import Square
 from tsbart_jax._mcmc.indexing import add_rows, take_rows
-from tsbart_jax._mcmc.leaves import Precisions, factor, times, transpose_times
+from tsbart_jax._mcmc.leaves import Precisions, factor, inverse_root, times, transpose_times
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._mcmc.terms.base import Conditional, Report, Sampler, Streams
-from tsbart_jax._mcmc.terms.forest import ForestState
+from tsbart_jax._mcmc.trades import Curves
 
-MOST_TRADED = 64  # trees in one sweep
+TILT_SD = 5.0  # in sds between groups, for each sd of the share: wide enough to act as flat
 
-GroupState = dict[str, Array]  # "curves" (group, rank), their "mean", "scale" (2) and "gram"
+GroupState = dict[str, Array]  # "curves" (group, rank), their "mean" and "gram", and a subclass's
 
 
-class GroupSampler(Sampler):
-    """The groups are padded, and only those `present` count."""
+class Groups(Sampler):
+    """A subclass has the curves' covariance. The groups are padded: only those `present` count.
+
+    With a `share`, which is standardised, the curves' mean also has a "tilt" along it. That is
+    Mundlak's (1978) adjustment, for a treatment that goes with a group's own level.
+    """
 
     cells: Cells
     group: Int[Any, "#block cell"]
     present: Float[Any, " group"]
-    level_share: Float[Any, ""]
-    # For trades: cells that are (coefficient, group), which columns no group varies in, and what
-    # multiplies each forest in each group.
-    panel: Cells
-    constant: Bool[Any, " column"]
-    multipliers: dict[str, Any]
+    partner_terms: dict[str, Any]  # by partner: `trades.WithForest` or `trades.WithOuter`
+    share: Float[Any, " group"] | None = eqx.field(default=None, kw_only=True)
+
+    @abc.abstractmethod
+    def whiten(self, state: GroupState) -> Square:
+        """A lower triangle that makes the curves' covariance the identity."""
+
+    def scores(self, state: GroupState) -> Curves:
+        """The groups' whitened departures."""
+        departures = state["curves"] - state["mean"][None]
+        if self.share is not None:
+            departures -= self.share[:, None] * state["tilt"][None]
+        return self.present[:, None] * contract("gk,ik->gi", departures, self.whiten(state))
 
     def init(self) -> GroupState:
         """All at zero."""
         shape = len(self.present), self.cells.basis.shape[1]
         curves, gram = jnp.zeros(shape, jnp.float32), jnp.zeros((*shape, shape[1]), jnp.float32)
-        return {
-            "curves": curves,
-            "mean": curves[0],
-            "scale": jnp.full(2, 0.5, jnp.float32),
-            "gram": gram,
-        }
+        return {"curves": curves, "mean": curves[0], "gram": gram}
 
     def value(self, state: GroupState) -> Values:
         """Each cell's group's curve."""
@@ -60,25 +66,139 @@ class GroupSampler(Sampler):
         self, streams: Streams, state: GroupState, given: Conditional
     ) -> tuple[GroupState, Values, Report]:
         """The groups are independent given the rest, so each passes any correction by itself."""
-        stream, curves, present = next(streams), state["curves"], self.present[:, None]
-        spread = scale.by_coefficient(state["scale"], curves.shape[1])
-        whiten = factor(
-            state["gram"], Precisions(1 / spread**2, 1 / given.sigma**2), self.cells.accelerator
-        )[0]
-        pull = self._sums(given.residual, self.cells.basis) / given.sigma**2
-        z = times(whiten, pull - (curves - state["mean"][None]) / spread[None] ** 2)
-        step = present * transpose_times(
-            whiten, z + stream.branch(0).normal((curves.size,)).reshape(z.shape)
-        )
+        stream, root = next(streams), covariance.root_of(self.whiten(state))
+        gram = contract("gik,kj->gij", contract("ki,gkj->gij", root, state["gram"]), root)
+        precisions = Precisions(jnp.float32(1), 1 / given.sigma**2)
+        factors = factor(gram, precisions, self.cells.accelerator)[0]
+        pull = contract("gk,ki->gi", self._sums(given.residual, self.cells.basis), root)
+        z = times(factors, precisions.noise * pull - self.scores(state))
+        z += stream.branch(0).normal((z.size,)).reshape(z.shape)
+        step = self.present[:, None] * contract("gk,ik->gi", transpose_times(factors, z), root)
         if given.correction is not None:
             moved = given.residual - given.weight * self._gather(step, self.cells.basis)
             by_cell = given.correction.errors(moved) - given.correction.errors(given.residual)
             change = self._sums(by_cell, jnp.ones((1, 1, 1), jnp.float32))
             step *= given.correction.accepts(change, stream.branch(1).uniform(change.shape))
-        curves, n = curves + step, self.present.sum() + 1
-        mean = curves.sum(0) / n + spread * stream.branch(2).normal(spread.shape) / jnp.sqrt(n)
-        residual = given.residual - given.weight * self._gather(step, self.cells.basis)
-        return state | {"curves": curves, "mean": mean}, residual, {}
+        curves, n = state["curves"] + step, self.present.sum() + 1
+        noise = contract("ik,jk->ij", stream.branch(2).normal((2, len(root))), root)
+        state = state | {"curves": curves, "mean": curves.sum(0) / n + noise[0] / jnp.sqrt(n)}
+        if self.share is not None:  # the shares sum to 0, so it is independent of the mean
+            n = (self.share**2).sum() + TILT_SD**-2
+            state["tilt"] = contract("g,gk->k", self.share, curves) / n + noise[1] / jnp.sqrt(n)
+        return state, given.residual - given.weight * self._gather(step, self.cells.basis), {}
+
+    @property
+    def partners(self) -> list[str]:
+        """The forests whose curves the groups' basis spans, and any groups that hold these."""
+        return sorted(self.partner_terms)
+
+    def trade(
+        self, stream: Stream, state: GroupState, partner: str, sampler: Any, theirs: Any
+    ) -> tuple[GroupState, Any]:
+        """As `trades` describes."""
+        terms, hardware = self.partner_terms[partner], self.cells.hardware
+        scores, whiten = self.scores(state), self.whiten(state)
+        if isinstance(terms, trades.WithForest):
+            lost, theirs = trades.with_forest(stream, terms, scores, whiten, theirs, hardware)
+        else:
+            both, root = (
+                (scores, sampler.scores(theirs)),
+                covariance.root_of(sampler.whiten(theirs)),
+            )
+            lost, gained = trades.with_outer(
+                stream, terms, self.present, both, whiten, root, hardware
+            )
+            theirs = theirs | {"curves": theirs["curves"] + gained}
+        return state | {"curves": state["curves"] - lost}, theirs
+
+    def reweigh(self, state: GroupState, weight: Values) -> GroupState:
+        """The Gram matrices, a row at a time to bound the memory."""
+        basis = self.cells.basis
+        rows = lax.map(lambda column: self._sums(weight * column, basis), basis.swapaxes(0, 1))
+        return state | {"gram": rows.swapaxes(0, 1)}
+
+    def _gather(self, curves: Curves, basis: Float[Array, "#block rank #cell"]) -> Values:
+        by_cell = take_rows(curves, self.group, self.cells.hardware)
+        return jnp.broadcast_to((by_cell * basis.swapaxes(1, 2)).sum(2), self.cells.shape)
+
+    def _sums(self, values: Values, basis: Float[Array, "#block rank #cell"]) -> Curves:
+        terms = values[..., None] * basis.swapaxes(1, 2)
+        terms = terms.sum(0, keepdims=True) if len(self.group) == 1 else terms
+        sums = add_rows(terms, self.group, len(self.present), self.cells.hardware)
+        return self.cells.across_shards(sums)
+
+
+class CorrelatedGroups(Groups):
+    """With the whole covariance of `covariance`."""
+
+    sizes: Float[Any, " rank"]  # the scales of the sds' priors
+    mean_squares: Float[Any, " rank"]  # of the basis functions
+
+    def whiten(self, state: GroupState) -> Square:
+        """It is part of the state."""
+        return state["whiten"]
+
+    def init(self) -> GroupState:
+        """Uncorrelated, at half the prior's scales."""
+        state = super().init() | {"whiten": jnp.diag(2 / self.sizes)}
+        return state if self.share is None else state | {"tilt": state["mean"]}
+
+    def interweave(
+        self, streams: Streams, state: GroupState, given: Conditional, value: Values
+    ) -> tuple[GroupState, Values]:
+        """Draw the covariance given the curves, and then rescale both, coefficient by coefficient.
+
+        With the whitened curves held, the likelihood is Gaussian in the d of `covariance`.
+        """
+        stream, basis, accelerator = next(streams), self.cells.basis, self.cells.accelerator
+        means = [state["mean"], *([state["tilt"] / TILT_SD] if "tilt" in state else [])]
+        scores = [self.scores(state), contract("gk,ik->gi", jnp.stack(means), state["whiten"])]
+        n = self.present.sum() + len(means)
+        whiten, d_squared = covariance.draw(
+            stream.branch(0), state["whiten"], self.sizes, jnp.concatenate(scores), n, accelerator
+        )
+        curves, prior = state["curves"], 2 * d_squared / self.sizes**2
+        slope = (curves * self._sums(given.residual, basis)).sum(0) / given.sigma**2
+        curvature = (curves[:, :, None] * state["gram"] * curves[:, None]).sum(0) / given.sigma**2
+        whitener = inverse_root(curvature + jnp.diag(prior), accelerator)[0]
+        uniforms, kept = stream.branch(1).uniform((2,)), jnp.float32(0)
+        if given.correction is not None:  # where the quadratic is poor, only a short step stands
+            kept = 1 - uniforms[0] ** 2
+        z = (1 - kept) * times(whitener, slope - prior)
+        step = transpose_times(
+            whitener, z + jnp.sqrt(1 - kept**2) * stream.branch(2).normal(z.shape)
+        )
+        change = jnp.where(given.weight > 0, self._gather(curves * step[None], basis), 0)
+        stands = given.allows(change, uniforms[1])
+        ratio = jnp.where(stands, 1 + step, 1)
+        scaled = {name: state[name] * ratio for name in ("curves", "mean", "tilt") if name in state}
+        return state | scaled | {"whiten": whiten / ratio[None]}, value + stands * change
+
+    def record(self, state: GroupState) -> Any:
+        """The curves, their mean, and a root of a new group's covariance."""
+        root = covariance.root_of(state["whiten"])
+        if "tilt" in state:
+            root = jnp.concatenate([root, state["tilt"][:, None]], 1)
+        return {"curves": state["curves"], "mean": state["mean"], "root": root}
+
+    def report(self, state: GroupState) -> Report:
+        """The standard deviation between groups, averaged over the range."""
+        variances = (self.record(state)["root"] ** 2).sum(1)
+        return {"scale": jnp.sqrt((self.mean_squares * variances).sum())}
+
+
+class TwoScaleGroups(Groups):
+    """The groups of files from release 0.2: one sd for the level, and one for the shape."""
+
+    level_share: Float[Any, ""]
+
+    def whiten(self, state: GroupState) -> Square:
+        """It is diagonal."""
+        return jnp.diag(1 / scale.by_coefficient(state["scale"], len(state["mean"])))
+
+    def init(self) -> GroupState:
+        """At half the prior's scale."""
+        return super().init() | {"scale": jnp.full(2, 0.5, jnp.float32)}
 
     def interweave(
         self, streams: Streams, state: GroupState, given: Conditional, value: Values
@@ -102,54 +222,6 @@ class GroupSampler(Sampler):
         value = ratios[0] * parts[0] + ratios[1] * parts[1]
         return state | {"curves": curves, "mean": mean, "scale": scales}, value
 
-    @property
-    def partners(self) -> list[str]:
-        """The forests on the same basis."""
-        return sorted(self.multipliers)
-
-    def trade(
-        self, stream: Stream, state: GroupState, partner: str, theirs: ForestState
-    ) -> tuple[GroupState, ForestState]:
-        """Add a curve to a leaf and take it from the leaf's groups, by a Gibbs step on the priors.
-
-        No cell's fit changes, provided that the tree's rules keep every group whole.
-        """
-        forest, multiplier, panel = theirs.forest, self.multipliers[partner], self.panel
-        (n_trees, n_slots, _), rank = forest.leaves.shape, len(panel.basis) - 1
-        n_traded = min(n_trees, MOST_TRADED)
-        first = (stream.branch(0).uniform(()) * n_trees).astype(jnp.int32)
-        numbers = lax.rem(first + jnp.arange(n_traded, dtype=jnp.int32), jnp.int32(n_trees))
-        of_group = 1 / scale.by_coefficient(state["scale"], rank)[None] ** 2
-
-        def one_tree(sums: Values, tree: tuple[Any, ...]) -> tuple[Values, Array]:
-            trees, leaves, of_leaf, noise = tree
-            index, n_used = trees.route(panel.bins), slots_in_use(trees)
-            totals = panel.leaf_sums(sums, index, n_slots, n_used)
-            precision = of_leaf + of_group * totals[:, -1:]
-            gradient = of_group * totals[:, :-1] - of_leaf * leaves
-            step = (gradient + noise * jnp.sqrt(precision)) / precision
-            whole = (self.constant[trees.rule.column] | (trees.split == 0)).all()
-            step = jnp.where(whole & trees.used[:, None], step, 0)
-            padded = jnp.pad(step, ((0, 0), (0, 1)))
-            return panel.subtract(sums, weight, padded, index, n_used), step
-
-        # The last row counts the groups; the others hold each one's departure from the mean.
-        weight = jnp.broadcast_to(multiplier**2, panel.shape)
-        start = jnp.concatenate(
-            [multiplier[None] * (state["curves"] - state["mean"][None]).T[:rank], weight[:1]]
-        )
-        trees, leaves = jax.tree.map(
-            lambda a: a[numbers], (forest.trees, forest.leaves[..., :rank])
-        )
-        noise = stream.branch(1).normal((leaves.size,)).reshape(leaves.shape)
-        sums, steps = lax.scan(
-            one_tree, start, (trees, leaves, theirs.precisions[numbers, None, :rank], noise)
-        )
-        change = ((sums - start)[:rank] / jnp.where(multiplier == 0, 1, multiplier)[None]).T
-        forest = replace(forest, leaves=forest.leaves.at[numbers, :, :rank].set(leaves + steps))
-        curves = state["curves"].at[:, :rank].add(change)
-        return state | {"curves": curves}, replace(theirs, forest=forest)
-
     def record(self, state: GroupState) -> Any:
         """All but the cache."""
         return {name: state[name] for name in ("curves", "mean", "scale")}
@@ -157,23 +229,3 @@ class GroupSampler(Sampler):
     def report(self, state: GroupState) -> Report:
         """The standard deviation between groups."""
         return {"scale": scale.overall(state["scale"], self.level_share)}
-
-    def reweigh(self, state: GroupState, weight: Values) -> GroupState:
-        """The Gram matrices, a row at a time to bound the memory."""
-        basis = self.cells.basis
-        rows = lax.map(lambda column: self._sums(weight * column, basis), basis.swapaxes(0, 1))
-        return state | {"gram": rows.swapaxes(0, 1)}
-
-    def _gather(
-        self, curves: Float[Array, "group rank"], basis: Float[Array, "#block rank #cell"]
-    ) -> Values:
-        by_cell = take_rows(curves, self.group, self.cells.hardware)
-        return jnp.broadcast_to((by_cell * basis.swapaxes(1, 2)).sum(2), self.cells.shape)
-
-    def _sums(
-        self, values: Values, basis: Float[Array, "#block rank #cell"]
-    ) -> Float[Array, "group rank"]:
-        terms = values[..., None] * basis.swapaxes(1, 2)
-        terms = terms.sum(0, keepdims=True) if len(self.group) == 1 else terms
-        sums = add_rows(terms, self.group, len(self.present), self.cells.hardware)
-        return self.cells.across_shards(sums)

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxtyping import Float
 
+from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._mcmc.terms.base import Conditional, Report, Sampler, Streams
 
@@ -42,6 +43,17 @@ class ScaledSampler(Sampler):
             streams, state, self._inside(given), value / self.multiplier
         )
         return state, self.multiplier * value
+
+    @property
+    def partners(self) -> list[str]:
+        """The inner term's, which have the same multiplier."""
+        return self.inner.partners
+
+    def trade(
+        self, stream: Stream, state: Any, partner: str, sampler: Any, theirs: Any
+    ) -> tuple[Any, Any]:
+        """The inner term's."""
+        return self.inner.trade(stream, state, partner, sampler.inner, theirs)
 
     def reweigh(self, state: Any, weight: Values) -> Any:
         """The inner term's."""
