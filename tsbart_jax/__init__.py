@@ -3,6 +3,7 @@
 from tsbart_jax import datasets, kernels, mcmc
 from tsbart_jax._checks import DataWarning, SamplingWarning
 from tsbart_jax._estimators.classifier import TSBARTClassifier
+from tsbart_jax._estimators.counts import TSBARTCounts
 from tsbart_jax._estimators.loading import load
 from tsbart_jax._estimators.regressor import TSBARTRegressor
 from tsbart_jax._estimators.survival import TSBARTSurvival
@@ -21,6 +22,7 @@ __all__ = [
     "Prior",
     "SamplingWarning",
     "TSBARTClassifier",
+    "TSBARTCounts",
     "TSBARTRegressor",
     "TSBARTSurvival",
     "Treatment",

@@ -63,7 +63,8 @@ def prepare(
     Parameters
     ----------
     estimator : estimator
-        Gives the model. It needs one kappa, and no `monotone` or `causes`.
+        Gives the model. It needs one kappa, and no `monotone`, `causes`, variance forest, counts
+        or third class.
     X, y, sample_weight
         As for its `fit`.
     **fit_arguments
@@ -88,6 +89,8 @@ def prepare(
     settings = settings_of(estimator)
     if settings.sampler == "surrogate":
         raise ValueError("prepare needs the latent sampler. Use fit for the surrogate.")
+    if settings.variance == "forest" or "dispersion" in settings.names:
+        raise ValueError("Counts and variance='forest' need the estimator's warm-up. Use fit.")
     settings.sampler, table = "latent", Table(X)
     fit = plan_one(settings, "prepare", table, y, sample_weight, **fit_arguments)
     spread = np.float32(fit.outcome.link.unit)

@@ -126,7 +126,7 @@ def limit_trials(tally: Tally, most: int) -> Tally:
     cells and profiles keep their numbers, so the units still point at them.
     """
     cells = tally.cells
-    extra = np.ceil(tally.weight / most).astype(np.int64) - 1
+    extra = np.ceil(tally.weight / most).astype(np.int64).clip(1) - 1
     copies = np.zeros(cells.codes.shape[1], np.int64)
     np.maximum.at(copies, cells.profile, extra)
     source = np.repeat(np.arange(len(extra)), extra)

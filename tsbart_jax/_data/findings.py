@@ -11,6 +11,7 @@ class Flag(StrEnum):
     FAR_RESPONSES = "far responses"
     SKEWED = "skewed"  # are a linear fit's residuals
     PILED = "piled"  # are most responses, on the lowest or the highest value
+    COUNTS = "counts"  # is what the response looks like
     FIXED = "fixed"  # is the response, at some value of the target
 
 

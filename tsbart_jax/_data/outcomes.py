@@ -3,17 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import narwhals as nw
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from tsbart_jax._checks import refuse_rows, some, warn
+from tsbart_jax._checks import refuse_rows, warn
 from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.features import Weights, distribution
 from tsbart_jax._data.findings import Findings, Flag
-from tsbart_jax._data.labels import label
-from tsbart_jax._data.table import Table, as_array
+from tsbart_jax._data.table import Table
 from tsbart_jax._stored import stored
 
 NUMBER = Units("number")
@@ -114,39 +112,6 @@ def learn_scale(y: Column, weight: Weights, rounded_to: float | None) -> Scale:
     mean = hosts.total(share @ unit)
     spread = np.sqrt(hosts.total(share @ (unit - mean) ** 2))
     return Scale(y.name, float(low + mean * (high - low)), float(spread * (high - low)), rounded_to)
-
-
-def learn_classes(y: Any, column: Column) -> np.ndarray:
-    """The two labels in sorted order, and in the type they came in."""
-    if column.units.kind == "category":
-        found = [column.levels[int(i)] for i in np.unique(column.values)]
-    else:
-        found = list(column.units.restore(np.unique(column.numbers("The response"))))
-    distinct = {label(level): level for part in hosts.gather(found) for level in part}
-    if len(distinct) != 2:
-        problem = "only one class" if len(distinct) < 2 else f"{len(distinct):,} classes"
-        raise ValueError(
-            f"Only binary classification is supported, but the response {column.name!r} has "
-            f"{problem}: {some(distinct.values())}. Recode it to two, or use TSBARTRegressor if it "
-            "is continuous."
-        )
-    levels = list(distinct.values())
-    mixed = isinstance(levels[0], str) != isinstance(levels[1], str)
-    classes = np.array(sorted(levels, key=str if mixed else None), object if mixed else None)
-    if column.units.kind != "number":
-        return classes
-    native = nw.from_native(y, pass_through=True, allow_series=True)
-    first = as_array(native.head(1).to_numpy() if hasattr(native, "implementation") else y).flat[0]
-    dtype = np.asarray(first).dtype
-    return classes.astype(dtype) if dtype.kind in "biu" and (classes % 1 == 0).all() else classes
-
-
-def is_second_class(column: Column, classes: np.ndarray) -> Bool[np.ndarray, " row"]:
-    """Which rows have the later label."""
-    found = column.as_categories().positions_in(list(map(label, classes)))
-    problem = f"The response {column.name!r} is not one of the classes {some(classes)}"
-    refuse_rows(found < 0, problem, "Use the labels that the model was fitted with.")
-    return found == 1
 
 
 def weighted_rows(weight: Weights) -> np.ndarray | slice:

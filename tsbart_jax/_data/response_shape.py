@@ -18,6 +18,7 @@ from tsbart_jax._data.warps import bulk
 WILD_GAP = 2.0  # times the range of the other responses
 SKEWED = 0.15  # Kelley's skewness, beyond chance; an exponential's is 0.46
 PILED = 0.5  # the share of responses at the lowest or the highest value
+MANY_ZEROS = 0.25
 FIXED, FEWEST_FIXED = 0.9, 8  # the share of a target value's rows that are equal, and their number
 
 
@@ -60,6 +61,32 @@ def check_response(
         remedy = remedy_for_far_values(skewed)
         warn(f"The response {y.name!r} has values far from all the others: {some(far)}. {remedy}")
         findings.add(Flag.FAR_RESPONSES, "far responses", some(far))
+
+
+def check_counts(y: Column, weight: Weights, findings: Findings) -> None:
+    """Find counts with many zeros, or rates that are counts over their weights."""
+    values, events = y.values, y.values * weight
+    zeros = np.average(values == 0, weights=weight)
+    if values.min() < 0 or len(np.unique(values)) < 3:
+        return
+    if not (values % 1).any() and zeros >= MANY_ZEROS:
+        looks = f"counts, of which {zeros:.0%} are 0"
+        remedy = "Use TSBARTCounts, with exposure= if rows were watched for different times."
+    elif (
+        np.allclose(events, events.round(), 1e-9, 1e-6)
+        and (values % 1).any()
+        and weight.std() > 0.1 * weight.mean()
+        and weight.max() > 20
+    ):
+        looks = "counts over sample_weight"
+        remedy = "Give TSBARTCounts the counts, and those weights as its exposure=."
+    else:
+        return
+    warn(
+        f"The response {y.name!r} looks like {looks}. Their noise grows with their mean, so normal "
+        f"errors give bands of the wrong width, and means that can be negative. {remedy}"
+    )
+    findings.add(Flag.COUNTS, "the response looks like", looks)
 
 
 def check_fixed(y: Column, rows: Rows, findings: Findings) -> None:

@@ -38,7 +38,7 @@ class Design(NamedTuple):
         return Design(self.codes[:, rows], {name: mark[rows] for name, mark in self.marks.items()})
 
 
-@stored("columns", "names named covariates groups arms more_groups", covariates="features")
+@stored("columns", "names named covariates groups arms more_groups exposure", covariates="features")
 @dataclass(frozen=True)
 class Schema:
     """`features` follow the columns of X, with None at those that have another role."""
@@ -49,6 +49,7 @@ class Schema:
     groups: Groups | None = None
     arms: Arms | None = None
     more_groups: tuple[Groups, ...] = ()
+    exposure: int | None = None  # the position of that column
 
     @property
     def groupings(self) -> dict[str, Groups]:
@@ -60,6 +61,7 @@ class Schema:
     def target(self) -> int | None:
         """The position of the target's column, if it is one."""
         taken: list[int | None] = [groups.position for groups in self.groupings.values()]
+        taken += [self.exposure]
         taken += [self.arms.position, self.arms.source] if self.arms else []
         return next((i for i, f in enumerate(self.features) if f is None and i not in taken), None)
 
@@ -87,6 +89,7 @@ class Schema:
         """Our columns in a new table."""
         optional = {self.target: "target"} if target_optional and self.target is not None else {}
         optional |= {groups.position: "groups" for groups in self.groupings.values()}
+        optional |= {} if self.exposure is None else {self.exposure: "exposure"}
         return Match(table, self.names, self.named and table.named, optional)
 
     def design(
@@ -99,6 +102,8 @@ class Schema:
         """All that the terms need of a table but the target. `any_arm` puts all in arm 1."""
         match, arms = self.match(table, target_optional), self.arms
         unread = {i: role for i, role in match.optional.items() if i == self.target}
+        if self.exposure is not None and (target_optional or any_arm):  # curves are of the rate
+            unread[self.exposure] = "exposure"
         match.check(unread | ({arms.position: "treatment"} if arms and any_arm else {}))
         codes, marks = self.encode(match, rows), {}
         for mark, groups in self.groupings.items():
@@ -139,17 +144,18 @@ def learn_schema(
     weight: Weights,
     groups: Any = None,
     treatment: Treatment | None = None,
+    exposure: Any = None,
 ) -> Schema:
     """From the rows that have weight."""
     names = list(map(str, table.names))
     if any(theirs != names for theirs in hosts.gather(names)):
         raise ValueError("The hosts' tables have different columns. Pass the same, in one order.")
-    roles = _locate_roles(table, target, groups, treatment)
+    roles = _locate_roles(table, target, groups, treatment, exposure)
     features = [
         None if i in roles.values() else learn_feature(table.column(i).take(rows), weight)
         for i in range(len(names))
     ]
-    schema = Schema(table.names, table.named, features)
+    schema = Schema(table.names, table.named, features, exposure=roles.get("exposure"))
     if positions := [i for role, i in roles.items() if role.startswith("groups")]:
         first, *more = (Groups.learn(i, table.column(i, labels=True).take(rows)) for i in positions)
         schema = replace(schema, groups=first, more_groups=tuple(more))
@@ -170,7 +176,7 @@ def learn_schema(
 
 
 def _locate_roles(
-    table: Table, target: int | None, groups: Any, treatment: Treatment | None
+    table: Table, target: int | None, groups: Any, treatment: Treatment | None, exposure: Any
 ) -> dict[str, int]:
     several = np.ndim(groups) == 1 and not (isinstance(groups, tuple) and groups in table.names)
     if several and len(groups) > len(table.names):
@@ -178,7 +184,7 @@ def _locate_roles(
     wanted = (
         {f"groups[{i}]": name for i, name in enumerate(groups)} if several else {"groups": groups}
     )
-    wanted["treatment"] = treatment and treatment.column
+    wanted |= {"treatment": treatment and treatment.column, "exposure": exposure}
     if treatment and not is_chance(treatment.propensity):
         wanted["propensity"] = treatment.propensity
     roles = {} if target is None else {"target": target}

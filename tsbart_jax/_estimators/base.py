@@ -1,4 +1,4 @@
-"""What the three estimators share."""
+"""What all the estimators share."""
 
 from typing import Any, Generic, Self, TypeVar, cast
 

@@ -1,4 +1,4 @@
-"""Binary outcomes."""
+"""Classes."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -6,29 +6,30 @@ from typing import Any
 import numpy as np
 from sklearn.base import ClassifierMixin
 
-from tsbart_jax._estimators.base import Estimator
 from tsbart_jax._estimators.docs import documented
-from tsbart_jax._fitting.outcomes.binary import Binary
-from tsbart_jax._posterior import binary
-from tsbart_jax._posterior.curves import Curves
+from tsbart_jax._estimators.targeted import Targeted
+from tsbart_jax._fitting.outcomes.classes import Classes
+from tsbart_jax._posterior import classes
 
 
 @documented("binary")
 @dataclass(eq=False, repr=False)
-class TSBARTClassifier(ClassifierMixin, Estimator[binary.BinaryPosterior]):
-    """A probit model for two classes, whose probability is smooth in one column.
+class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
+    """A probit model for classes, whose probabilities are smooth in one column.
+
+    Three or more classes are ordered if `y` is an ordered categorical or an Enum.
 
     Attributes
     ----------
-    classes_ : ndarray of shape (2,)
-        The labels, in sorted order.
+    classes_ : ndarray of shape (class,)
+        The labels, sorted. Three or more ordered classes are in their own order.
 
     Examples
     --------
     >>> ax = model.predict_curves(X.head(3)).plot()
     """
 
-    __module__, _outcome = "tsbart_jax", Binary
+    __module__, _outcome = "tsbart_jax", Classes
 
     target: Any = None
     _: KW_ONLY
@@ -41,7 +42,7 @@ class TSBARTClassifier(ClassifierMixin, Estimator[binary.BinaryPosterior]):
 
         Returns
         -------
-        ndarray of shape (row, 2)
+        ndarray of shape (row, class)
             In the order of `classes_`.
 
         Examples
@@ -49,11 +50,11 @@ class TSBARTClassifier(ClassifierMixin, Estimator[binary.BinaryPosterior]):
         >>> model.predict_proba(X.head(3)).shape
         (3, 2)
         """
-        return binary.probabilities(self._posterior(), X)
+        return classes.probabilities(self._posterior(), X)
 
     @documented("binary")
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's more probable class.
+        """Each row's most probable class.
 
         Returns
         -------
@@ -65,17 +66,19 @@ class TSBARTClassifier(ClassifierMixin, Estimator[binary.BinaryPosterior]):
         >>> model.predict(X.head(3)).dtype
         dtype('bool')
         """
-        second = self.predict_proba(X)[:, 1] > 0.5
-        return self.classes_[second.astype(int)]
+        likeliest = self.predict_proba(X).argmax(1)
+        return self.classes_[likeliest]
 
     @documented("binary")
-    def predict_interval(self, X: Any, level: float = 0.95, noise: bool = False) -> np.ndarray:
-        """The interval of each row's probability of the second class.
+    def predict_interval(
+        self, X: Any, level: float = 0.95, noise: bool = False, *, label: Any = None
+    ) -> np.ndarray:
+        """The interval of each row's probability of a class.
 
         Returns
         -------
         ndarray of shape (row, 2)
-            The lower and the upper end.
+            The lower and the upper end. Beyond two classes and with no `label`, (row, class, 2).
 
         Examples
         --------
@@ -85,27 +88,13 @@ class TSBARTClassifier(ClassifierMixin, Estimator[binary.BinaryPosterior]):
             raise ValueError(
                 "noise=True is for the regressor: a class has no interval. Leave it out."
             )
-        return self._posterior().interval(X, level)
+        return self._posterior().about(label).interval(X, level)
 
-    @documented("binary", X="curves")
-    def predict_curves(self, X: Any, grid: Any = None, level: float = 0.95) -> Curves:
-        """Each row's probability of the second class along the target.
-
-        Returns
-        -------
-        Curves
-            The posterior mean and band, as (row, point).
-
-        Examples
-        --------
-        >>> model.predict_curves(X.head(3)).mean.shape
-        (3, 8)
-        """
-        return self._posterior().curves(X, grid, level)
-
-    @documented("binary")
-    def plot_fit(self, X: Any, y: Any, ax: Any = None) -> Any:
-        """Draw the second class's share along the target, against the model's band for it.
+    @documented("binary", sample_weight="average")
+    def plot_fit(
+        self, X: Any, y: Any, ax: Any = None, *, sample_weight: Any = None, label: Any = None
+    ) -> Any:
+        """Draw a class's share, or each's, along the target, against the model's band for it.
 
         Returns
         -------
@@ -116,7 +105,7 @@ class TSBARTClassifier(ClassifierMixin, Estimator[binary.BinaryPosterior]):
         --------
         >>> ax = model.plot_fit(X, y)
         """
-        return binary.plot_fit(self._posterior(), X, y, ax)
+        return classes.plot_fit(self._posterior().about(label), X, y, sample_weight, ax)
 
     @documented("binary")
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
@@ -132,9 +121,4 @@ class TSBARTClassifier(ClassifierMixin, Estimator[binary.BinaryPosterior]):
         >>> model.log_likelihood(X, y).shape[2]
         300
         """
-        return binary.log_likelihood(self._posterior(), X, y)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        return classes.log_likelihood(self._posterior(), X, y)

@@ -59,8 +59,13 @@ monotone : {"increasing", "decreasing"}, optional
     Project each draw's curve onto such functions of the target.
 rounded_to : float, optional
     Responses on a multiple of this are taken as rounded to it, and others as exact.
-variance : {"constant", "smooth"}, default "constant"
-    "smooth" lets the noise change along the target.
+exposure : str or int, optional
+    The column of `X` that a count is in proportion to, such as person-years. No tree splits on it.
+dispersion : {"learned", "none"}, default "learned"
+    A negative binomial whose dispersion is sampled, or Poisson counts.
+variance : {"constant", "smooth", "forest"}, default "constant"
+    "smooth" lets the noise change along the target; "forest", with the covariates and the
+    treatment too.
 errors : {"normal", "student"}, default "normal"
     "student" gives the noise heavy tails. It suits wild values, and not skew.
 sampler : {"auto", "latent", "surrogate"}, default "auto"
@@ -80,6 +85,10 @@ y/survival : array-like of shape (row, 2), or structured array
     The time, and the event: 0/1 or Boolean, or with `causes` its cause.
 sample_weight : array-like of shape (row,), optional
     A weight of k counts a row k times.
+sample_weight/average : array-like of shape (row,), optional
+    The rows' weights in the average.
+label : optional
+    The class to give. Of two, it is by default the second.
 checkpoint : path, optional
     The fit is saved there as it goes, and resumes from it if it is there.
 checkpoint_seconds : float, default 30.0
@@ -91,7 +100,7 @@ subject : array-like of shape (row,), optional
 n_draws/more : int
     How many draws to make.
 latent : bool, default False
-    Keep probabilities on the probit scale. A regressor's mean is its latent value.
+    Keep probabilities on the probit scale, and counts on the log scale.
 grid : array-like of shape (point,), optional
     Values of the target. By default its training values, or 50 points if it had more. For
     survival, the periods' ends.
@@ -108,7 +117,7 @@ control_fraction : float, default 1.0
 level : float, default 0.95
     The probability of each equal-tailed interval.
 noise : bool, default False
-    For a new observation, and not for its mean. Only the regressor takes True.
+    For a new observation, and not for its mean. The classifier does not take True.
 column : str or int
     The covariate to set.
 values : array-like of shape (value,), optional
@@ -152,6 +161,13 @@ example/binary
     >>> data = datasets.make_simulation1(300, random_state=0)  # synthetic
     >>> X, y = data.X, data.y > 0
     >>> model = TSBARTClassifier("t", random_state=0).fit(X, y)
+example/counts
+    >>> import numpy as np
+    >>> from tsbart_jax import TSBARTCounts, datasets
+    >>> data = datasets.make_simulation1(300, random_state=0)  # synthetic
+    >>> X = data.X.assign(years=1 + data.X.index % 5)
+    >>> y = np.random.default_rng(0).poisson(X.years * np.exp(data.y / 2))
+    >>> model = TSBARTCounts("t", exposure="years", random_state=0).fit(X, y)
 example/survival
     >>> from tsbart_jax import TSBARTSurvival, datasets
     >>> data = datasets.make_simulation2(300, random_state=0)  # synthetic

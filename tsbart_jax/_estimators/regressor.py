@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from tsbart_jax._estimators.base import Estimator
 from tsbart_jax._estimators.docs import documented
+from tsbart_jax._estimators.targeted import Targeted
 from tsbart_jax._fitting.outcomes.continuous import Continuous
 from tsbart_jax._posterior import continuous
-from tsbart_jax._posterior.curves import Curves
 
 
 @documented("regression")
 @dataclass(eq=False, repr=False)
-class TSBARTRegressor(RegressorMixin, Estimator[continuous.ContinuousPosterior]):
+class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
     """A sum of trees whose leaves are smooth curves in one column, for a continuous outcome.
 
     Attributes
@@ -69,24 +68,8 @@ class TSBARTRegressor(RegressorMixin, Estimator[continuous.ContinuousPosterior])
             return continuous.new_observation(self._posterior(), X, level)
         return self._posterior().interval(X, level)
 
-    @documented("regression", X="curves")
-    def predict_curves(self, X: Any, grid: Any = None, level: float = 0.95) -> Curves:
-        """Each row's mean along the target.
-
-        Returns
-        -------
-        Curves
-            The posterior mean and band, as (row, point).
-
-        Examples
-        --------
-        >>> model.predict_curves(X.head(3), grid=[2, 4.5]).mean.shape
-        (3, 2)
-        """
-        return self._posterior().curves(X, grid, level)
-
-    @documented("regression")
-    def plot_fit(self, X: Any, y: Any, ax: Any = None) -> Any:
+    @documented("regression", sample_weight="average")
+    def plot_fit(self, X: Any, y: Any, ax: Any = None, *, sample_weight: Any = None) -> Any:
         """Draw three quantiles of `y` along the target, against the model's bands for them.
 
         Returns
@@ -98,7 +81,7 @@ class TSBARTRegressor(RegressorMixin, Estimator[continuous.ContinuousPosterior])
         --------
         >>> ax = model.plot_fit(X, y)
         """
-        return continuous.plot_fit(self._posterior(), X, y, ax)
+        return continuous.plot_fit(self._posterior(), X, y, sample_weight, ax)
 
     @documented("regression")
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:

@@ -35,7 +35,7 @@ def normal_baseline(settings: Settings, rows: Rows, y: Points) -> tuple[dict[str
         share * totals.weight.sum(),
     )
     smooth = fit_smooth(light, periodic)
-    term = _term(smooth, totals.weight * np.exp(-2 * smooth.log_settings[2]))
+    term = curve_term(smooth, totals.weight * np.exp(-2 * smooth.log_settings[2]))
     # The sampler sees the curve at the knots, so take out its starting slope around each of them.
     slope = (smooth(rows.knots + STEP) - smooth(rows.knots - STEP)) / (2 * STEP)
     return {"baseline": term}, slope[rows.knot] * (rows.position - rows.knots[rows.knot])
@@ -56,9 +56,10 @@ def probit_baseline(
     fixed = curve(rows.knots)
     if settings.baseline == "mean":
         return terms, fixed
-    sampled = _term(*fit_probit(rows.knots, counts, fixed, periodic))
+    sampled = curve_term(*fit_probit(rows.knots, counts, fixed, periodic))
     return {"baseline": sampled, **terms}, fixed
 
 
-def _term(smooth: Smooth, precision: Points) -> CurveTerm:
+def curve_term(smooth: Smooth, precision: Points) -> CurveTerm:
+    """A sampled baseline that starts at this fit."""
     return CurveTerm(smooth.cosines, smooth.log_settings[:2], smooth.coefficients, precision)

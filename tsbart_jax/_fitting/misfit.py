@@ -20,7 +20,9 @@ from tsbart_jax._running.job import Candidate
 CHANCE = 0.002  # of a false alarm, for each check
 WILD, UNEVEN, BIASED = 6.0, 1.6, 0.25  # errors' sds; a ratio of sds; errors' sds
 MISSED = 0.1  # of the scale of Student errors
+UNEVEN_BY_COLUMN, OVERDISPERSED = 2.0, 1.3  # a ratio of sds; one of variances
 SLIGHT = 0.03  # noise below this share of sd(y) is mostly the model's own approximations
+MOST_TESTED = 100  # columns
 N_RANGES, FEWEST = 24, 25  # of the target, and the rows in each
 
 
@@ -30,6 +32,7 @@ class Residuals(NamedTuple):
     errors: Errors
     knot: np.ndarray
     raw: np.ndarray
+    profile: np.ndarray  # its place in the shards' rows of codes, laid end to end
 
 
 def of_counts(fit: Fit) -> list[str]:
@@ -49,6 +52,8 @@ def of_response(fit: Fit, name: Any) -> list[str]:
         return [missed]
     if np.median(fit.trace(False)["sigma"]) < SLIGHT:
         return []
+    if uneven := _uneven_in_covariates(fit, chains):  # which would pass for wild values too
+        return [] if fit.flagged(Flag.COUNTS) else [uneven]
     found = (
         _wild(fit, chains, name),
         _uneven(fit, chains),
@@ -57,20 +62,38 @@ def of_response(fit: Fit, name: Any) -> list[str]:
     return [text for text in found if text]
 
 
+def overdispersed(fit: Fit, name: Any) -> list[str]:
+    """For counts that were taken to be Poisson."""
+    if fit.settings["dispersion"] != "none" or fit.flagged(Flag.ODD_WEIGHTS):
+        return []
+    errors = _last_draws(fit, fit.candidate)[0].errors
+    # A Poisson count's squared error less itself has a mean of 0, and a variance of 2 mean^2.
+    excess = errors.copies @ (errors.error**2 - errors.response)
+    score = excess / np.sqrt(2 * errors.copies**2 @ errors.variance**2)
+    ratio = 1 + excess / (errors.copies @ errors.variance)
+    if ratio < OVERDISPERSED or score < -2 * special.ndtri(CHANCE):
+        return []
+    return [
+        f"The count {name!r} varies {ratio:.1f} times as much as Poisson counts would, even about "
+        "this fit. So the trees chase noise, and bands are too narrow. Set dispersion='learned'."
+    ]
+
+
 def _last_draws(fit: Fit, candidate: Candidate) -> list[Residuals]:
     return [_residuals(fit, candidate, i) for i in range(min(len(candidate.chains), 4))]
 
 
 def _residuals(fit: Fit, candidate: Candidate, chain: int) -> Residuals:
-    parts = []
+    parts: list[list[np.ndarray]] = []
     shards = fit.job.problems[candidate.problem].shards
     for shard, carry in zip(shards, candidate.chains[chain].states, strict=True):
         fitted = np.asarray(carry.state.fit, float)
         errors = shard.likelihood.errors(carry.state.working, fitted)
         knot, raw = shard.cell_knots[errors.cell], errors.response - fitted.ravel()[errors.cell]
-        parts.append([array[errors.copies > 0] for array in (*errors, knot, raw)])
-    *arrays, knot, raw = map(np.concatenate, zip(*parts, strict=True))
-    return Residuals(Errors(*arrays), knot, raw)
+        profile = errors.cell % shard.bins[0].size + len(parts) * shard.bins[0].size
+        parts.append([array[errors.copies > 0] for array in (*errors, knot, raw, profile)])
+    *arrays, knot, raw, profile = map(np.concatenate, zip(*parts, strict=True))
+    return Residuals(Errors(*arrays), knot, raw, profile)
 
 
 def _skewed(fit: Fit, chains: list[Residuals]) -> bool:
@@ -96,12 +119,12 @@ def _missed_mean(fit: Fit, chains: list[Residuals], name: Any) -> str | None:
 
 
 def _wild(fit: Fit, chains: list[Residuals], name: Any) -> str | None:
-    errors, knot, _ = chains[0]
+    errors, knot = chains[0][:2]
     if fit.flagged(Flag.FAR_RESPONSES) or fit.settings.get("errors") == "student":
         return None
     sizes = np.median([np.abs(chain.errors.error) for chain in chains], axis=0)
     # Each is judged against the noise near it, which may be more than the rest have.
-    ranges = _ranges(chains[0], 4)
+    ranges = _ranges(knot, errors.copies, 4)
     overall = np.quantile(sizes, 0.9, weights=errors.copies, method="inverted_cdf")
     local = np.array([np.quantile(sizes[ranges == i], 0.9) for i in np.unique(ranges)])
     sd = np.maximum(np.maximum(local[ranges], overall) / special.ndtri(0.95), 0.5)
@@ -121,26 +144,60 @@ def _wild(fit: Fit, chains: list[Residuals], name: Any) -> str | None:
     )
 
 
-def _uneven(fit: Fit, chains: list[Residuals]) -> str | None:
-    """Levene's test, which heavy tails do not mislead."""
-    ranges, count = _ranges(chains[0], 4), chains[0].errors.copies
+def _levene(chains: list[Residuals], ranges: np.ndarray) -> tuple[np.ndarray, float]:
+    """The errors' sd in each range, and the p-value of a test that heavy tails do not mislead."""
+    count = chains[0].errors.copies
     mass, n_rows = np.bincount(ranges, count), _effective(ranges, count)
-    explained = fit.flagged(Flag.FIXED)  # where variance='smooth' would collapse
-    if len(mass) < 2 or explained or fit.settings.get("variance") == "smooth":
-        return None
     spreads, scores = [], []
     for chain in chains:
         size = np.abs(chain.errors.error)
         means, overall = np.bincount(ranges, count * size) / mass, count @ size / count.sum()
         spreads.append(means * np.sqrt(np.pi / 2))
-        scores.append(
-            n_rows @ (means - overall) ** 2 / (count @ (size - means[ranges]) ** 2 / count.sum())
-        )
-    spread = np.median(spreads, axis=0)
-    if (
-        special.chdtrc(len(mass) - 1, np.median(scores)) > CHANCE
-        or spread.max() < UNEVEN * spread.min()
-    ):
+        within = count @ (size - means[ranges]) ** 2 / count.sum()
+        scores.append(n_rows @ (means - overall) ** 2 / max(within, 1e-12))
+    chance = special.chdtrc(len(mass) - 1, np.median(scores)) if len(mass) > 1 else 1.0
+    return np.median(spreads, axis=0), chance
+
+
+def _uneven_in_covariates(fit: Fit, chains: list[Residuals]) -> str | None:
+    """Between the arms, or between the ranges or levels of a column."""
+    schema, shards = fit.schema, fit.job.problems[0].shards
+    if fit.settings.get("variance") == "forest" or fit.settings.get("rounded_to"):
+        return None
+    columns = {f"with {feature.name!r}": i for i, feature in enumerate(schema.usable.values())}
+    tests = [
+        (name, [shard.bins[i] for shard in shards], UNEVEN_BY_COLUMN) for name, i in columns.items()
+    ]
+    if schema.arms:
+        name = f"between the arms of {schema.names[schema.arms.position]!r}"
+        tests.insert(0, (name, [shard.marks["arm"] for shard in shards], UNEVEN))
+    # What the target explains is for variance='smooth' to mend, so it is divided out.
+    along = _ranges(chains[0].knot, chains[0].errors.copies, 4)
+    by_target = _levene(chains, along)[0]
+    unit = np.maximum(by_target / by_target.mean(), 1e-3)[along]
+    chains = [c._replace(errors=c.errors._replace(error=c.errors.error / unit)) for c in chains]
+    for name, codes, limit in tests[:MOST_TESTED]:
+        code = np.concatenate(codes, axis=None)[chains[0].profile]
+        spread, chance = _levene(chains, _ranges(code, chains[0].errors.copies, 4))
+        if chance < CHANCE / len(tests) and spread.max() > limit * spread.min():
+            spread *= np.median(fit.trace()["sigma"])
+            return (
+                f"The noise changes {name}: its standard deviation goes from about "
+                f"{spread.min():.3g} to {spread.max():.3g}. So the fit follows the noisy rows too "
+                "closely, and bands are too narrow there and too wide elsewhere. Set "
+                "variance='forest'."
+            )
+    return None
+
+
+def _uneven(fit: Fit, chains: list[Residuals]) -> str | None:
+    """Along the target."""
+    # Where the response is fixed, variance='smooth' would collapse.
+    if fit.flagged(Flag.FIXED) or fit.settings.get("variance", "constant") != "constant":
+        return None
+    ranges = _ranges(chains[0].knot, chains[0].errors.copies, 4)
+    spread, chance = _levene(chains, ranges)
+    if chance > CHANCE or spread.max() < UNEVEN * spread.min() or fit.flagged(Flag.COUNTS):
         return None
     spread *= np.median(fit.trace()["sigma"])
     low, high = (
@@ -154,7 +211,10 @@ def _uneven(fit: Fit, chains: list[Residuals]) -> str | None:
 
 
 def _biased(fit: Fit, chains: list[Residuals], known_variance: bool) -> str | None:
-    ranges, count = _ranges(chains[0], N_RANGES), chains[0].errors.copies
+    ranges, count = (
+        _ranges(chains[0].knot, chains[0].errors.copies, N_RANGES),
+        chains[0].errors.copies,
+    )
     sums = np.median([np.bincount(ranges, count * chain.errors.error) for chain in chains], 0)
     variances = np.median([np.bincount(ranges, count * c.errors.variance) for c in chains], 0)
     mass = np.bincount(ranges, count)
@@ -176,12 +236,12 @@ def _biased(fit: Fit, chains: list[Residuals], known_variance: bool) -> str | No
     )
 
 
-def _ranges(residuals: Residuals, most: int) -> np.ndarray:
-    """Number runs of knots that have about equal weight."""
-    mass = np.bincount(residuals.knot, residuals.errors.copies)
-    n_ranges = np.clip(len(residuals.knot) // FEWEST, 1, most)
+def _ranges(values: np.ndarray, copies: np.ndarray, most: int) -> np.ndarray:
+    """Number runs of knots, or of codes, that have about equal weight."""
+    mass = np.bincount(values, copies)
+    n_ranges = np.clip(len(values) // FEWEST, 1, most)
     number = ((np.cumsum(mass) - mass / 2) / mass.sum() * n_ranges).astype(np.int64)
-    return np.unique(number[residuals.knot], return_inverse=True)[1]
+    return np.unique(number[values], return_inverse=True)[1]
 
 
 def _effective(ranges: np.ndarray, count: np.ndarray) -> np.ndarray:

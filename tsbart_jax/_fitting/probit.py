@@ -12,14 +12,13 @@ from tsbart_jax._data.target import Points
 from tsbart_jax._fitting.baseline import probit_baseline
 from tsbart_jax._fitting.event_totals import EventTotals
 from tsbart_jax._fitting.outcomes.base import Arranged
-from tsbart_jax._fitting.settings import Settings
+from tsbart_jax._fitting.settings import Settings, refuse_noise_prior
 from tsbart_jax._fitting.shards import pack
 from tsbart_jax._mcmc.likelihoods.base import Likelihood
 from tsbart_jax._mcmc.likelihoods.latent import Latent
 from tsbart_jax._mcmc.likelihoods.probit import Histories, Trials
 from tsbart_jax._mcmc.likelihoods.rates import Rates
 from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
-from tsbart_jax._model.prior import Prior
 
 RARE, CROWDED = 0.01, 8  # the surrogate wins below this event rate, or above these trials a cell
 
@@ -28,9 +27,7 @@ def choose_sampler(
     settings: Settings, rows: Rows, problems: list[list[Tally]], rates: bool = False
 ) -> str:
     """One for all the problems."""
-    prior = settings.prior or Prior()
-    if (prior.nu, prior.q, prior.sigma) != (Prior.nu, Prior.q, None):
-        raise ValueError("A probit model has no noise to set. Remove nu, q and sigma from Prior.")
+    refuse_noise_prior(settings, "A probit model")
     fractional = bool(hosts.largest((rows.weight % 1 > 0).any()))
     if settings.sampler == "latent" and fractional:
         raise ValueError("sampler='latent' needs whole sample_weight values. Use sampler='auto'.")
@@ -86,4 +83,6 @@ def by_knot(tallies: list[Tally], rows: Rows, rates: bool) -> EventTotals:
 
 def _totals(rows: Rows, tallies: list[Tally]) -> np.ndarray:
     """The cells, the trials and the events of all hosts."""
-    return hosts.total(np.sum([[len(t.weight), t.weight.sum(), t.total.sum()] for t in tallies], 0))
+    return hosts.total(
+        np.sum([[np.count_nonzero(t.weight), t.weight.sum(), t.total.sum()] for t in tallies], 0)
+    )

@@ -24,6 +24,7 @@ SHOWN_SETTINGS = (
     "rounded_to",
     "variance",
     "errors",
+    "dispersion",
     "prior",
 )
 
@@ -98,7 +99,7 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
             verdict = "binds" if share > diagnostics.BINDING_SHARE else "does not bind"
             run[f"{limit} limit"] = f"{verdict} ({share:.1%} of trees reach it)"
         run["WAIC"] = f"{fit.waic[repr(candidate.kappa)]:,.1f}"
-        if fit.sample is not None:
+        if fit.sample is not None and len(getattr(fit.outcome, "classes", ())) <= 2:
             data |= dict([causal.headline(posterior(), fit.sample)])
         table, notes = _convergence(trace)
         convergence = [*([_between_groups(posterior())] if fit.schema.groups else []), table]
@@ -114,7 +115,9 @@ def inference_data(trace: dict[str, np.ndarray], log_likelihood: np.ndarray | No
     """ArviZ's container: InferenceData before its version 1, and a DataTree from then on."""
     arviz = plots.optional("arviz", "arviz")
     stats = {"acceptance": trace["acceptance"], "total_log_likelihood": trace["log_likelihood"]}
-    posterior = {k: trace[k] for k in ("scale", "n_leaves", *diagnostics.SPREADS) if k in trace}
+    posterior = {
+        k: trace[k] for k in ("scale", "n_leaves", "dispersion", *diagnostics.SPREADS) if k in trace
+    }
     groups = {"posterior": posterior, "sample_stats": stats}
     if log_likelihood is not None:
         groups["log_likelihood"] = {"y": log_likelihood}
@@ -165,6 +168,13 @@ def _convergence(trace: dict[str, np.ndarray]) -> tuple[list[list[str]], list[st
                 "The chains differ on a few fitted values, as BART's do. The bands pool them, and "
                 "so include that doubt. More chains would steady those rows."
             )
+    if "dispersion" in trace and (result := diagnostics.mixing(trace["dispersion"])):
+        figures = (
+            f"{trace['dispersion'].mean():.4g}",
+            f"{result.r_hat[0]:.3f}",
+            f"{result.ess[0]:,.0f}",
+        )
+        table.append(["dispersion", *figures])
     for name in diagnostics.SPREADS:
         if name in trace and (result := diagnostics.mixing(trace[name])):
             mean, r_hat, ess = trace[name].mean(), result.r_hat[0], result.ess[0]

@@ -130,7 +130,8 @@ def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np
     if len(read_causes((fit.settings if fit else vars(settings)).get("causes"))) > 1:
         raise ValueError("sample_prior shows one hazard, and so takes no causes. Leave them out.")
     if fit is not None:
-        schema, target, outcome, terms = fit.schema, fit.target, fit.outcome, fit.candidate.terms
+        schema, target, outcome = fit.schema, fit.target, fit.outcome
+        by_problem = [candidate.terms for candidate in fit.candidates]
     elif len(kappa_grid(settings)) > 1:
         raise ValueError("sample_prior needs one kappa before fit. Set kappa to a number.")
     else:
@@ -138,13 +139,19 @@ def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np
         schema, target, outcome = settings.outcome.blank(settings, table)
         knots = target.axis.position(target.grid)
         rows = Rows(schema, target, schema.design(table), np.ones(table.n_rows), knots)
-        (terms,) = terms_by_kappa(settings, rows, outcome).values()
-    require_memory(*(term.draw_needs(3 * n_draws) for term in terms.values()))
+        by_problem = list(terms_by_kappa(settings, rows, outcome).values())
+    require_memory(
+        *(term.draw_needs(3 * n_draws) for terms in by_problem for term in terms.values())
+    )
     rng = np.random.default_rng(resolve_seed(settings.random_state))
+    surfaces = []
     with jax.default_device(resolve_devices(settings)[0].local_device):
-        draws = {name: term.from_prior(rng, n_draws) for name, term in terms.items()}
-    surface = replace(surface_of(terms, [draws], n_draws), n_threads=count_threads(settings.n_jobs))
-    return outcome.posterior(Sampled(schema, target, [surface], {})).draws(X)[0]
+        for terms in by_problem:
+            draws = {name: term.from_prior(rng, n_draws) for name, term in terms.items()}
+            surfaces.append(surface_of(terms, [draws], n_draws))
+    posterior = outcome.posterior(Sampled(schema, target, surfaces, {}))
+    surface = replace(posterior.surface, n_threads=count_threads(settings.n_jobs))
+    return replace(posterior, surface=surface).draws(X)[0]
 
 
 def _posterior(fit: Fit) -> Posterior:

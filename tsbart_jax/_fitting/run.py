@@ -79,7 +79,10 @@ def plan_one(
         raise TypeError(f"{who} does not take {', '.join(unknown)} for this estimator.")
     if len(kappa_grid(settings)) > 1 or settings.monotone or settings.causes is not None:
         raise ValueError(f"{who} needs one kappa, and no monotone or causes. Use fit for those.")
-    return plan_fit(settings, Data(table, y, read_weights(table, sample_weight), more))
+    fit = plan_fit(settings, Data(table, y, read_weights(table, sample_weight), more))
+    if len(fit.job.problems) > 1:
+        raise ValueError(f"{who} takes two classes at most. Use fit for more.")
+    return fit
 
 
 def _run(

@@ -1,4 +1,4 @@
-"""The arguments that all three estimators take, and their checks."""
+"""The arguments that all the estimators take, and their checks."""
 
 import copy
 import numbers
@@ -77,6 +77,8 @@ class Settings(Shared):
     sampler: str = "auto"
     grid: Any = None
     causes: Any = None
+    exposure: Any = None
+    dispersion: str = "learned"
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -131,13 +133,14 @@ def check_settings(settings: Settings) -> None:
     check_choice("baseline", settings.baseline, ["smooth", "mean"])
     check_choice("monotone", settings.monotone, [None, "increasing", "decreasing"])
     check_choice("sampler", settings.sampler, ["auto", "latent", "surrogate"])
-    check_choice("variance", settings.variance, ["constant", "smooth"])
+    check_choice("variance", settings.variance, ["constant", "smooth", "forest"])
+    check_choice("dispersion", settings.dispersion, ["learned", "none"])
     check_choice("errors", settings.errors, ["normal", "student"])
     if settings.rounded_to is not None:
         check_between("rounded_to", settings.rounded_to)
         if (settings.variance, settings.errors) != ("constant", "normal"):
             raise ValueError(
-                "rounded_to does not work with variance='smooth' or errors='student'. Drop one."
+                "rounded_to does not work with variance= or errors='student'. Drop one."
             )
     check_integer(
         "n_warmup + n_draws * thin, whose draws take memory,",
@@ -174,9 +177,16 @@ def kappa_grid(settings: Settings) -> list[float]:
     return sorted(set(map(float, values)))
 
 
-def roles_of(settings: Settings) -> tuple[Any, Treatment | None]:
-    """The groups' column and the treatment."""
-    return settings.groups, treatment_of(settings.treatment)
+def roles_of(settings: Settings) -> tuple[Any, Treatment | None, Any]:
+    """The groups' columns, the treatment and the exposure."""
+    return settings.groups, treatment_of(settings.treatment), settings.exposure
+
+
+def refuse_noise_prior(settings: Settings, who: str) -> None:
+    """For a model that has no sigma."""
+    prior = settings.prior or Prior()
+    if (prior.nu, prior.q, prior.sigma) != (Prior.nu, Prior.q, None):
+        raise ValueError(f"{who} has no noise to set. Remove nu, q and sigma from Prior.")
 
 
 def leaf_limit(settings: Settings, n_rows: float) -> int:

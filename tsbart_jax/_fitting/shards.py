@@ -25,6 +25,7 @@ from tsbart_jax._mcmc.likelihoods.flexible import Flexible
 from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
 from tsbart_jax._mcmc.likelihoods.given import Given
 from tsbart_jax._mcmc.likelihoods.rounded import Rounded
+from tsbart_jax._mcmc.likelihoods.uneven import Uneven
 from tsbart_jax._memory import require_memory
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.spread import NoiseBasis
@@ -86,33 +87,41 @@ def rounded_shards(rows: Rows, y: Points, width: Points, prior: Prior, sigma: fl
     return pack(rows, tallies, build)
 
 
-def flexible_shards(
-    rows: Rows, y: Points, prior: Prior, sigma: float, basis: NoiseBasis | None, student: bool
-) -> list[Shard]:
-    """Only equal rows collapse, since each distinct one has a weight of its own."""
+def distinct_rows(rows: Rows, values: np.ndarray) -> list[Tally]:
+    """A cell for each distinct row. A tally's total is its `values`, with the rows last."""
     keys, tallies = rows.keys, []
     for part in rows.by_shard():
-        unit, row = number_distinct(
-            *keys[:, part], rows.knot[part], np.unique(y[part], return_inverse=True)[1]
-        )
-        row = np.arange(len(y))[part][row]
+        numbers = [np.unique(a[part], return_inverse=True)[1] for a in np.atleast_2d(values)]
+        unit, row = number_distinct(*keys[:, part], rows.knot[part], *numbers)
+        row = np.arange(len(rows.weight))[part][row]
         profile, example = number_distinct(*keys[:, row])
         # In a panel a profile has one cell at each knot, so rows that share both cannot be in one.
         if len(number_distinct(profile, rows.knot[row])[1]) < len(row):
             profile = example = np.arange(len(row))
         cells = Occupied(keys[:, row[example]], profile, rows.knot[row])
-        tallies.append(
-            Tally(
-                cells, np.bincount(unit, rows.weight[part]), y[row], {"cell": np.arange(len(row))}
-            )
-        )
+        weight = np.bincount(unit, rows.weight[part])
+        tallies.append(Tally(cells, weight, values[..., row], {"cell": np.arange(len(row))}))
+    return tallies
+
+
+def flexible_shards(
+    rows: Rows,
+    y: Points,
+    prior: Prior,
+    sigma: float,
+    basis: NoiseBasis | None,
+    student: bool,
+    forest: bool,
+) -> list[Shard]:
+    """Only equal rows collapse, since each distinct one has a weight of its own."""
+    tallies, kind = distinct_rows(rows, y), Uneven if forest else Flexible
     noise = noise_prior(prior, sigma, rows, tallies)
 
     def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
         count, recorded = (
             layout.fill(position, by_cell) for by_cell in (tally.weight, tally.total)
         )
-        return Flexible(noise, count, recorded, None, np.float32(4) if student else None)
+        return kind(noise, count, recorded, None, np.float32(4) if student else None)
 
     shards = pack(rows, tallies, build)
     if basis is None:

@@ -20,6 +20,7 @@ from tsbart_jax._terms.base import Term
 from tsbart_jax._terms.curve import CurveTerm
 from tsbart_jax._terms.effect import EffectTerm
 from tsbart_jax._terms.forest import ForestTerm, padded_ranks
+from tsbart_jax._terms.noise import NoiseTerm
 from tsbart_jax.kernels import Kernel, Matern32, SquaredExponential
 
 EFFECT_SPLITS = Prior(base=0.25, power=3)  # Hahn, Murray and Carvalho's
@@ -28,7 +29,8 @@ EFFECT_RANK, EFFECT_SCALE = 16, 0.5  # in sd(y), or on the probit scale
 # stay Gaussian, since heavy tails there cost accuracy on real data.
 MAIN_BANDS, EFFECT_BANDS, ROUGH_BANDS = (1,), (0, 1), (0, 1, 3, 6)
 # The rough forest: one tree in so many, its scale over tau0, and its coefficients beyond the main.
-ROUGH_SHARE, ROUGH_SCALE, ROUGH_RANK = 8, 0.1, 9
+ROUGH_SHARE, ROUGH_SCALE, ROUGH_RANK = 8, 0.02, 9
+NOISE_SHARE, NOISE_SCALE = 5, 0.2  # the same for the variance forest, in log sigma
 
 
 def terms_by_kappa(
@@ -70,6 +72,8 @@ def terms_by_kappa(
             terms["effect_curve"] = EffectTerm(
                 _effect_curve(rows.target, rows.knots, n_rows), expected
             )
+        if settings.variance == "forest":
+            terms["noise"] = _noise_forest(forest, schema)
         if schema.groups:
             n_kept = settings.n_chains * settings.n_draws
             terms |= group_terms(rows, terms, basis_for(kappa, True), n_kept)
@@ -107,8 +111,24 @@ def _rough_forest(main: ForestTerm, kappa: float, rows: Rows, outcome: Outcome) 
         tau0=ROUGH_SCALE * main.tau0,
         n_trees=-(-main.n_trees // ROUGH_SHARE),
         bands=ROUGH_BANDS,
-        rough=True,
+        minor=True,
     )
+
+
+def _noise_forest(main: ForestTerm, schema: Schema) -> NoiseTerm:
+    prior = schema.tree_prior(Prior(), int(main.tree_prior.max_depth), with_propensity=False)
+    if schema.arms:
+        prior = replace(
+            prior,
+            n_codes=np.r_[2, prior.n_codes].astype(np.int32),
+            has_missing=np.r_[False, prior.has_missing],
+            categorical=np.r_[False, prior.categorical],
+            n_usable=prior.n_usable + np.int32(1),
+        )
+    constant = Basis(np.ones(4), np.zeros((2, 1)), 1, np.array([-1.0]))
+    n_trees, sparse = -(-main.n_trees // NOISE_SHARE), main.sparse and prior.n_usable > 1
+    limits = main.max_leaves, True, "grow_prune", bool(sparse)
+    return NoiseTerm(ForestTerm(constant, 1, prior, NOISE_SCALE, n_trees, *limits, minor=True))
 
 
 def _effect_forest(main: ForestTerm, basis: Basis, schema: Schema, n_trees: int) -> ForestTerm:

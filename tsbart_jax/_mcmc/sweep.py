@@ -74,8 +74,10 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
         name: state.values[name] if term.carries_value else _value(term, terms[name], state.working)
         for name, term in samplers
     }
-    fit = State(terms, values, state.working).fit
-    working = likelihood.update(next(streams), state.working, fit, model.shards)
+    fit, working = State(terms, values, state.working).fit, state.working
+    for name, term in samplers:
+        terms[name], working = term.revise(streams, terms[name], likelihood, working, fit)
+    working = likelihood.update(next(streams), working, fit, model.shards)
     if likelihood.reweighs:
         terms = {name: term.reweigh(terms[name], working.weight) for name, term in samplers}
     correction = likelihood.correction(working, model.shards)

@@ -131,7 +131,7 @@ def _in_both_arms(
 
 
 def _labels(posterior: Posterior, table: Table, scale: str, quantity: str) -> Labels:
-    ratio, label = posterior.scales[scale]
+    ratio, label, _ = posterior.scales[scale]
     labels = posterior.labels(table, f"{label.format(quantity)}, treated against untreated")
     return replace(labels, reference=float(ratio))
 

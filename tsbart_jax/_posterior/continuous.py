@@ -6,16 +6,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from tsbart_jax._checks import check_between
-from tsbart_jax._data.outcomes import Scale, read_response
-from tsbart_jax._data.periods import GOLDEN
+from tsbart_jax._data.outcomes import Scale, read_response, read_weights
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
 from tsbart_jax._model.spread import NoiseBasis
 from tsbart_jax._posterior.fit_plots import by_bins
-from tsbart_jax._posterior.groups import unknown_variance
+from tsbart_jax._posterior.groups import of_new_groups, unknown_variance
+from tsbart_jax._posterior.noise import forests_log_sd
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.statistics import log_density, log_interval, mixture_quantile
 from tsbart_jax._posterior.surface import Coefficients
@@ -66,11 +65,12 @@ def log_likelihood(posterior: ContinuousPosterior, X: Any, y: Any) -> np.ndarray
     return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,)))
 
 
-def plot_fit(posterior: ContinuousPosterior, X: Any, y: Any, ax: Any) -> Any:
+def plot_fit(posterior: ContinuousPosterior, X: Any, y: Any, sample_weight: Any, ax: Any) -> Any:
     """Three quantiles."""
     table, df = Table(X), _df(posterior)
+    located, weight = posterior.locate(table), read_weights(table, sample_weight)
 
-    def simulator(position: Points) -> Callable[..., np.ndarray]:
+    def simulator(chosen: np.ndarray) -> Callable[..., np.ndarray]:
         def simulate(
             coefficients: Coefficients, rows: slice, rng: np.random.Generator
         ) -> np.ndarray:
@@ -82,16 +82,15 @@ def plot_fit(posterior: ContinuousPosterior, X: Any, y: Any, ax: Any) -> Any:
             )
             return posterior.link.mean(centre + sigma * noise)
 
-        errors = _errors(posterior, position)
+        errors = _errors(posterior, located[1][chosen])
         return simulate
 
     quantiles: Any = {
-        f"{q:.0%} quantile": partial(np.quantile, q=q, axis=0) for q in (0.9, 0.5, 0.1)
+        f"{q:.0%} quantile": partial(np.quantile, q=q, axis=0, method="inverted_cdf")
+        for q in (0.9, 0.5, 0.1)
     }
     values = read_response(table, y).values
-    return by_bins(
-        posterior, posterior.locate(table), values, simulator, quantiles, ax, scatter=True
-    )
+    return by_bins(posterior, located, values, weight, simulator, quantiles, ax, scatter=True)
 
 
 def _df(posterior: ContinuousPosterior) -> np.ndarray | None:
@@ -102,7 +101,10 @@ def _errors(
     posterior: ContinuousPosterior, position: Points
 ) -> Callable[[Coefficients, slice], tuple[np.ndarray, np.ndarray]]:
     """A function that gives the centre and the scale of some rows' new observations, by draw."""
-    value_of, trace = posterior.at(position), posterior.trace
+    trace = posterior.trace  # a t plus a normal has no closed form
+    value_of = (
+        of_new_groups(posterior.surface, position) if "df" in trace else posterior.at(position)
+    )
     between_groups = unknown_variance(posterior.surface, position)
     basis, n_draws = posterior.noise_basis, posterior.surface.n_draws
 
@@ -110,14 +112,9 @@ def _errors(
         centre, sigma = value_of(coefficients, rows), trace["sigma"].reshape(1, -1)
         if basis is not None:
             log_ratio = basis(position[rows]) @ trace["noise_curve"].reshape(n_draws, -1).T
-            sigma = sigma * np.exp(log_ratio)
-        if between_groups is None:
+            sigma = sigma * np.exp(log_ratio + forests_log_sd(posterior.surface, coefficients))
+        if between_groups is None or "df" in trace:
             return centre, sigma
-        variance = between_groups(coefficients, rows)
-        if "df" not in trace:
-            return centre, np.sqrt(sigma**2 + variance)
-        # A t plus a normal has no closed form, so each draw takes one of evenly spread new groups.
-        normals = special.ndtri((0.5 + np.arange(n_draws) * GOLDEN) % 1)
-        return centre + np.sqrt(variance) * normals, sigma
+        return centre, np.sqrt(sigma**2 + between_groups(coefficients, rows))
 
     return of_rows

@@ -102,7 +102,7 @@ def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str
     if slowest < LOW_BLOCK_ACCEPTANCE:
         found.append(
             f"A chain is nearly stuck: the surrogate sampler accepted {slowest:.0%} of its blocks. "
-            "Raise n_warmup so that it can adapt, or set sampler='latent'."
+            "Raise n_warmup so that it can adapt or, for a probit model, set sampler='latent'."
         )
     found += [
         f"The limit {name} binds: {share:.0%} of the trees have reached it. Raise {name} or "

@@ -77,7 +77,8 @@ def _covariate(schema: Schema, position: int, column: Any) -> Feature:
             f"{column!r} is the target, which every curve runs along. Use predict_curves."
         )
     raise ValueError(
-        f"{column!r} is the groups, the treatment or its propensity, and no covariate. Use "
+        f"{column!r} is the groups, the exposure, the treatment or its propensity, and no "
+        "covariate. Use "
         "predict_curves for groups, and predict_effect or average_effect for a treatment."
     )
 

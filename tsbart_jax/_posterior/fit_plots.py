@@ -1,5 +1,6 @@
 """The data along the target, against the model's band for them."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,28 +14,29 @@ from tsbart_jax._posterior.surface import Coefficients
 
 MOST_ROWS, MOST_BINS, FEWEST, N_REPLICATES = 5000, 12, 25, 400
 
-# From the rows' positions, to a function of some of them that draws their outcomes.
+# From the rows that are shown, to a function of some of them that draws their outcomes.
 Simulator = Callable[[Points], Callable[[Coefficients, slice, np.random.Generator], np.ndarray]]
 
 
-def sample_of(n_rows: int) -> np.ndarray:
-    """All the rows or, of many, a fixed sample."""
-    return np.sort(np.random.default_rng(0).permutation(n_rows)[:MOST_ROWS])
+def sample_of(weight: Points) -> np.ndarray:
+    """All the rows that have weight or, of many, a fixed sample."""
+    return np.sort(np.random.default_rng(0).permutation(np.flatnonzero(weight))[:MOST_ROWS])
 
 
 def by_bins(
     posterior: Posterior,
     located: tuple[Design, Points],
     y: Points,
+    weight: Points,
     simulator: Simulator,
-    statistics: dict[str, Callable[[np.ndarray], np.ndarray]],
+    statistics: dict[str, Callable[..., np.ndarray]],
     ax: Any,
     scatter: bool = False,
 ) -> Any:
     """Statistics of `y` in bins of the target, with their 95% range under the model."""
-    rows, surface, target = sample_of(len(y)), posterior.surface, posterior.target
-    design, position, y = located[0].take(rows), located[1][rows], y[rows]
-    simulate, every = simulator(position), -(-surface.n_draws // N_REPLICATES)
+    rows, surface, target = sample_of(weight), posterior.surface, posterior.target
+    design, position, y, weight = located[0].take(rows), located[1][rows], y[rows], weight[rows]
+    simulate, every = simulator(rows), -(-surface.n_draws // N_REPLICATES)
 
     def replicate(coefficients: np.ndarray, rows: slice) -> np.ndarray:
         rng = np.random.default_rng(rows.start)
@@ -53,13 +55,20 @@ def by_bins(
     ax, entries = plots.axis(ax), []
     if scatter:
         ax.plot(x[len(bins) :], y, ".", color="0.7", ms=3, zorder=0)
-    for colour, (name, statistic) in zip(plots.PALETTE, statistics.items(), strict=False):
+    for colour, (name, statistic) in zip(
+        itertools.cycle(plots.PALETTE), statistics.items(), strict=False
+    ):
         lower, upper = np.quantile(
-            [statistic(replicates[members]) for members in bins], [0.025, 0.975], axis=1
+            [statistic(replicates[members], weights=weight[members]) for members in bins],
+            [0.025, 0.975],
+            axis=1,
         )
         band = ax.fill_between(x[: len(bins)], lower, upper, color=colour, alpha=0.25, lw=0)
         (line,) = ax.plot(
-            x[: len(bins)], [statistic(y[members]) for members in bins], "o-", color=colour
+            x[: len(bins)],
+            [statistic(y[members], weights=weight[members]) for members in bins],
+            "o-",
+            color=colour,
         )
         entries.append(((band, line), name))
     return plots.finish(ax, entries, xlabel, posterior.quantity, "data, and the model's 95% band")

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
+from scipy import special
 
+from tsbart_jax._data.periods import GOLDEN
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior.frailty import average_over_frailty, average_rate
@@ -90,6 +92,15 @@ def values(surface: Surface, link: Link, position: Points) -> AtRows:
     latents = surface.at(position)
     variance = unknown_variance(surface, surface.averaged_at(position))
     return (lambda *rows: link.marginal(latents(*rows), variance(*rows))) if variance else latents
+
+
+def of_new_groups(surface: Surface, position: Points) -> AtRows:
+    """Each row's latent value. For an unknown group, the draws take evenly spread new ones."""
+    latents, variance = surface.at(position), unknown_variance(surface, position)
+    normals = special.ndtri((0.5 + np.arange(surface.n_draws) * GOLDEN) % 1)
+    return (
+        (lambda *rows: latents(*rows) + np.sqrt(variance(*rows)) * normals) if variance else latents
+    )
 
 
 def curves(surface: Surface, link: Link, position: Points) -> AtPoints:

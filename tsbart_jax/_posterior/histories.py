@@ -55,7 +55,7 @@ def log_likelihood(
 def plot_fit(posterior: SurvivalPosterior, X: Any, y: Any, entry: Any, ax: Any) -> Any:
     """Kaplan-Meier, against the curve of the model's mean hazard among those at risk."""
     periods, target, table = posterior.periods, posterior.target, Table(X)
-    follow_up, rows = _read(posterior, table, y, entry), sample_of(table.n_rows)
+    follow_up, rows = _read(posterior, table, y, entry), sample_of(np.ones(table.n_rows))
     exposure = periods.exposure(follow_up._replace(cause=1 * follow_up.event)).take(rows)
     at_risk, rates = exposure.by_period(len(periods.ends)), posterior.rates()
     if not periods.rates:

@@ -58,3 +58,22 @@ class Probit(Link):
     def marginal(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The random effect adds to the variance of the probit's own normal."""
         return values / np.sqrt(1 + variance)
+
+
+@dataclass(frozen=True)
+class Log(Link):
+    """For a rate. The sampler works on the logarithm less its `centre`."""
+
+    centre: float = 0.0
+
+    def latent(self, values: np.ndarray) -> np.ndarray:
+        """The logarithm of the rate."""
+        return values + self.centre
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """It stops short of overflow, which a draw from a heavy-tailed prior could reach."""
+        return np.exp(np.minimum(values + self.centre, 300))
+
+    def marginal(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """A log-normal's mean."""
+        return values + variance / 2

@@ -32,16 +32,21 @@ class EffectScale(NamedTuple):
 
     ratio: bool  # or else a difference
     label: str  # with {} for the quantity
+    odds: bool = False  # it compares the odds of chances
+
+
+SCALES = {
+    "difference": EffectScale(False, "difference in {}"),
+    "ratio": EffectScale(True, "ratio in {}"),
+}
+PROBABILITY_SCALES = SCALES | {"odds_ratio": EffectScale(True, "odds ratio of {}", odds=True)}
 
 
 @dataclass(frozen=True)
 class Posterior:
     """For an outcome with one latent value in each row. Threads can share it."""
 
-    scales: ClassVar[dict[str, EffectScale]] = {
-        "difference": EffectScale(False, "difference in {}"),
-        "ratio": EffectScale(True, "ratio in {}"),
-    }
+    scales: ClassVar[dict[str, EffectScale]] = SCALES
 
     schema: Schema
     target: Target
@@ -58,6 +63,13 @@ class Posterior:
         return cls(
             schema, target, Surface.side_by_side(surfaces), trace, n_chains, link, quantity, *more
         )
+
+    def about(self, label: Any = None, cause: Any = None) -> "Posterior":
+        """The same, for one class or one competing cause."""
+        for name, value, owner in [("label", label, "classes"), ("cause", cause, "causes")]:
+            if value is not None:
+                raise ValueError(f"{name}= is for a model with {owner}. Leave it out.")
+        return self
 
     def grid(self, grid: Any) -> Points:
         """The target's values that were asked for."""
@@ -125,7 +137,10 @@ class Posterior:
         check_between("level", level, 0, 1)
         mean = self.link.mean
         return self.per_row(
-            Table(X), lambda values, _: mean_and_band(mean(values), level)[:, 1:], 2
+            Table(X),
+            lambda values, _: mean_and_band(mean(values), level)[..., 1:],
+            *self.row_shape,
+            2,
         )
 
     def means_along(self, points: Points) -> AtPoints:

@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from tsbart_jax._data.classes import class_numbers
 from tsbart_jax._data.columns import read_column
 from tsbart_jax._data.follow_up import read_follow_up
-from tsbart_jax._data.outcomes import is_second_class, read_outcome
+from tsbart_jax._data.outcomes import read_outcome
 from tsbart_jax._data.rows import Data
 from tsbart_jax._storage import archive
 from tsbart_jax._stored import KINDS
@@ -212,7 +213,7 @@ def fingerprint(fit: Any, data: Data, kernel: list[Any]) -> str:
     else:
         y, t = read_outcome(table, data.y).take(kept), table.column(fit.schema.target).values[kept]
         classes = getattr(outcome, "classes", None)
-        observed = [y.values] if classes is None else [1.0 * is_second_class(y, classes), classes]
+        observed = [y.values] if classes is None else [1.0 * class_numbers(y, classes), classes]
         observed += [axis.position(t), np.array([axis.low, axis.high])]
     rows = fit.schema.encode(fit.schema.match(table), kept), data.weight[kept], data.n_shards
     return _digest([fit.schema, fit.target.name, *rows, *observed, *kernel])

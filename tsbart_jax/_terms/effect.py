@@ -1,7 +1,6 @@
 """A term that is part of a treatment's effect."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,11 +13,12 @@ from tsbart_jax._posterior.surface import Coefficients, Common, Varying
 from tsbart_jax._running.job import Site
 from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term
+from tsbart_jax._terms.wrapper import Wrapper
 
 
 @stored("effect term", "term expected")
 @dataclass(frozen=True)
-class EffectTerm(Term):
+class EffectTerm(Wrapper):
     """Another term, times the arm less its propensity.
 
     That contrast is uncorrelated with every function of the covariates. So whatever the main forest
@@ -44,34 +44,6 @@ class EffectTerm(Term):
             Contrast(part.basis, part.rank, part, self.expected)
             for part in (inner if isinstance(inner, list) else [inner])
         ]
-
-    def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
-        """The other term's."""
-        return self.term.from_prior(rng, n_draws)
-
-    def keep(self, records: Any, first: int, seed: list[int]) -> Arrays:
-        """The other term's, with random numbers apart from the main forest's."""
-        return self.term.keep(records, first, [*seed, 2**31])
-
-    def first(self, arrays: Arrays, n_draws: int) -> Arrays:
-        """The other term's."""
-        return self.term.first(arrays, n_draws)
-
-    def check(self, states: list[Any], kept: list[Arrays]) -> None:
-        """The other term's."""
-        self.term.check(states, kept)
-
-    def lane_needs(self, site: Site) -> dict[str, float]:
-        """The other term's."""
-        return self.term.lane_needs(site)
-
-    def tpu_padding(self) -> float:
-        """The other term's."""
-        return self.term.tpu_padding()
-
-    def draw_needs(self, n_draws: int) -> dict[str, float]:
-        """The other term's."""
-        return self.term.draw_needs(n_draws)
 
 
 @dataclass(frozen=True)

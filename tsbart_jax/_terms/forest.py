@@ -29,7 +29,7 @@ MEMBERS = "n_leaves", "leaf", "rule", "coefficients"  # the file's names for the
 
 @stored(
     "forest term",
-    "basis width tree_prior tau0 n_trees max_leaves learn_scale moves sparse bands rough",
+    "basis width tree_prior tau0 n_trees max_leaves learn_scale moves sparse bands minor",
 )
 @dataclass(frozen=True)
 class ForestTerm(Term):
@@ -45,12 +45,12 @@ class ForestTerm(Term):
     moves: str
     sparse: bool = False
     bands: tuple[int, ...] = ()  # the first coefficient of each that has a scale in every tree
-    rough: bool = False  # it then has one scale for the level and the shape, and no warm start
+    minor: bool = False  # a small one, with one scale for the level and shape, and no warm start
 
     @property
     def level_share(self) -> float | None:
         """Of the kernel's variance, if the level has a scale of its own."""
-        return None if self.rough else self.basis.level_share
+        return None if self.minor else self.basis.level_share
 
     def sampler(self, site: Site) -> ForestSampler:
         """With the coefficients that some knot sees."""
@@ -66,7 +66,7 @@ class ForestTerm(Term):
             sparse=self.sparse,
             level_share=self.level_share and np.float32(self.level_share),
             bands=tuple(start for start in self.bands if start < self.width),
-            starts_grown=not self.rough,
+            starts_grown=not self.minor,
         )
 
     def keep(self, records: Any, first: int, seed: list[int]) -> Arrays:

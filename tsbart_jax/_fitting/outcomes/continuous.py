@@ -9,7 +9,7 @@ from tsbart_jax._data import hosts
 from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.linear import linear_residuals
 from tsbart_jax._data.outcomes import Scale, learn_scale, read_response, winsorised
-from tsbart_jax._data.response_shape import check_fixed, check_response
+from tsbart_jax._data.response_shape import check_counts, check_fixed, check_response
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table
@@ -36,7 +36,7 @@ RUNAWAY = 10  # times sd(y), for the forest's scale
 class Continuous(Outcome):
     """The mean is the latent, in the response's units."""
 
-    estimator, traced = "TSBARTRegressor", ("sigma", "df")
+    estimator, traced = "TSBARTRegressor", ("sigma", "df", "noise_spread")
     scale: Scale
     noise_basis: NoiseBasis | None = None
 
@@ -67,9 +67,11 @@ class Continuous(Outcome):
         )
         findings = Findings(facts)
         check_response(column, residuals, weight, student, findings)
+        if settings.rounded_to is None:
+            check_counts(column, weight, findings)
         check_fixed(column, rows, findings)
         terms, offset = normal_baseline(settings, rows, typical)
-        if settings.variance == "smooth":
+        if settings.variance != "constant":
             mass = hosts.total(np.bincount(rows.knot, weight, len(rows.knots)))
             basis = noise_basis(rows.knots, mass, bool(rows.target.axis.period))
         outcome = cls(scale, basis)
@@ -89,7 +91,13 @@ class Continuous(Outcome):
         sigma = prior.sigma / self.scale.spread if prior.sigma else sigma
         if self.noise_basis or settings.errors == "student":
             return shards.flexible_shards(
-                rows, y, prior, sigma, self.noise_basis, settings.errors == "student"
+                rows,
+                y,
+                prior,
+                sigma,
+                self.noise_basis,
+                settings.errors == "student",
+                settings.variance == "forest",
             )
         if width is None:
             return shards.gaussian_shards(rows, y, prior, sigma)

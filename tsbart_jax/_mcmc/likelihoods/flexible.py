@@ -58,11 +58,13 @@ class Flexible(Normal):
         """Draw the degrees of freedom and the gamma variables, then the curve, then sigma."""
         extra, squares, mass = dict(working.extra), (self.recorded - fit) ** 2, self.count
         if self.start_df is not None:
-            sizes = squares * jnp.exp(-2 * self._log_sd(working))
+            sizes = squares * jnp.exp(-2 * self.log_sd(working))
             extra["df"] = df = self._draw_df(stream.branch(0), extra["df"], sizes, shards)
             shapes = jnp.where(self.count > 0, self.count * (df + 1) / 2, 1)
             logs = shards.local(stream.branch(1)).log_gammas(shapes).clip(-50)
             mass = jnp.where(self.count > 0, 2 * jnp.exp(logs) / (df + sizes), 0)
+        if "by_cell" in extra:
+            mass = mass * jnp.exp(-2 * extra["by_cell"])
         if self.basis is not None:
             extra |= self._draw_curve(
                 stream.branch(2), extra, mass * squares / working.sigma**2, shards
@@ -73,7 +75,7 @@ class Flexible(Normal):
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """Log densities, with the gamma variables integrated out."""
-        log_sd = self._log_sd(working)
+        log_sd = self.log_sd(working)
         errors = (self.recorded - fit) * jnp.exp(-log_sd)
         density = (
             log_density(errors)
@@ -91,7 +93,7 @@ class Flexible(Normal):
 
     def errors(self, working: Working, fit: np.ndarray) -> Errors:
         """As normal scores."""
-        error = (self.recorded - fit) / working.sigma
+        error = (self.recorded - fit) / working.sigma / np.exp(working.extra.get("by_cell", 0))
         if self.basis is not None:
             error = error * np.exp(-working.extra["curve"] @ self.basis)
         if self.start_df is not None:
@@ -110,10 +112,10 @@ class Flexible(Normal):
         assert self.basis is not None
         return (curve[None, :, None] * self.basis).sum(1)
 
-    def _log_sd(self, working: Working) -> Array:
-        return jnp.log(working.sigma) + (
-            0 if self.basis is None else self._along(working.extra["curve"])
-        )
+    def log_sd(self, working: Working) -> Array:
+        """Of each cell's errors. A subclass may give each cell a part of its own."""
+        along = 0 if self.basis is None else self._along(working.extra["curve"])
+        return jnp.log(working.sigma) + along + working.extra.get("by_cell", 0)
 
     def _draw_df(self, stream: Stream, df: Scalar, sizes: Values, shards: Shards) -> Scalar:
         """A Metropolis step on the logarithm, of a random length."""

@@ -1,6 +1,6 @@
-"""An exact probit sampler whose cost is free of the number of trials.
+"""An exact sampler for any smooth likelihood. For a probit, its cost is free of the trials.
 
-The trees are proposed under a quadratic stand-in for the binomial log likelihood, and a Metropolis
+The trees are proposed under a quadratic stand-in for the log likelihood, and a Metropolis
 test removes its error: the surrogate transition method (Liu, 2001). Warm-up fits the quadratic and
 sets the number of blocks; both then freeze.
 
@@ -9,6 +9,8 @@ Taken at the mean alone, they are biased the same way in every cell. Every tree 
 wrong overall level, and acceptance stays low however small the blocks.
 """
 
+import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._mcmc.likelihoods.base import Correction, Working
+from tsbart_jax._mcmc.likelihoods.base import Correction, Observed, Working
 from tsbart_jax._mcmc.likelihoods.probit import Probit
 from tsbart_jax._mcmc.normal import log_cdfs, log_density
 from tsbart_jax._mcmc.random import Stream
@@ -46,7 +48,7 @@ class Reference(eqx.Module):
 
 @stored(
     "window",
-    "quadratic n_blocks waived n_sweeps step_sum square_sum acceptance_sum",
+    "quadratic n_blocks waived n_sweeps step_sum square_sum acceptance_sum parameter",
     quadratic="reference",
 )
 class Window(eqx.Module):
@@ -59,10 +61,84 @@ class Window(eqx.Module):
     step_sum: Float[Any, "block cell"]  # of the fit less the reference
     square_sum: Float[Any, "block cell"]
     acceptance_sum: Float[Any, ""]
+    parameter: Float[Any, ""] | None = None  # the likelihood's own, such as a dispersion
+
+
+class Approximated(Observed):
+    """A likelihood that a quadratic stands in for, and the tuning of that in warm-up."""
+
+    def observe(self, working: Working, fit: Values, acceptance: Float[Array, ""]) -> Working:
+        """Add to the window's sums."""
+        window = working.extra
+        step = fit - window.reference.fit
+        sums = (
+            window.step_sum + step,
+            window.square_sum + step**2,
+            window.acceptance_sum + acceptance,
+        )
+        window = Window(
+            window.reference,
+            window.n_blocks,
+            window.waived,
+            window.n_sweeps + 1,
+            *sums,
+            window.parameter,
+        )
+        return Working(working.weight, working.response, working.sigma, window)
+
+    def pauses(self, n_warmup: int) -> list[int]:
+        """As `adaptation_pauses` gives them."""
+        return adaptation_pauses(n_warmup)
+
+    def adapt(self, working: Working, progress: Float[Array, ""]) -> Working:
+        """Refit the quadratic to the window's fits, and aim the blocks at the target rate."""
+        window, at = working.extra, working.extra.reference
+        n_sweeps = jnp.maximum(window.n_sweeps, 1)
+        shift = window.step_sum / n_sweeps
+        moments = at.fit + shift, jnp.maximum(window.square_sum / n_sweeps - shift**2, 0)
+        moves = (progress < FREEZE) & (window.n_sweeps > 0)
+        mean, variance = choose(moves, moments, (at.fit, at.variance))
+        # The error of a block grows as the square root of its size, and rejection in proportion.
+        rejection = 1 - window.acceptance_sum / n_sweeps
+        change = jnp.clip((rejection / TARGET_REJECTION) ** 1.5, 0.5, 4)
+        n_blocks = jnp.clip(jnp.round(window.n_blocks.astype(jnp.float32) * change), 1, 1024)
+        untested = window.waived | (window.n_sweeps == 0)
+        n_blocks = jnp.where(untested, window.n_blocks, n_blocks.astype(jnp.int32))
+        return self._expand(mean, variance, n_blocks, progress < TEST, window.parameter)
+
+    @abc.abstractmethod
+    def _expand(
+        self, fit: Values, variance: Values, n_blocks: Array, waived: Array, parameter: Any = None
+    ) -> Working:
+        """The quadratic for cells whose posteriors have this mean and variance."""
+
+    def _problem(
+        self, at: Reference, weight: Values, n_blocks: Array, waived: Array, parameter: Any
+    ) -> Working:
+        zero, zeros = jnp.float32(0), jnp.zeros_like(at.fit)
+        window = Window(at, n_blocks, waived, zero, zeros, zeros, zero, parameter)
+        response = at.fit + at.slope / jnp.where(weight > 0, weight, 1)
+        return Working(weight, response, jnp.float32(1), window)
+
+
+def adaptation_pauses(n_warmup: int) -> list[int]:
+    """Windows that grow, then a few short ones to settle the blocks."""
+    pauses = sorted({round(share * n_warmup) for share in (0, *PAUSES)} - {n_warmup})
+    # The first pause waives the test, so a later one must be there to restore it.
+    return pauses if pauses and pauses[-1] >= TEST * n_warmup else []
+
+
+def averaged(
+    derivatives: Callable[[Values], list[Values]], fit: Values, variance: Values
+) -> tuple[list[Values], list[Values]]:
+    """The first two over a normal about `fit`, and all of them at `fit` itself."""
+    at_nodes = jax.vmap(lambda node: derivatives(fit + node * jnp.sqrt(variance)))(NODES)
+    shares = (MASSES / MASSES.sum())[:, None, None]
+    return [(shares * a).sum(0) for a in at_nodes[:2]], [a[len(NODES) // 2] for a in at_nodes]
 
 
 @stored("surrogate probit", "trials events offset units")
-class Surrogate(Probit):
+class Surrogate(Approximated, Probit):
     """Takes any non-negative counts, whole or not."""
 
     def init(self, fit: Values) -> Working:
@@ -88,42 +164,6 @@ class Surrogate(Probit):
 
         return Correction(errors, shards, working.extra.n_blocks, working.extra.waived)
 
-    def observe(self, working: Working, fit: Values, acceptance: Float[Array, ""]) -> Working:
-        """Add to the window's sums."""
-        window = working.extra
-        step = fit - window.reference.fit
-        sums = (
-            window.step_sum + step,
-            window.square_sum + step**2,
-            window.acceptance_sum + acceptance,
-        )
-        window = Window(
-            window.reference, window.n_blocks, window.waived, window.n_sweeps + 1, *sums
-        )
-        return Working(working.weight, working.response, working.sigma, window)
-
-    def pauses(self, n_warmup: int) -> list[int]:
-        """Windows that grow, then a few short ones to settle the blocks."""
-        pauses = sorted({round(share * n_warmup) for share in (0, *PAUSES)} - {n_warmup})
-        # The first pause waives the test, so a later one must be there to restore it.
-        return pauses if pauses and pauses[-1] >= TEST * n_warmup else []
-
-    def adapt(self, working: Working, progress: Float[Array, ""]) -> Working:
-        """Refit the quadratic to the window's fits, and aim the blocks at the target rate."""
-        window, at = working.extra, working.extra.reference
-        n_sweeps = jnp.maximum(window.n_sweeps, 1)
-        shift = window.step_sum / n_sweeps
-        moments = at.fit + shift, jnp.maximum(window.square_sum / n_sweeps - shift**2, 0)
-        moves = (progress < FREEZE) & (window.n_sweeps > 0)
-        mean, variance = choose(moves, moments, (at.fit, at.variance))
-        # The error of a block grows as the square root of its size, and rejection in proportion.
-        rejection = 1 - window.acceptance_sum / n_sweeps
-        change = jnp.clip((rejection / TARGET_REJECTION) ** 1.5, 0.5, 4)
-        n_blocks = jnp.clip(jnp.round(window.n_blocks.astype(jnp.float32) * change), 1, 1024)
-        untested = window.waived | (window.n_sweeps == 0)
-        n_blocks = jnp.where(untested, window.n_blocks, n_blocks.astype(jnp.int32))
-        return self._expand(mean, variance, n_blocks, progress < TEST)
-
     def _exact(self, fit: Values) -> Values:
         log_event, log_none = log_cdfs(self.offset + fit)
         return self.events * log_event + (self.trials - self.events) * log_none
@@ -141,19 +181,16 @@ class Surrogate(Probit):
     def _of_event(self, x: Values, log_event: Values, log_none: Values) -> tuple[Values, ...]:
         return of_log_cdf(x, log_event)
 
-    def _expand(self, fit: Values, variance: Values, n_blocks: Array, waived: Array) -> Working:
-        at_nodes = jax.vmap(lambda node: self._derivatives(fit + node * jnp.sqrt(variance)))(NODES)
-        shares = (MASSES / MASSES.sum())[:, None, None]
-        slope, curvature = ((shares * values).sum(0) for values in at_nodes[:2])
+    def _expand(
+        self, fit: Values, variance: Values, n_blocks: Array, waived: Array, parameter: Any = None
+    ) -> Working:
+        (slope, curvature), (first, second, third, fourth) = averaged(
+            self._derivatives, fit, variance
+        )
         weight = jnp.maximum(-curvature, 1e-10 * self.trials)
-        first, second, third, fourth = (values[len(NODES) // 2] for values in at_nodes)
         series = [first - slope, (second + weight) / 2, third / 6, fourth / 24]
         reference = Reference(fit, variance, self._exact(fit), slope, series)
-        zero, zeros = jnp.float32(0), jnp.zeros_like(fit)
-        window = Window(reference, n_blocks, waived, zero, zeros, zeros, zero)
-        return Working(
-            weight, fit + slope / jnp.where(weight > 0, weight, 1), jnp.float32(1), window
-        )
+        return self._problem(reference, weight, n_blocks, waived, parameter)
 
 
 def of_log_cdf(x: Values, log_cdf: Values) -> tuple[Values, Values, Values, Values]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from tsbart_jax._mcmc.likelihoods.base import Correction
+from tsbart_jax._mcmc.likelihoods.base import Correction, Working
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
 
@@ -55,6 +55,12 @@ class Sampler(eqx.Module):
     @abc.abstractmethod
     def record(self, state: Any) -> Any:
         """What to keep of a draw."""
+
+    def revise(
+        self, streams: Streams, state: Any, likelihood: Any, working: Working, fit: Values
+    ) -> tuple[Any, Working]:
+        """Draw a term that is part of the likelihood and not of the mean, as a variance is."""
+        return state, working
 
     def warm_start(self, stream: Stream, state: Any, given: Conditional) -> tuple[Any, Values]:
         """A better state than `init`'s, by any means. Gives it and the residual that it leaves."""

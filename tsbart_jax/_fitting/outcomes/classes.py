@@ -1,0 +1,96 @@
+"""Two classes, or a chain of binary models for more."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._data import hosts
+from tsbart_jax._data.classes import check_sizes, class_numbers, learn_classes
+from tsbart_jax._data.findings import Findings
+from tsbart_jax._data.outcomes import read_outcome
+from tsbart_jax._data.rows import Data
+from tsbart_jax._data.schema import Schema
+from tsbart_jax._data.table import Table
+from tsbart_jax._data.target import Target
+from tsbart_jax._fitting import misfit
+from tsbart_jax._fitting.fit import Fit
+from tsbart_jax._fitting.outcomes.base import Outcome, Reading
+from tsbart_jax._fitting.probit import arrange_probit, choose_sampler
+from tsbart_jax._fitting.settings import Settings
+from tsbart_jax._fitting.targeted import blank_columns, read_rows
+from tsbart_jax._posterior.classes import ClassPosterior
+from tsbart_jax._posterior.links import Link, Probit
+from tsbart_jax._posterior.posterior import Sampled
+from tsbart_jax._stored import stored
+
+
+@stored("binary outcome", "name classes chain")
+@dataclass(frozen=True)
+class Classes(Outcome):
+    """Problem k is the chance of the class `chain[k]`, among the rows of no earlier one.
+
+    For ordered classes that is the continuation-ratio model. Others are taken from the largest to
+    the smallest, so that their names do not matter.
+    """
+
+    estimator = "TSBARTClassifier"
+    name: Any
+    classes: np.ndarray
+    chain: list[int] = field(default_factory=lambda: [1, 0])  # places among the classes
+
+    @classmethod
+    def read(cls, settings: Settings, data: Data) -> Reading:
+        """Count the classes in each cell."""
+        column = read_outcome(data.table, data.y).take(data.kept)
+        classes = learn_classes(data.y, column)
+        number, n_classes = class_numbers(column, classes), len(classes)
+        sizes = hosts.total(np.bincount(number, data.weight[data.kept], n_classes))
+        outcome = cls(column.name, classes)
+        if n_classes > 2:
+            if settings.monotone:
+                raise ValueError("monotone is for two classes. Leave it out, or merge classes.")
+            check_sizes(column.name, classes, sizes)
+            first_row = hosts.gather([np.argmax(number == k) for k in range(n_classes)])[0]
+            chain = np.arange(n_classes) if column.ranked else np.lexsort((first_row, -sizes))
+            outcome = replace(outcome, chain=chain.tolist())
+        place = np.argsort(outcome.chain)[number]
+        rows = read_rows(
+            settings, data, 1.0 * (place if column.ranked and n_classes > 2 else place == 0)
+        )
+        # Rows that have left keep their cells, so that all the problems share a compiled program.
+        tallies = [
+            replace(rows, weight=rows.weight * (place >= k)).tallies(1.0 * (place == k))
+            for k in range(n_classes - 1)
+        ]
+        sampler = choose_sampler(settings, rows, tallies)
+        problems = [arrange_probit(settings, rows, each, sampler) for each in tallies]
+        tally = ", ".join(f"{n:,.10g} of {label}" for label, n in zip(classes, sizes, strict=True))
+        facts = {"response": f"{column.name}: {tally}"}
+        if n_classes > 2:
+            facts["classes"] = "ordered" if column.ranked else "not ordered"
+        return Reading(rows, outcome, problems, sampler, Findings(facts))
+
+    @classmethod
+    def blank(cls, settings: Settings, table: Table) -> tuple[Schema, Target, Outcome]:
+        """The classes are 0 and 1."""
+        return *blank_columns(settings, table), cls("y", np.arange(2))
+
+    @property
+    def link(self) -> Link:
+        """The probit."""
+        return Probit()
+
+    def posterior(self, sampled: Sampled) -> ClassPosterior:
+        """Of two classes, it is about the second."""
+        further = self.name, self.classes, self.chain, sampled.surfaces
+        posterior = ClassPosterior.of(sampled, self.link, f"P({self.name})", *further)
+        return posterior.about(self.classes[1]) if len(self.classes) == 2 else posterior
+
+    def misfits(self, fit: Fit) -> list[str]:
+        """A mean curve that misses the events."""
+        return misfit.of_counts(fit)
+
+    def attributes(self, target: Target) -> dict[str, Any]:
+        """The classes."""
+        return {"classes_": self.classes}
