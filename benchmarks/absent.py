@@ -11,7 +11,14 @@ import jax
 import numpy as np
 
 from benchmarks.common import show
-from tsbart_jax import Prior, TSBARTClassifier, TSBARTRegressor, TSBARTSurvival, datasets
+from tsbart_jax import (
+    Prior,
+    TSBARTClassifier,
+    TSBARTCounts,
+    TSBARTRegressor,
+    TSBARTSurvival,
+    datasets,
+)
 from tsbart_jax._data.rows import Data
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.plan import plan_fit
@@ -58,9 +65,19 @@ def binary(sampler):
     return TSBARTClassifier("t", sampler=sampler), X, y > np.median(y)
 
 
-def cohort():
+def classes():
+    _, X, y = regression()
+    return TSBARTClassifier("t"), X, np.digitize(y, np.quantile(y, [0.3, 0.6]))
+
+
+def counts():
+    _, X, y = regression()
+    return TSBARTCounts("t"), X, np.random.default_rng(0).poisson(np.exp(y / 2))
+
+
+def cohort(**settings):
     data = datasets.make_stillbirth_cohort(random_state=0)
-    return TSBARTSurvival(), data.X, data.y
+    return TSBARTSurvival(**settings), data.X, data.y
 
 
 def continuous_time():
@@ -71,6 +88,10 @@ def continuous_time():
 
 def with_groups(X, rng):
     return X.assign(id=np.arange(len(X)) // 10)
+
+
+def with_sites_and_arms(X, rng):
+    return with_arms(with_groups(X, rng), rng).assign(site=np.arange(len(X)) // 1000)
 
 
 def with_arms(X, rng):
@@ -85,6 +106,12 @@ def with_continuous_target(X, rng):
 CASES = {
     "regression": regression,
     "cohort": cohort,
+    "plain-regression": lambda: regression(prior=Prior(adaptive=False)),
+    "plain-cohort": lambda: cohort(prior=Prior(adaptive=False)),
+    "counts": counts,
+    "classes": classes,
+    "variance-forest": lambda: regression(variance="forest"),
+    "nested": lambda: regression(change=with_sites_and_arms, groups=["site", "id"], treatment="z"),
     "small": lambda: regression(1000),
     "rounded": rounded,
     "noise": lambda: regression(variance="smooth", errors="student"),

@@ -1,7 +1,4 @@
-"""Coverage and width of the 95% bands on synthetic data, with default settings.
-
-It uses only what release 0.1 had, so `--log release` under that release gives the comparison.
-"""
+"""Coverage and width of the 95% bands on synthetic data, with default settings."""
 
 import argparse
 import itertools

@@ -18,6 +18,7 @@ import pandas as pd
 from tsbart_jax import DataWarning, SamplingWarning, TSBARTRegressor
 
 OUTPUT = Path("output/studies")
+SHORT = {"n_chains": 2, "n_warmup": 300, "n_draws": 300, "random_state": 0}
 
 
 def announce():

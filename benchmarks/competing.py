@@ -11,12 +11,11 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.nonparametric import cumulative_incidence_competing_risks, kaplan_meier_estimator
 from sksurv.util import Surv
 
-from benchmarks.common import announce, hush, logged, show
+from benchmarks.common import SHORT, announce, hush, logged, show
 from benchmarks.league import numeric
 from tsbart_jax import TSBARTSurvival
 
 CAUSES = {"mgus2": ["progression", "death"], "transplant": ["transplant", "death", "withdrawal"]}
-SHORT = {"n_chains": 2, "n_warmup": 300, "n_draws": 300, "random_state": 0}
 
 
 def load(name):

@@ -71,6 +71,7 @@ def counts(program, sweep, n_lanes):
         "lanes": n_lanes,
         "kernels per tree": trees.kernels / absent.N_TREES,
         "per sweep besides": whole.kernels - trees.kernels,
+        "per sweep in all": whole.kernels,
         "waits among the trees": trees.waits,
         "written per lane and sweep, MB": whole.written / n_lanes / 1e6,
     }
@@ -80,7 +81,7 @@ if __name__ == "__main__":
     parser = absent.parser(__doc__, [*(case for case in absent.CASES if case != "shards"), "bartz"])
     parser.add_argument("--gpus", nargs="+", default=GPUS)
     parser.add_argument("--profile", action="store_true", help="also count by source line")
-    parser.set_defaults(cases=["regression", "cohort", "bartz"])
+    parser.set_defaults(cases=["regression", "cohort", "plain-regression", "plain-cohort", "bartz"])
     options = parser.parse_args()
     rows = [
         {"program": case, "GPU": gpu}

@@ -6,17 +6,28 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import announce, isolated, job_of, peak_gb, show, timed
-from tsbart_jax import Prior, TSBARTRegressor
+from tsbart_jax import Prior, TSBARTClassifier, TSBARTCounts, TSBARTRegressor
 
 OPTIONS = {
     "none": {},
     "the paper's model": {"baseline": "mean", "warp": "none", "prior": Prior(learn_level=False)},
+    "adaptive=False": {"prior": Prior(adaptive=False)},
     "groups": {"groups": "who"},
+    "variance forest": {"variance": "forest"},
+    "counts": {},
+    "2 classes": {},
+    "3 classes": {},
     "smooth variance": {"variance": "smooth"},
     "Student errors": {"errors": "student"},
     "treatment": {"treatment": "z"},
     "sparse": {"prior": Prior(sparse=True)},
     "sparse, 1,000 columns": {"prior": Prior(sparse=True)},
+}
+
+OUTCOMES = {  # the estimator, and its y from a continuous one
+    "counts": (TSBARTCounts, lambda y: np.floor(np.exp(y / 2))),
+    "2 classes": (TSBARTClassifier, lambda y: y > 0),
+    "3 classes": (TSBARTClassifier, lambda y: np.digitize(y, [-1, 1])),
 }
 
 
@@ -31,7 +42,9 @@ def simulate(n, n_columns=10):
 def sweeps(n, names, n_sweeps):
     def seconds(name):
         X, y = simulate(n, 1000 if "columns" in name else 10)
-        model = TSBARTRegressor(
+        kind, outcome = OUTCOMES.get(name, (TSBARTRegressor, np.asarray))
+        X = X if name == "groups" else X.drop(columns="who")
+        model = kind(
             "t",
             init="roots",
             n_chains=1,
@@ -40,7 +53,7 @@ def sweeps(n, names, n_sweeps):
             random_state=0,
             **OPTIONS[name],
         )
-        return job_of(model.fit(X if name == "groups" else X.drop(columns="who"), y)).sample_seconds
+        return job_of(model.fit(X, outcome(y))).sample_seconds
 
     times = np.min([[seconds(name) for name in names] for _ in range(2)], axis=0)
     return [

@@ -16,6 +16,7 @@ from tsbart_jax._fitting.outcomes.base import Arranged, Outcome, Reading
 from tsbart_jax._fitting.shards import gaussian_shards
 from tsbart_jax._fitting.targeted import blank_columns, read_rows
 from tsbart_jax._model.prior import Prior
+from tsbart_jax._posterior.bands import Band
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._stored import stored
@@ -57,7 +58,7 @@ class ToyPositive(Estimator):
     target: str = "week"
 
     def predict_curves(self, X):
-        return self._posterior().curves(X, None, 0.95)
+        return self._posterior().curves(X, None, Band())
 
 
 def test_it_fits_predicts_plots_saves_and_continues(tmp_path):

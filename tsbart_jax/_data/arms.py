@@ -81,9 +81,7 @@ class Arms:
     def chance(self, table: Match, rows: np.ndarray | slice, codes: np.ndarray) -> Column:
         """Of arm 1, from the `source` column or else from the covariates' codes."""
         if self.source is None:
-            assert self.tables is not None
-            logits = propensity.logits(self.tables, codes, propensity.fold_of(codes))
-            return Column("propensity", Units("number"), 1 / (1 + np.exp(-logits.clip(-30, 30))))
+            return self.estimated(codes, codes)
         column = table.column(self.source).take(rows)
         values = column.complete("The propensity", Units("number"))
         problem = f"The propensity {column.name!r} is outside 0 to 1"
@@ -91,6 +89,12 @@ class Arms:
             (values < 0) | (values > 1), problem, "It is the chance of being treated: correct it."
         )
         return Column(column.name, column.units, (values if self.treated else 1 - values).round(12))
+
+    def estimated(self, codes: np.ndarray, in_folds_of: np.ndarray) -> Column:
+        """The chance of arm 1, under the models that did not see the rows with some codes."""
+        assert self.tables is not None
+        logits = propensity.logits(self.tables, codes, propensity.fold_of(in_folds_of))
+        return Column("propensity", Units("number"), 1 / (1 + np.exp(-logits.clip(-30, 30))))
 
 
 def expected_arm(expected: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -68,6 +68,13 @@ class Periods:
         return np.diff(self.edges)
 
     @property
+    def start(self) -> float:
+        """Where plots begin: at `zero`, unless that would leave most of them empty."""
+        if self.zero is None or self.origin - self.zero > self.ends[-1] - self.origin:
+            return self.origin
+        return min(self.zero, self.origin)
+
+    @property
     def rates(self) -> bool:
         """Whether part of a period counts for its length, at a constant rate."""
         return not self.discrete and self.zero is not None

@@ -7,12 +7,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from tsbart_jax._estimators.docs import documented
+from tsbart_jax._estimators.reporting import Reporting
 from tsbart_jax._fitting import report, results, run, saving
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.settings import Shared, settings_of
-from tsbart_jax._posterior import causal, plots
-from tsbart_jax._posterior.curves import Curves, Effects
-from tsbart_jax._posterior.effects import effects
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.summary import Summary
 from tsbart_jax._storage.archive import PathLike
@@ -21,7 +19,7 @@ ESTIMATORS: dict[str, Any] = {}  # by the name that an outcome gives to a file
 Predictor = TypeVar("Predictor", bound=Posterior)  # what the estimator's outcome predicts with
 
 
-class Estimator(Shared, BaseEstimator, Generic[Predictor]):
+class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
     """A subclass names its outcome, and adds the predictions that only it has."""
 
     _result: results.Result
@@ -119,112 +117,6 @@ class Estimator(Shared, BaseEstimator, Generic[Predictor]):
         """Each row's log likelihood under each draw: (chain, draw, row)."""
         raise NotImplementedError
 
-    @documented("regression", X="curves")
-    def ice(
-        self,
-        X: Any,
-        column: Any,
-        *,
-        values: Any = None,
-        grid: Any = None,
-        level: float = 0.95,
-        centered: bool = False,
-    ) -> Effects:
-        """Individual conditional expectations: each row's curve with a column set to some values.
-
-        Returns
-        -------
-        Effects
-            The posterior mean and band, as (row, value, point). For survival, of hazards.
-
-        Examples
-        --------
-        >>> model.ice(X.head(3), "x1", values=[-1, 1]).mean.shape
-        (3, 2, 8)
-        """
-        return effects(self._posterior(), X, column, values, grid, level, centered, averaged=False)
-
-    @documented("regression", X="curves")
-    def partial_dependence(
-        self,
-        X: Any,
-        column: Any,
-        *,
-        values: Any = None,
-        grid: Any = None,
-        level: float = 0.95,
-        centered: bool = False,
-    ) -> Effects:
-        """As `ice`, averaged over the rows within each draw.
-
-        Returns
-        -------
-        Effects
-            The posterior mean and band, as (value, point). For survival, of hazards.
-
-        Examples
-        --------
-        >>> model.partial_dependence(X, "x1", values=[-1, 1]).mean.shape
-        (2, 8)
-        """
-        return effects(self._posterior(), X, column, values, grid, level, centered, averaged=True)
-
-    @documented("treatment", X="curves")
-    def predict_effect(
-        self, X: Any, grid: Any = None, level: float = 0.95, scale: str = "difference"
-    ) -> Curves:
-        """Each row's curve if treated, against its curve if not.
-
-        Returns
-        -------
-        Curves
-            The posterior mean and band, as (row, point).
-
-        Examples
-        --------
-        >>> model.predict_effect(X.head(3)).mean.shape
-        (3, 8)
-        """
-        return causal.individual(self._posterior(), X, grid, level, scale)
-
-    @documented("treatment", X="curves")
-    def average_effect(
-        self,
-        X: Any,
-        grid: Any = None,
-        level: float = 0.95,
-        scale: str = "difference",
-        by: Any = None,
-    ) -> Curves:
-        """Each arm averaged over the rows, draw by draw, and then compared.
-
-        Returns
-        -------
-        Curves
-            One curve, or one for each value of `by`.
-
-        Examples
-        --------
-        >>> model.average_effect(X).mean.shape
-        (1, 8)
-        """
-        return causal.average(self._posterior(), X, grid, level, scale, by)
-
-    @documented("treatment")
-    def effect_draws(self, X: Any, scale: str = "difference") -> np.ndarray:
-        """Posterior draws of the treatment's effect, at each row's value of the target.
-
-        Returns
-        -------
-        ndarray of shape (chain, draw, row)
-            For survival, (chain, draw, row, period).
-
-        Examples
-        --------
-        >>> chance = (model.effect_draws(X).mean(-1) > 0).mean()  # that it helps on average
-        """
-        return causal.draws(self._posterior(), X, scale)
-
     @documented("regression")
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically and without pickle. `load` reads it.
@@ -273,31 +165,15 @@ class Estimator(Shared, BaseEstimator, Generic[Predictor]):
         pointwise = None if X is None else self.log_likelihood(X, y, **more)
         return report.inference_data(results.attributes(self._fit)["trace_"], pointwise)
 
-    @documented("regression")
-    def plot_importances(self, ax: Any = None) -> Any:
-        """Draw `feature_importances_` as bars.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
-            The axis that was drawn on.
-
-        Examples
-        --------
-        >>> ax = model.plot_importances()
-        """
-        schema = self._fit.schema
-        shown = [i for i, feature in enumerate(schema.features) if feature is not None]
-        return plots.bars(ax, [schema.names[i] for i in shown], self.feature_importances_[shown])
-
     @property
     def _fit(self) -> Fit:
         check_is_fitted(self)
         return self._result.fit
 
-    def _posterior(self) -> Predictor:
+    def _posterior(self, n_draws: int | None = None) -> Predictor:
         check_is_fitted(self)
-        return cast(Predictor, self._result.posterior(self.n_jobs, self.devices, self.engine))
+        result = self._result if n_draws is None else self._result.thinned(n_draws)
+        return cast(Predictor, result.posterior(self.n_jobs, self.devices, self.engine))
 
     def _adopt(self, fit: Fit) -> None:
         """Replace all that an earlier fit left."""

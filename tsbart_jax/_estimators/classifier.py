@@ -92,7 +92,14 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
 
     @documented("binary", sample_weight="average")
     def plot_fit(
-        self, X: Any, y: Any, ax: Any = None, *, sample_weight: Any = None, label: Any = None
+        self,
+        X: Any,
+        y: Any,
+        ax: Any = None,
+        *,
+        sample_weight: Any = None,
+        label: Any = None,
+        **style: Any,
     ) -> Any:
         """Draw a class's share, or each's, along the target, against the model's band for it.
 
@@ -105,7 +112,7 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
         --------
         >>> ax = model.plot_fit(X, y)
         """
-        return classes.plot_fit(self._posterior().about(label), X, y, sample_weight, ax)
+        return classes.plot_fit(self._posterior().about(label), X, y, sample_weight, ax, style)
 
     @documented("binary")
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:

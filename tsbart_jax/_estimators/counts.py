@@ -88,7 +88,9 @@ class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior]):
         return counts.score(self._posterior(), X, y, sample_weight)
 
     @documented("counts", sample_weight="average")
-    def plot_fit(self, X: Any, y: Any, ax: Any = None, *, sample_weight: Any = None) -> Any:
+    def plot_fit(
+        self, X: Any, y: Any, ax: Any = None, *, sample_weight: Any = None, **style: Any
+    ) -> Any:
         """Draw the observed rate along the target, against the model's band for it.
 
         Returns
@@ -100,7 +102,7 @@ class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior]):
         --------
         >>> ax = model.plot_fit(X, y)
         """
-        return counts.plot_fit(self._posterior(), X, y, sample_weight, ax)
+        return counts.plot_fit(self._posterior(), X, y, sample_weight, ax, style)
 
     @documented("counts")
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:

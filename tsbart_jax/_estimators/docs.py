@@ -79,6 +79,8 @@ X : DataFrame or array of shape (row, column)
     Raw columns, of any type. Frames are matched to training by name, and arrays by position.
 X/curves : DataFrame or array of shape (row, column)
     As in training, but it may omit the target. Without a known group, a row gets the average.
+X/importance : DataFrame or array of shape (row, column), optional
+    The rows over which to measure `importance`. Shares of the splits mostly reflect the prior.
 y : array-like of shape (row,)
     The outcomes, none missing.
 y/survival : array-like of shape (row, 2), or structured array
@@ -103,19 +105,30 @@ latent : bool, default False
     Keep probabilities on the probit scale, and counts on the log scale.
 grid : array-like of shape (point,), optional
     Values of the target. By default its training values, or 50 points if it had more. For
-    survival, the periods' ends.
+    survival, the periods' ends, and it may be called `times`.
 times : array-like of shape (point,), optional
-    Within the follow-up. By default the periods' ends.
+    Within the follow-up. By default the periods' ends. It may be called `grid`.
+q : array-like of shape (share,), default (0.5,)
+    Shares between 0 and 1.
 given : time, optional
     Condition on having had no event up to this time.
 cause : value of the event column
     One of the model's `causes`.
 cause/optional : value of the event column, optional
     One of the model's `causes`. By default, an event of any.
+cause/compared : value of the event column, optional
+    One of a survival model's `causes`. Its incidence takes the place of survival, and its hazard
+    that of any event.
 control_fraction : float, default 1.0
     If the data kept every event but only this share of the others, the odds are multiplied by it.
 level : float, default 0.95
     The probability of each equal-tailed interval.
+band : {"pointwise", "simultaneous"}, default "pointwise"
+    "simultaneous" holds the whole of a curve, on its grid, with probability `level`.
+reference : DataFrame or array of shape (row, column)
+    Like `X`, with as many rows, or with one for them all.
+average : bool, default False
+    Average each side over the rows first, and compare the averages.
 noise : bool, default False
     For a new observation, and not for its mean. The classifier does not take True.
 column : str or int
@@ -124,16 +137,21 @@ values : array-like of shape (value,), optional
     By default its levels or distinct values, or five of its quantiles in `X`.
 centered : bool, default False
     Subtract each draw's curve at the first value.
-scale : {"difference", "ratio", "rmst", "hazard_ratio"}, default "difference"
-    The first two compare means, probabilities or survival. The others are for survival alone.
+scale : {"difference", "ratio", "odds_ratio", "rmst", "hazard_ratio"}, default "difference"
+    The first two compare means, rates, probabilities or survival, and the third the odds of the
+    last two. The others are for survival alone.
 by : str or int, optional
     A column of `X`, each of whose values gets an average of its own.
+by/plot : str or int, optional
+    A column of `X`, each of whose values gets curves of its own. The model need not know it.
 return_array : bool, default False
     Give the values at `unique_times_`, and not functions.
 ax : matplotlib.axes.Axes, optional
     Where to draw. By default a new figure.
 path : path
     The file.
+**style
+    Passed to Matplotlib's lines, such as `color` or `linestyle`.
 **more
     For survival, `entry` and `subject`, as in `log_likelihood`.
 attributes
@@ -144,7 +162,7 @@ attributes
     trace_ : dict of ndarray of shape (chain, draw)
         The scales, the log likelihood, the leaves per tree and the acceptance.
     feature_importances_ : ndarray of shape (column,)
-        Each column's share of the splits.
+        Each column's share of the splits, which mostly reflects the prior. See `importance`.
     warp_, sampler_, engine_ : str
         The axis, the sampler and the engine that were used.
     complete_ : bool

@@ -69,7 +69,9 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
         return self._posterior().interval(X, level)
 
     @documented("regression", sample_weight="average")
-    def plot_fit(self, X: Any, y: Any, ax: Any = None, *, sample_weight: Any = None) -> Any:
+    def plot_fit(
+        self, X: Any, y: Any, ax: Any = None, *, sample_weight: Any = None, **style: Any
+    ) -> Any:
         """Draw three quantiles of `y` along the target, against the model's bands for them.
 
         Returns
@@ -81,7 +83,7 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
         --------
         >>> ax = model.plot_fit(X, y)
         """
-        return continuous.plot_fit(self._posterior(), X, y, sample_weight, ax)
+        return continuous.plot_fit(self._posterior(), X, y, sample_weight, ax, style)
 
     @documented("regression")
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:

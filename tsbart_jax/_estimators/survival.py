@@ -5,16 +5,19 @@ from typing import Any, Self
 
 import numpy as np
 
+from tsbart_jax._estimators.aliases import grid_or_times
 from tsbart_jax._estimators.base import Estimator
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._fitting import run
 from tsbart_jax._fitting.outcomes.survival import Survival
 from tsbart_jax._fitting.settings import settings_of
-from tsbart_jax._posterior import histories, survival
+from tsbart_jax._posterior import event_rates, histories, quantiles, survival
+from tsbart_jax._posterior.bands import Band
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._storage.archive import PathLike
 
 
+@grid_or_times
 @documented("survival", grid="periods")
 @dataclass(kw_only=True, eq=False, repr=False)
 class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
@@ -87,11 +90,18 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
 
     @documented("survival", cause="optional")
     def predict_hazard(
-        self, X: Any, level: float = 0.95, control_fraction: float = 1.0, cause: Any = None
+        self,
+        X: Any,
+        level: float = 0.95,
+        control_fraction: float = 1.0,
+        cause: Any = None,
+        *,
+        band: str = "pointwise",
     ) -> Curves:
         """The chance of an event in each period, given survival to its start.
 
-        A longer period has a higher chance. With unequal periods the plot shows rates.
+        A longer period has a higher chance, so to compare periods use `predict_rate`. With unequal
+        periods the plot shows rates, and the table has each period's start and rate as well.
 
         Returns
         -------
@@ -103,7 +113,56 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         >>> model.predict_hazard(X.head(3)).mean.shape
         (3, 10)
         """
-        return survival.hazard(self._posterior(), X, level, control_fraction, cause)
+        posterior = self._posterior().about(cause=cause)
+        return event_rates.hazard(posterior, X, Band(level, band), control_fraction)
+
+    @documented("survival", cause="optional")
+    def predict_rate(
+        self,
+        X: Any,
+        times: Any = None,
+        level: float = 0.95,
+        cause: Any = None,
+        *,
+        band: str = "pointwise",
+    ) -> Curves:
+        """The hazard rate: events per unit of time, among those still at risk.
+
+        It is constant within a period. In discrete time it is the constant rate that would give
+        the period's chance.
+
+        Returns
+        -------
+        Curves
+            The posterior mean and band, as (row, point). Per day, if times are dates or durations.
+
+        Examples
+        --------
+        >>> model.predict_rate(X.head(3), times=[0.25, 0.75]).mean.shape
+        (3, 2)
+        """
+        return event_rates.rate(self._posterior().about(cause=cause), X, times, Band(level, band))
+
+    @documented("survival")
+    def predict_quantile(
+        self, X: Any, q: Any = (0.5,), level: float = 0.95, *, band: str = "pointwise"
+    ) -> Curves:
+        """The time by which a share of such subjects has had an event; by default the median.
+
+        A time past the end of follow-up is unknown, and is given as infinity, or as NaT for dates
+        and durations. Dates with a time zone are in UTC.
+
+        Returns
+        -------
+        Curves
+            As (row, share), with `q` as the grid. `mean` holds the posterior median.
+
+        Examples
+        --------
+        >>> model.predict_quantile(X.head(3), q=[0.1, 0.25]).mean.shape
+        (3, 2)
+        """
+        return quantiles.quantiles(self._posterior(), X, q, Band(level, band))
 
     @documented("survival")
     def predict_survival(
@@ -115,6 +174,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         *,
         entry: Any = None,
         subject: Any = None,
+        band: str = "pointwise",
     ) -> Curves:
         """The chance of no event by each time.
 
@@ -132,11 +192,20 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         >>> model.predict_survival(X.head(3), times=[0.5, 1.0], given=0.2).mean.shape
         (3, 2)
         """
-        return survival.survival(self._posterior(), X, times, level, given, entry, subject)
+        return survival.survival(
+            self._posterior(), X, times, Band(level, band), given, entry, subject
+        )
 
     @documented()
     def predict_incidence(
-        self, X: Any, cause: Any, times: Any = None, level: float = 0.95, given: Any = None
+        self,
+        X: Any,
+        cause: Any,
+        times: Any = None,
+        level: float = 0.95,
+        given: Any = None,
+        *,
+        band: str = "pointwise",
     ) -> Curves:
         """The cumulative incidence: the chance of one cause by each time.
 
@@ -155,10 +224,13 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         >>> model.predict_incidence(X.head(3), "death", times=[365]).mean.shape
         (3, 1)
         """
-        return survival.incidence(self._posterior(), X, cause, times, level, given)
+        posterior = self._posterior().of_cause(cause)
+        return survival.incidence(posterior, X, times, Band(level, band), given)
 
     @documented("survival")
-    def predict_rmst(self, X: Any, times: Any = None, level: float = 0.95) -> Curves:
+    def predict_rmst(
+        self, X: Any, times: Any = None, level: float = 0.95, *, band: str = "pointwise"
+    ) -> Curves:
         """The restricted mean: the time alive from the start of follow-up to each time.
 
         Returns
@@ -171,10 +243,12 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         >>> model.predict_rmst(X.head(3), times=[1.0]).mean.shape
         (3, 1)
         """
-        return survival.rmst(self._posterior(), X, times, level)
+        return survival.rmst(self._posterior(), X, times, Band(level, band))
 
     @documented("survival")
-    def predict_event_count(self, X: Any, times: Any = None, level: float = 0.95) -> Curves:
+    def predict_event_count(
+        self, X: Any, times: Any = None, level: float = 0.95, *, band: str = "pointwise"
+    ) -> Curves:
         """The expected number of events by each time, where events recur.
 
         It is for a subject who stays at risk. With no known group, it is the mean over groups.
@@ -189,7 +263,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         >>> model.predict_event_count(X.head(3), times=[0.5, 1.0]).mean.shape
         (3, 2)
         """
-        return survival.event_count(self._posterior(), X, times, level)
+        return survival.event_count(self._posterior(), X, times, Band(level, band))
 
     @documented("survival")
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
@@ -221,8 +295,18 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         """
         return survival.step_functions(self._posterior(), X, True, return_array)
 
-    @documented("survival", y="survival")
-    def plot_fit(self, X: Any, y: Any, ax: Any = None, *, entry: Any = None) -> Any:
+    @documented("survival", y="survival", sample_weight="average", by="plot")
+    def plot_fit(
+        self,
+        X: Any,
+        y: Any,
+        ax: Any = None,
+        *,
+        entry: Any = None,
+        sample_weight: Any = None,
+        by: Any = None,
+        **style: Any,
+    ) -> Any:
         """Draw Kaplan-Meier against the model's band for it.
 
         Returns
@@ -234,7 +318,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         --------
         >>> ax = model.plot_fit(X, y)
         """
-        return histories.plot_fit(self._posterior(), X, y, entry, ax)
+        return histories.plot_fit(self._posterior(), X, y, entry, sample_weight, by, ax, style)
 
     @documented("survival", y="survival")
     def log_likelihood(

@@ -4,6 +4,7 @@ from typing import Any
 
 from tsbart_jax._estimators.base import Estimator, Predictor
 from tsbart_jax._estimators.docs import documented
+from tsbart_jax._posterior.bands import Band
 from tsbart_jax._posterior.curves import Curves
 
 
@@ -12,7 +13,13 @@ class Targeted(Estimator[Predictor]):
 
     @documented("regression", X="curves")
     def predict_curves(
-        self, X: Any, grid: Any = None, level: float = 0.95, *, label: Any = None
+        self,
+        X: Any,
+        grid: Any = None,
+        level: float = 0.95,
+        *,
+        band: str = "pointwise",
+        label: Any = None,
     ) -> Curves:
         """Each row's mean, probability or rate along the target.
 
@@ -26,4 +33,4 @@ class Targeted(Estimator[Predictor]):
         >>> model.predict_curves(X.head(3), grid=[2, 4.5]).mean.shape
         (3, 2)
         """
-        return self._posterior().about(label).curves(X, grid, level)
+        return self._posterior().about(label).curves(X, grid, Band(level, band))

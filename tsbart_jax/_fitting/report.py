@@ -99,8 +99,8 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
             verdict = "binds" if share > diagnostics.BINDING_SHARE else "does not bind"
             run[f"{limit} limit"] = f"{verdict} ({share:.1%} of trees reach it)"
         run["WAIC"] = f"{fit.waic[repr(candidate.kappa)]:,.1f}"
-        if fit.sample is not None and len(getattr(fit.outcome, "classes", ())) <= 2:
-            data |= dict([causal.headline(posterior(), fit.sample)])
+        if fit.sample is not None:
+            data |= causal.headline(posterior(), fit.sample)
         table, notes = _convergence(trace)
         convergence = [*([_between_groups(posterior())] if fit.schema.groups else []), table]
     tables = [_pairs("Data", data), columns, _pairs("Settings", settings), _pairs("Sampling", run)]

@@ -43,18 +43,23 @@ TRACED = ("scale", "log_likelihood", "n_leaves", "acceptance", "rough_scale")
 class Result:
     """A fit, and its posterior, which the first prediction builds while any others wait."""
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit = fit
+    def __init__(self, fit: Fit, every: int = 1) -> None:
+        self.fit, self._every = fit, every
         self._lock = threading.Lock()
         self._posterior: Posterior | None = None
         self._on_device: dict[Any, list[Varying]] = {}
+
+    def thinned(self, n_draws: int) -> "Result":
+        """With about so many draws in all, evenly spaced."""
+        every = len(self.fit.candidate.chains) * self.fit.n_draws // n_draws
+        return Result(self.fit, every) if every > 1 else self
 
     def posterior(self, n_jobs: int | None, devices: Any = None, engine: str = "auto") -> Posterior:
         """With a warning, each time, if the fit is not complete."""
         fit = self.fit
         with self._lock:
             if self._posterior is None:
-                self._posterior = _posterior(fit)
+                self._posterior = _posterior(fit, self._every)
         if not fit.job.complete:
             warn(
                 f"Incomplete: this comes from an interrupted fit, with {fit.n_draws:,} of "
@@ -154,16 +159,17 @@ def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np
     return replace(posterior, surface=surface).draws(X)[0]
 
 
-def _posterior(fit: Fit) -> Posterior:
-    surfaces = [
-        surface_of(candidate.terms, [chain.terms for chain in chains], fit.n_draws)
-        for candidate, chains in zip(fit.candidates, fit.draws(), strict=True)
-    ]
+def _posterior(fit: Fit, every: int) -> Posterior:
+    surfaces = []
+    for candidate, chains in zip(fit.candidates, fit.draws(), strict=True):
+        terms, kept = candidate.terms, [chain.terms for chain in chains]
+        if every > 1:
+            kept = [{k: terms[k].thinned(v, every) for k, v in chain.items()} for chain in kept]
+        surfaces.append(surface_of(terms, kept, -(-fit.n_draws // every)))
     if monotone := fit.settings.get("monotone"):
         surfaces = [
             MonotoneSurface(**vars(s), increasing=monotone == "increasing") for s in surfaces
         ]
     n_chains = len(fit.candidate.chains)
-    return fit.outcome.posterior(
-        Sampled(fit.schema, fit.target, surfaces, fit.trace(False), n_chains)
-    )
+    trace = {name: values[:, ::every] for name, values in fit.trace(False).items()}
+    return fit.outcome.posterior(Sampled(fit.schema, fit.target, surfaces, trace, n_chains))

@@ -31,6 +31,12 @@ class Forests(NamedTuple):
         first, last = (int(self.n_leaves[:end].sum(dtype=np.int64)) for end in (start, stop))
         return Forests(self.n_leaves[start:stop], *(array[first:last] for array in self[1:]))
 
+    def thinned(self, every: int) -> "Forests":
+        """A copy of one draw in `every`."""
+        n_leaves = self.n_leaves.sum(1, dtype=np.int64)
+        kept = np.repeat(np.arange(len(n_leaves)) % every == 0, n_leaves)
+        return Forests(self.n_leaves[::every], *(array[kept] for array in self[1:]))
+
     @property
     def split_columns(self) -> Int[np.ndarray, " split"]:
         """The column of every rule. A leaf whose number is a power of 2 has the slot with none."""

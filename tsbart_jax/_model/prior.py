@@ -33,7 +33,8 @@ def draw_tree_scales(
     rng: np.random.Generator, shape: tuple[int, ...], members: np.ndarray
 ) -> np.ndarray:
     """For each coefficient of an array of trees of this shape."""
-    angles = rng.uniform(*np.arctan([1 / WIDEST_TREE, WIDEST_TREE]), (*shape, len(members)))
+    low, high = np.arctan([1 / WIDEST_TREE, WIDEST_TREE])
+    angles = rng.uniform(low, high, (*shape, len(members)))
     return np.tan(angles) @ members + ~members.any(0)
 
 

@@ -1,6 +1,6 @@
 """A posterior whose rows have a hazard in every period, and no value of the target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -8,13 +8,15 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._checks import some
+from tsbart_jax._data.labels import label as as_text
+from tsbart_jax._data.labels import match
 from tsbart_jax._data.periods import Periods
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import groups, hazards
-from tsbart_jax._posterior.curves import Labels
-from tsbart_jax._posterior.posterior import EffectScale, Posterior
+from tsbart_jax._posterior.labels import Labels, Timeline
+from tsbart_jax._posterior.posterior import PROBABILITY_SCALES, EffectScale, Posterior
 from tsbart_jax._posterior.surface import AtPoints, AtRows, Coefficients, CurveDraws, Surface
 
 Rates = list[CurveDraws]  # each cause's -log(1 - hazard), in every period
@@ -22,17 +24,40 @@ Rates = list[CurveDraws]  # each cause's -log(1 - hazard), in every period
 
 @dataclass(frozen=True)
 class SurvivalPosterior(Posterior):
-    """A mean is the hazard of an event of any cause."""
+    """A mean is the hazard of the `chosen` cause, or of an event of any."""
 
-    scales: ClassVar[dict[str, EffectScale]] = Posterior.scales | {
-        "rmst": EffectScale(False, "difference in mean time alive"),
-        "hazard_ratio": EffectScale(True, "hazard ratio"),
+    scales: ClassVar[dict[str, EffectScale]] = PROBABILITY_SCALES | {
+        "rmst": EffectScale(False, "difference in {}"),
+        "hazard_ratio": EffectScale(True, "{} ratio"),
     }
 
     periods: Periods
     causes: list[Any]  # empty without competing risks
     by_cause: list[Surface]
     recurrent: bool
+    chosen: int | None = None
+
+    def about(self, label: Any = None, cause: Any = None) -> "SurvivalPosterior":
+        """The same, for one competing cause."""
+        super().about(label=label)
+        return self if cause is None else self.of_cause(cause)
+
+    def of_cause(self, cause: Any) -> "SurvivalPosterior":
+        """The same, where a cause is required."""
+        if not self.causes:
+            raise ValueError(
+                "This model has no competing causes. Fit it with causes=[...], or use "
+                "predict_survival and leave cause out."
+            )
+        if (number := match([cause], list(map(as_text, self.causes)))[0]) < 0:
+            raise ValueError(
+                f"cause must be one of the model's causes, {some(self.causes)}; got {cause!r}."
+            )
+        return replace(self, chosen=number)
+
+    def named(self, quantity: str) -> str:
+        """With any chosen cause."""
+        return quantity if self.chosen is None else f"{self.causes[self.chosen]}: {quantity}"
 
     def grid(self, grid: Any) -> Points:
         """Ends of periods."""
@@ -59,6 +84,14 @@ class SurvivalPosterior(Posterior):
             )
         return values
 
+    def any_points(self, grid: Any) -> Points:
+        """Any times, each of which stands for its period."""
+        return self.times(grid, "grid")
+
+    def period_of(self, times: Points) -> np.ndarray:
+        """The number of the period that each time is in."""
+        return np.searchsorted(self.periods.ends, self.periods.snap(times))
+
     def for_each_cause(
         self, along: Callable[[Surface, Points], AtPoints]
     ) -> Callable[[Coefficients], list[CurveDraws]]:
@@ -80,13 +113,29 @@ class SurvivalPosterior(Posterior):
         rates = self.rates()
         return lambda coefficients: np.sum(rates(coefficients), axis=0)
 
+    def share(self, rates: Rates) -> CurveDraws | float:
+        """The chance that an event in each period is of the chosen cause."""
+        return 1.0 if self.chosen is None else hazards.share(self.periods, rates, self.chosen)
+
     def along(self, points: Points) -> AtPoints:
-        """The probits in the periods that end at these points."""
-        wanted = np.searchsorted(self.target.grid, points)
-        probits, rate = self.for_each_cause(groups.hazards), self.total_rate()
-        if len(self.by_cause) == 1:
-            return lambda coefficients: probits(coefficients)[0][:, wanted]
+        """The probits in the periods of these points. A chosen cause's is that of its own model."""
+        wanted, probits = self.period_of(points), self.for_each_cause(groups.hazards)
+        if len(self.by_cause) == 1 or self.chosen is not None:
+            return lambda coefficients: probits(coefficients)[self.chosen or 0][:, wanted]
+        rate = self.total_rate()
         return lambda coefficients: -special.ndtri_exp(-rate(coefficients)[:, wanted].clip(1e-300))
+
+    def means_along(self, points: Points) -> AtPoints:
+        """The chance of the event in the periods of these points, given survival to them."""
+        if self.chosen is None:
+            return super().means_along(points)
+        rates, wanted = self.rates(), self.period_of(points)
+
+        def chance(coefficients: Coefficients) -> CurveDraws:
+            each = rates(coefficients)
+            return (-np.expm1(-np.sum(each, axis=0)) * self.share(each))[:, wanted]
+
+        return chance
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -98,41 +147,82 @@ class SurvivalPosterior(Posterior):
         probits = self.along(self.target.grid)
         return self.schema.design(table), lambda coefficients, _: probits(coefficients)
 
-    def labels_of_means(self, table: Table, points: Points, prefix: str = "") -> Labels:
-        """With the periods' widths if they are unequal, so that plots can show rates."""
-        labels, widths = super().labels_of_means(table, points, prefix), self.periods.widths.copy()
-        if self.periods.discrete:  # the first has no true start
+    @property
+    def lengths(self) -> Points:
+        """Of the periods, in the units of a rate. A first with no true start is like the second."""
+        widths = self.periods.widths.copy()
+        if len(widths) > 1 and (self.periods.discrete or not widths[0]):
             widths[0] = widths[1]
-        if np.allclose(widths, widths[-1], rtol=1e-3, atol=0) or not widths.all():
+        return widths / self.target.units.day
+
+    def labels_of_means(
+        self, table: Table, points: Points, prefix: str = "", ignored: Collection[int] = ()
+    ) -> Labels:
+        """With the periods' lengths if they are unequal, so that plots can show rates."""
+        prefix, lengths = self.named(prefix), self.lengths
+        labels = super().labels_of_means(table, points, prefix, ignored)
+        labels = replace(labels, timeline=self.timeline(points))
+        if np.allclose(lengths, lengths[-1], rtol=1e-3, atol=0):
             return labels
-        widths = widths[np.searchsorted(self.target.grid, points)] / self.target.units.day
-        return replace(labels, widths=widths, rate=f"{prefix}hazard rate")
+        return replace(labels, widths=lengths[self.period_of(points)], rate=f"{prefix}hazard rate")
+
+    def timeline(self, points: Points, scale: str | None = None) -> Timeline:
+        """A latent value or a hazard ratio is constant in a period. Other comparisons build up."""
+        if scale not in (None, "hazard_ratio"):
+            smooth = scale == "rmst"
+            return self.from_origin(points, None if self.scales[scale].ratio else 0.0, smooth)
+        ends, present = self.periods.ends, self.target.units.present
+        numbers = np.sort(self.period_of(points))
+        if np.isin(self.periods.snap(points), ends).all() and (np.diff(numbers) == 1).all():
+            start = ends[numbers[0] - 1] if numbers[0] else self.periods.start
+            return Timeline(present(np.r_[start, points]), "steps-pre", None)
+        return Timeline(present(points), "steps-mid", None)
+
+    def from_origin(self, points: Points, first: float | None, smooth: bool = False) -> Timeline:
+        """For a quantity that builds up from `first`, if it has a value at the origin."""
+        times = points if first is None else np.r_[self.periods.start, points]
+        jumps = self.periods.discrete and not smooth
+        return Timeline(
+            self.target.units.present(times), "steps-post" if jumps else "default", first
+        )
 
     def compared_along(self, grid: Any, scale: str) -> tuple[Points, AtPoints, str]:
-        """Survival, unless the scale names another measure."""
-        periods, total_rate, points = self.periods, self.total_rate(), self.times(grid, "grid")
-
-        def measure(coefficients: Coefficients) -> CurveDraws:
-            rate = total_rate(coefficients)
-            if scale == "rmst":
-                return hazards.time_alive(periods, rate, points) / self.target.units.day
-            if scale == "hazard_ratio":
-                rate = rate[:, np.searchsorted(periods.ends, periods.snap(points))]
-                return rate if periods.rates else -np.expm1(-rate)
-            return np.exp(-hazards.cumulative(rate, periods.elapsed(points)))
-
-        return points, measure, "survival"
+        """Survival, or the chosen cause's incidence, unless the scale names another measure."""
+        periods, chosen, points = self.periods, self.chosen, self.times(grid, "grid")
+        rates, rate, elapsed = self.rates(), self.total_rate(), periods.elapsed(points)
+        if scale == "rmst":
+            if chosen is not None:
+                raise ValueError(
+                    "scale='rmst' is of the time free of every cause, so it takes no cause=. Leave "
+                    "that out, or compare the cause's incidence with scale='difference'."
+                )
+            day = self.target.units.day
+            name = "mean time alive" + " (days)" * (day != 1)
+            return points, lambda c: hazards.time_alive(periods, rate(c), points) / day, name
+        if scale == "hazard_ratio" and not periods.rates:
+            return points, self.means_along(points), self.named("hazard")
+        if scale == "hazard_ratio":
+            of_event, wanted = (
+                rate if chosen is None else lambda c: rates(c)[chosen],
+                self.period_of(points),
+            )
+            return points, lambda c: of_event(c)[:, wanted], self.named("hazard")
+        if chosen is None:
+            return points, lambda c: np.exp(-hazards.cumulative(rate(c), elapsed)), "survival"
+        name = f"cumulative incidence of {self.causes[chosen]}"
+        return points, lambda c: hazards.incidence(periods, rates(c), chosen, elapsed, 0), name
 
     def compared_in_rows(self, table: Table, scale: str) -> tuple[Design, AtRows]:
         """At every period's end."""
-        measure = self.compared_along(None, scale)[1]
-        return self.schema.design(table, any_arm=True), lambda coefficients, _: measure(
-            coefficients
+        measure, design = (
+            self.compared_along(None, scale)[1],
+            self.schema.design(table, any_arm=True),
         )
+        return design, lambda coefficients, _: measure(coefficients)
 
-    def headline(self, position: Points) -> tuple[str, AtRows]:
+    def headlines(self, position: Points) -> dict[str, AtRows]:
         """Survival through three quarters of the periods."""
         time = self.target.grid[[3 * len(self.target.grid) // 4]]
         survival = self.compared_along(self.target.units.present(time), "difference")[1]
         name = f"average effect on survival to {self.target.describe(time)[0]}"
-        return name, lambda coefficients, _: survival(coefficients)[:, 0]
+        return {name: lambda coefficients, _: survival(coefficients)[:, 0]}

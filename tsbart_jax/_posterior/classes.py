@@ -17,6 +17,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import groups
 from tsbart_jax._posterior.fit_plots import by_bins
+from tsbart_jax._posterior.plots import Style
 from tsbart_jax._posterior.posterior import PROBABILITY_SCALES, Posterior
 from tsbart_jax._posterior.surface import AtPoints, AtRows, Coefficients, Surface
 
@@ -63,6 +64,15 @@ class ClassPosterior(Posterior):
         design, position = self.locate(table)
         logs = self.log_chances(position)
         return design, lambda *rows: _probit(logs(*rows))
+
+    def headlines(self, position: Points) -> dict[str, AtRows]:
+        """Beyond two classes, each has a line."""
+        if self.chosen is not None:
+            return super().headlines(position)
+        return {
+            f"average effect on P({name})": replace(self, chosen=number).means_at(position)
+            for number, name in enumerate(self.classes)
+        }
 
     def log_chances(self, position: Points) -> AtRows:
         """Of every class, as (row, class, draw)."""
@@ -125,7 +135,9 @@ def log_likelihood(posterior: ClassPosterior, X: Any, y: Any) -> np.ndarray:
     return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,), width))
 
 
-def plot_fit(posterior: ClassPosterior, X: Any, y: Any, sample_weight: Any, ax: Any) -> Any:
+def plot_fit(
+    posterior: ClassPosterior, X: Any, y: Any, sample_weight: Any, ax: Any, style: Style
+) -> Any:
     """The share of the chosen class, or of each."""
     number = class_numbers(read_outcome(table := Table(X), y), posterior.classes)
     located = posterior.locate(table)
@@ -145,4 +157,4 @@ def plot_fit(posterior: ClassPosterior, X: Any, y: Any, sample_weight: Any, ax: 
     shown = range(len(posterior.classes)) if posterior.chosen is None else [posterior.chosen]
     shares: Any = {f"share of {posterior.classes[k]}": functools.partial(share, k) for k in shown}
     weight = read_weights(table, sample_weight)
-    return by_bins(posterior, located, number, weight, simulator, shares, ax)
+    return by_bins(posterior, located, number, weight, simulator, shares, ax, style)

@@ -15,6 +15,7 @@ from tsbart_jax._model.spread import NoiseBasis
 from tsbart_jax._posterior.fit_plots import by_bins
 from tsbart_jax._posterior.groups import of_new_groups, unknown_variance
 from tsbart_jax._posterior.noise import forests_log_sd
+from tsbart_jax._posterior.plots import Style
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.statistics import log_density, log_interval, mixture_quantile
 from tsbart_jax._posterior.surface import Coefficients
@@ -65,7 +66,9 @@ def log_likelihood(posterior: ContinuousPosterior, X: Any, y: Any) -> np.ndarray
     return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,)))
 
 
-def plot_fit(posterior: ContinuousPosterior, X: Any, y: Any, sample_weight: Any, ax: Any) -> Any:
+def plot_fit(
+    posterior: ContinuousPosterior, X: Any, y: Any, sample_weight: Any, ax: Any, style: Style
+) -> Any:
     """Three quantiles."""
     table, df = Table(X), _df(posterior)
     located, weight = posterior.locate(table), read_weights(table, sample_weight)
@@ -90,7 +93,9 @@ def plot_fit(posterior: ContinuousPosterior, X: Any, y: Any, sample_weight: Any,
         for q in (0.9, 0.5, 0.1)
     }
     values = read_response(table, y).values
-    return by_bins(posterior, located, values, weight, simulator, quantiles, ax, scatter=True)
+    return by_bins(
+        posterior, located, values, weight, simulator, quantiles, ax, style, scatter=True
+    )
 
 
 def _df(posterior: ContinuousPosterior) -> np.ndarray | None:

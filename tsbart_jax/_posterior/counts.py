@@ -17,6 +17,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import groups
 from tsbart_jax._posterior.fit_plots import by_bins
+from tsbart_jax._posterior.plots import Style
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.surface import AtRows, Coefficients
 
@@ -101,7 +102,9 @@ def log_likelihood(posterior: CountPosterior, X: Any, y: Any) -> np.ndarray:
     return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,)))
 
 
-def plot_fit(posterior: CountPosterior, X: Any, y: Any, sample_weight: Any, ax: Any) -> Any:
+def plot_fit(
+    posterior: CountPosterior, X: Any, y: Any, sample_weight: Any, ax: Any, style: Style
+) -> Any:
     """The events over the exposure."""
     counts, located = read_counts(table := Table(X), y), posterior.locate(table)
     exposure, size = posterior.exposure(table, counts, "plot_fit"), posterior.size
@@ -119,7 +122,7 @@ def plot_fit(posterior: CountPosterior, X: Any, y: Any, sample_weight: Any, ax: 
 
     rate: Any = {"rate": functools.partial(np.average, axis=0)}
     weight = read_weights(table, sample_weight) * exposure
-    return by_bins(posterior, located, counts.values / divisor, weight, simulator, rate, ax)
+    return by_bins(posterior, located, counts.values / divisor, weight, simulator, rate, ax, style)
 
 
 def _log(exposure: Points) -> Points:

@@ -9,37 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from tsbart_jax._posterior import plots
-
-
-@dataclass(frozen=True)
-class Labels:
-    """The user's own names for a result."""
-
-    target: Any
-    quantity: Any
-    rows: Any
-    backend: str | None
-    column: Any = None
-    widths: np.ndarray | None = None  # of unequal periods, whose chances are drawn as rates
-    change: bool = False  # the values are differences of chances
-    reference: float | None = None  # the value that means no effect
-    rate: str = "hazard rate"  # what is drawn in place of `quantity`, where there are `widths`
-
-    def drawn(self, result: "Curves | Effects") -> tuple[Any, ...]:
-        """The axis's label, and the mean, lower and upper values to draw."""
-        values = result.mean, result.lower, result.upper
-        if self.widths is None:
-            return self.quantity, *values
-        unit = "day" if np.asarray(result.grid).dtype.kind in "MmO" else f"unit of {self.target}"
-        rates = (
-            values if self.change else [-np.log1p(-chance.clip(0, 1 - 1e-12)) for chance in values]
-        )
-        return f"{self.rate} per {unit}", *(rate / self.widths for rate in rates)
+from tsbart_jax._posterior.labels import Labels
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Posterior means and pointwise intervals along the target, as predictions return them.
+    """Posterior means and bands along the target, as predictions return them.
 
     Attributes
     ----------
@@ -58,6 +33,8 @@ class Curves:
     def to_frame(self) -> Any:
         """A long table with the columns row, the target, mean, lower and upper.
 
+        For the hazards of unequal periods, it also has each period's start and its rate.
+
         Returns
         -------
         DataFrame
@@ -65,13 +42,15 @@ class Curves:
         """
         return _long_frame(self, [(self._labels.column or "row", self._labels.rows)])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the curves with their bands.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure.
+        **style
+            Passed to Matplotlib's lines, such as `color`, `linestyle` or `label`.
 
         Returns
         -------
@@ -79,11 +58,17 @@ class Curves:
             The axis that was drawn on.
         """
         ax, labels = plots.axis(ax), self._labels
-        x, xlabel = plots.horizontal(self.grid, labels.target)
-        ylabel, mean, lower, upper = labels.drawn(self)
+        x, xlabel, ylabel, values, style = _to_draw(self, style)
+        names = labels.legend
+        if labels.ranked:
+            height = values[0].mean(1)
+            highest = np.argsort(-height, kind="stable")[: plots.MOST_BANDS - 1]
+            highest = highest[: max(np.count_nonzero(height), 1)]
+            names, values = [names[i] for i in highest], [part[highest] for part in values]
+        mean, lower, upper = values
+        entries = plots.bands(ax, x, mean, lower, upper, names, style)
         if labels.reference is not None:
-            ax.axhline(labels.reference, color="0.4", linestyle=":", lw=1)
-        entries = plots.bands(ax, x, mean, lower, upper, labels.rows)
+            plots.mark_no_effect(ax, labels.reference, lower)
         return plots.finish(ax, entries, xlabel, ylabel, labels.column)
 
 
@@ -119,13 +104,15 @@ class Effects:
         keys = [("row", self._labels.rows), (self._labels.column, self.values)]
         return _long_frame(self, keys[3 - self.mean.ndim :])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the curves, in one colour for each value.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure.
+        **style
+            Passed to Matplotlib's lines, such as `color`, `linestyle` or `label`.
 
         Returns
         -------
@@ -133,36 +120,54 @@ class Effects:
             The axis that was drawn on.
         """
         ax, labels = plots.axis(ax), self._labels
-        x, xlabel = plots.horizontal(self.grid, labels.target)
+        x, xlabel, ylabel, values, style = _to_draw(self, style)
         names = [f"{v:.4g}" if isinstance(v, float) else v for v in self.values]
-        ylabel, *values = labels.drawn(self)
         mean, lower, upper = (a.reshape(-1, *a.shape[-2:]) for a in values)
         if len(mean) == 1:
-            entries = plots.bands(ax, x, mean[0], lower[0], upper[0], names)
+            entries = plots.bands(ax, x, mean[0], lower[0], upper[0], names, style)
         else:
-            entries = self._plot_rows(ax, x, names, mean, lower, upper)
+            entries = self._plot_rows(ax, x, names, (mean, lower, upper), style)
         return plots.finish(ax, entries, xlabel, ylabel, labels.column)
 
     def _plot_rows(
-        self,
-        ax: Any,
-        x: np.ndarray,
-        names: list[Any],
-        mean: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
-    ) -> list[tuple[Any, str]]:
-        entries, few = [], len(self.mean) <= len(plots.DASHES)
+        self, ax: Any, x: np.ndarray, names: list[Any], values: Any, style: plots.Style
+    ) -> plots.Entries:
+        """A few rows are told apart by their dashes."""
+        (mean, lower, upper), entries = values, []
+        rows = self._labels.legend if len(mean) <= len(plots.DASHES) else []
+        prefix = f"{style['label']}: " if "label" in style else ""
         for i, name in enumerate(names):
-            colour = plots.PALETTE[i % len(plots.PALETTE)]
-            lines = plots.bundle(ax, x, mean[:, i], colour)
-            entries.append((lines[0], plots.text(name)))
-            for row, line in enumerate(lines if few else ()):
-                line.set(linestyle=plots.DASHES[row], linewidth=1.6, alpha=1)
-                ax.fill_between(x, lower[row, i], upper[row, i], color=colour, alpha=0.06, lw=0)
-        for dash, row in zip(plots.DASHES, self._labels.rows if few else (), strict=False):
-            entries.append((ax.plot(x[:0], [], dash, color="0.3")[0], f"row {plots.text(row)}"))
+            colour = plots.next_colour(ax)
+            lines = [] if rows else plots.bundle(ax, x, mean[:, i], colour, style)
+            for row, dash in enumerate(plots.DASHES[: len(rows)]):
+                unnamed = style | {"label": "_"}
+                lines += plots.line(ax, x, mean[row, i], unnamed, color=colour, ls=dash, lw=1.6)
+                plots.shade(ax, lines[-1], x, lower[row, i], upper[row, i], alpha=0.06)
+            entries.append((lines[0], prefix + plots.text(name)))
+        for dash, row in zip(plots.DASHES, rows, strict=False):
+            name = plots.text(row if self._labels.row_names else f"row {row}")
+            entries.append((ax.plot(x[:0], [], dash, color="0.3")[0], name))
         return entries[: 2 * len(plots.PALETTE)]
+
+
+def _to_draw(
+    result: Curves | Effects, style: plots.Style
+) -> tuple[np.ndarray, str, Any, list[np.ndarray], plots.Style]:
+    """The x values in order, the axes' labels, the mean and the band's ends, and the style."""
+    labels, timeline = result._labels, result._labels.timeline
+    ylabel, *values = labels.drawn(result.grid, result.mean, result.lower, result.upper)
+    x, xlabel = plots.horizontal(result.grid if timeline is None else timeline.times, labels.target)
+    n_points = len(result.grid)
+    order = np.argsort(x[-n_points:], kind="stable")
+    start, x, values = x[:-n_points], x[-n_points:][order], [part[..., order] for part in values]
+    if timeline is None:
+        return x, xlabel, ylabel, values, style
+    if len(start) and start[0] < x[0] and n_points > 1:
+        first = timeline.first
+        values = [np.insert(v, 0, v[..., 0] if first is None else first, -1) for v in values]
+        x = np.r_[start, x]
+    steps = {} if "ds" in style else {"drawstyle": timeline.drawstyle}
+    return x, xlabel, ylabel, values, steps | style
 
 
 def _long_frame(result: Curves | Effects, keys: list[tuple[Any, Any]]) -> Any:
@@ -178,6 +183,11 @@ def _long_frame(result: Curves | Effects, keys: list[tuple[Any, Any]]) -> Any:
             name += "_"
         columns[name] = values[position].tolist() if values.dtype == object else values[position]
     columns |= {part: getattr(result, part).ravel() for part in taken}
+    for name, values in (labels.more_columns or {}).items():
+        values = np.broadcast_to(np.asarray(values), result.mean.shape).ravel()
+        columns[name + "_" * (name in columns)] = (
+            values.tolist() if values.dtype == object else values
+        )
     backend: Any = labels.backend or ("pandas" if importlib.util.find_spec("pandas") else "polars")
     if not importlib.util.find_spec(backend):
         plots.optional("pandas", "examples")

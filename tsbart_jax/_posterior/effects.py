@@ -1,23 +1,23 @@
 """Curves with one column set to chosen values."""
 
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, UInt
+from jaxtyping import UInt
 
-from tsbart_jax._checks import check_between, warn
+from tsbart_jax._checks import warn
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.features import Feature
+from tsbart_jax._data.outcomes import read_weights
 from tsbart_jax._data.schema import Design, Schema
 from tsbart_jax._data.table import Table, locate, read_vector
-from tsbart_jax._memory import require_memory
+from tsbart_jax._posterior.bands import Band
+from tsbart_jax._posterior.comparisons import Comparison, Scenarios
 from tsbart_jax._posterior.curves import Effects
 from tsbart_jax._posterior.posterior import Posterior
-from tsbart_jax._posterior.statistics import mean_and_band
-from tsbart_jax._posterior.surface import Coefficients, CurveDraws, Surface
+from tsbart_jax._posterior.surface import Coefficients, Surface
 
 QUANTILES = (0.1, 0.3, 0.5, 0.7, 0.9)
 MOST_LEVELS = 7
@@ -29,12 +29,12 @@ def effects(
     column: Any,
     values: Any,
     grid: Any,
-    level: float,
+    band: Band,
     centered: bool,
     averaged: bool,
+    sample_weight: Any = None,
 ) -> Effects:
     """For each row, or for the rows' average within each draw."""
-    check_between("level", level, 0, 1)
     schema, target = posterior.schema, posterior.target
     table, points = Table(X), posterior.grid(grid)
     position = locate(schema.names, column, "column")
@@ -50,19 +50,29 @@ def effects(
     if note:
         warn(f"Among the values asked for, {note}, never seen in training.")
     usable = list(schema.usable)
-    summary = _summaries(
+    scenarios = _at_each_value(
         posterior.surface,
         schema.design(table, target_optional=True),
         usable.index(position) if position in usable else None,
-        value_codes,
-        posterior.means_along(points),
-        len(points),
-        level,
-        averaged,
-        centered,
+        np.r_[value_codes[:1], value_codes] if centered else value_codes,
+        posterior.width(points),
     )
+    curves, compare = posterior.means_along(points), None
+    if centered:
+        compare = Comparison(posterior, "difference")
+    else:
+        band = band.on(posterior.link.support)
+
+    def measure(coefficients: Coefficients, rows: slice) -> np.ndarray:
+        return curves(coefficients)
+
+    if averaged:
+        weight = read_weights(table, sample_weight)
+        summary = band.summarise(scenarios.averaged(measure, compare, weight))
+    else:
+        summary = scenarios.by_row(measure, compare, band.summarise, (len(points), 3))
     mean, lower, upper = np.moveaxis(summary, -1, 0).copy()
-    labels = posterior.labels_of_means(table, points, "change in " * centered)
+    labels = posterior.labels_of_means(table, points, "change in " * centered, [position])
     labels = replace(labels, column=feature.name, change=centered)
     units = settings.units
     shown = units.present(settings.values) if units.time_zone else np.atleast_1d(values)
@@ -98,31 +108,17 @@ def _typical_values(feature: Feature, column: Column) -> np.ndarray:
     return feature.present(np.unique(np.quantile(source, QUANTILES, method="nearest")))
 
 
-def _summaries(
+def _at_each_value(
     surface: Surface,
     design: Design,
     column: int | None,
     values: UInt[np.ndarray, " value"],
-    curves: Callable[[Coefficients], CurveDraws],
-    n_points: int,
-    level: float,
-    averaged: bool,
-    centered: bool,
-) -> Float[np.ndarray, "*row value point 3"]:
-    """Means and bands for each row, or for the rows' average within each draw.
-
-    `column` is a row of the codes, or None for a column that no tree can split on.
-    """
-    n_rows = design.n_rows
-    shape = (
-        (len(values), n_points, surface.n_draws) if averaged else (n_rows, len(values), n_points, 3)
-    )
-    require_memory({"the number of rows, values or grid points": 8.0 * np.prod(shape, dtype=float)})
-    result, lock = np.zeros(shape), threading.Lock()
-
+    width: int,
+) -> Scenarios:
+    """`column` is a row of the codes, or None for a column that no tree can split on."""
     halves = [part.split(-1 if column is None else column) for part in surface.varying]
 
-    def settings(rows: slice) -> Iterator[Coefficients]:
+    def coefficients(rows: slice) -> Iterator[Coefficients]:
         """Only the regions that involve the column are looked at again for each value."""
         block = design.take(np.arange(rows.start, rows.stop))
         rest = surface.coefficients(block, [half[0] for half in halves])
@@ -131,19 +127,4 @@ def _summaries(
                 block.codes[column] = value
             yield rest + surface.coefficients(block, [half[1] for half in halves])
 
-    def fill(rows: slice) -> None:
-        for number, coefficients in enumerate(settings(rows)):
-            if number == 0:
-                first = coefficients
-            for piece in surface.pieces(len(coefficients), n_points):
-                draws = curves(coefficients[piece])
-                if averaged:
-                    total = draws.sum(0)
-                    with lock:
-                        result[number] += total / n_rows
-                else:
-                    draws = draws - curves(first[piece]) if centered else draws
-                    result[rows][piece, number] = mean_and_band(draws, level)
-
-    surface.each_block(n_rows, fill)
-    return mean_and_band(result - result[0] if centered else result, level) if averaged else result
+    return Scenarios(surface, design.n_rows, len(values), coefficients, width)

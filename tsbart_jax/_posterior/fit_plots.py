@@ -1,6 +1,5 @@
 """The data along the target, against the model's band for them."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +30,7 @@ def by_bins(
     simulator: Simulator,
     statistics: dict[str, Callable[..., np.ndarray]],
     ax: Any,
+    style: plots.Style,
     scatter: bool = False,
 ) -> Any:
     """Statistics of `y` in bins of the target, with their 95% range under the model."""
@@ -50,25 +50,24 @@ def by_bins(
     bins = [number == k for k in np.unique(number)]
     t = target.axis.value(position)
     x, xlabel = plots.horizontal(
-        target.units.present(np.r_[[t[members].mean() for members in bins], t]), target.name
+        target.units.present(
+            np.r_[[np.average(t[members], 0, weight[members]) for members in bins], t]
+        ),
+        target.name,
     )
     ax, entries = plots.axis(ax), []
     if scatter:
         ax.plot(x[len(bins) :], y, ".", color="0.7", ms=3, zorder=0)
-    for colour, (name, statistic) in zip(
-        itertools.cycle(plots.PALETTE), statistics.items(), strict=False
-    ):
+    for name, statistic in statistics.items():
         lower, upper = np.quantile(
             [statistic(replicates[members], weights=weight[members]) for members in bins],
             [0.025, 0.975],
             axis=1,
         )
-        band = ax.fill_between(x[: len(bins)], lower, upper, color=colour, alpha=0.25, lw=0)
-        (line,) = ax.plot(
-            x[: len(bins)],
-            [statistic(y[members], weights=weight[members]) for members in bins],
-            "o-",
-            color=colour,
+        observed = np.array([statistic(y[members], weights=weight[members]) for members in bins])
+        (line,) = plots.line(
+            ax, x[: len(bins)], observed, style, color=plots.next_colour(ax), marker="o"
         )
+        band = plots.shade(ax, line, x[: len(bins)], lower, upper, alpha=0.25)
         entries.append(((band, line), name))
     return plots.finish(ax, entries, xlabel, posterior.quantity, "data, and the model's 95% band")

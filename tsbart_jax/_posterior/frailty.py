@@ -75,7 +75,8 @@ def average_rate(probits: CurveDraws, sd: CurveDraws) -> CurveDraws:
         return -special.log_ndtr(-probits)
     step = min(0.8, 0.8 / sd.max())
     nodes = np.arange(-HIGH, HIGH, step)
-    return -step * sum(_density(z) * special.log_ndtr(-probits - z * sd) for z in nodes)
+    total = sum(_density(z) * special.log_ndtr(-probits - z * sd) for z in nodes)
+    return -step * np.asarray(total)
 
 
 def _density(x: np.ndarray) -> np.ndarray:

@@ -3,16 +3,19 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from tsbart_jax._data.end_points import LifeTable
 from tsbart_jax._data.follow_up import FollowUp, read_follow_up
 from tsbart_jax._data.outcomes import read_weights
+from tsbart_jax._data.schema import Design
 from tsbart_jax._data.spells import check_spells, read_subjects
 from tsbart_jax._data.table import Table
 from tsbart_jax._posterior import hazards, plots
 from tsbart_jax._posterior.by_period import Rates, SurvivalPosterior
 from tsbart_jax._posterior.fit_plots import sample_of
 from tsbart_jax._posterior.statistics import concordance, mean_and_band
+from tsbart_jax._posterior.strata import stratify
 from tsbart_jax._posterior.survival import by_rates
 
 
@@ -52,36 +55,68 @@ def log_likelihood(
     return posterior.by_chain(values)
 
 
-def plot_fit(posterior: SurvivalPosterior, X: Any, y: Any, entry: Any, ax: Any) -> Any:
+def plot_fit(
+    posterior: SurvivalPosterior,
+    X: Any,
+    y: Any,
+    entry: Any,
+    sample_weight: Any,
+    by: Any,
+    ax: Any,
+    style: plots.Style,
+) -> Any:
     """Kaplan-Meier, against the curve of the model's mean hazard among those at risk."""
     periods, target, table = posterior.periods, posterior.target, Table(X)
-    follow_up, rows = _read(posterior, table, y, entry), sample_of(np.ones(table.n_rows))
+    follow_up, weight = _read(posterior, table, y, entry), read_weights(table, sample_weight)
+    design, strata = posterior.schema.design(table), stratify(posterior.schema, table, by, weight)
+    if len(strata.members) > plots.MOST_BANDS:
+        raise ValueError(
+            f"by={by!r} has {len(strata.members):,} values, and at most {plots.MOST_BANDS} curves "
+            "can be told apart. Add a column of fewer groups to X, as with pd.qcut, and name that."
+        )
+    last = np.quantile(follow_up.time.values[weight > 0], 0.995, method="higher")
+    last = min(periods.ends[-1], last)
+    times = np.union1d(np.linspace(periods.start, last, 400), periods.ends[periods.ends <= last])
+    ax, (x, xlabel) = plots.axis(ax), plots.horizontal(target.units.present(times), target.name)
+    entries = []
+    for name, rows in zip(strata.names, strata.members, strict=True):
+        theirs, watched = follow_up.take(rows), times <= follow_up.time.values[rows].max()
+        rate = _mean_rate(posterior, design.take(rows), theirs, weight[rows])
+        draws = np.exp(-hazards.cumulative(rate[None], periods.elapsed(times[watched])))
+        mean, lower, upper = np.moveaxis(mean_and_band(draws, 0.95), -1, 0)
+        name = "the model, with its 95% band" if by is None else "missing" if name is None else name
+        entries += plots.bands(ax, x[watched], mean, lower, upper, [name], style)
+        observed = _kaplan_meier(LifeTable.of(theirs, weight[rows]), times[watched])
+        colour = "black" if by is None else entries[-1][0].get_color()
+        (steps,) = ax.step(x[watched], observed, where="post", color=colour, lw=0.9)
+    key = steps if by is None else ax.plot(x[:0], [], color="0.3", lw=0.9, drawstyle="steps")[0]
+    entries.append((key, "Kaplan-Meier" if by is None else "thin steps: Kaplan-Meier"))
+    return plots.finish(ax, entries, xlabel, "probability of survival", strata.column)
+
+
+def _kaplan_meier(life: LifeTable, times: np.ndarray) -> np.ndarray:
+    alive = np.r_[1, np.cumprod(1 - life.events / life.at_risk)]
+    return alive[np.searchsorted(life.times, times, "right")]
+
+
+def _mean_rate(
+    posterior: SurvivalPosterior, design: Design, follow_up: FollowUp, weight: np.ndarray
+) -> Float[np.ndarray, "period draw"]:
+    """Among those at risk in each period."""
+    periods, rows, total_rate = posterior.periods, sample_of(weight), posterior.total_rate()
     exposure = periods.exposure(follow_up._replace(cause=1 * follow_up.event)).take(rows)
-    at_risk, rates = exposure.by_period(len(periods.ends)), posterior.rates()
+    at_risk = exposure.by_period(len(periods.ends))
     if not periods.rates:
         at_risk[np.arange(len(rows)), exposure.period] += exposure.event
-    at_risk = (at_risk + 1e-9) / (at_risk + 1e-9).sum(0)
+    at_risk = (at_risk + 1e-9) * weight[rows, None]
+    at_risk /= at_risk.sum(0)
 
     def weighted(coefficients: np.ndarray, some: slice) -> np.ndarray:
-        rate = np.sum(rates(coefficients), axis=0)
+        rate = total_rate(coefficients)
         return np.einsum("rp,rpd->pd", at_risk[some], rate if periods.rates else -np.expm1(-rate))
 
-    mean = posterior.surface.total(
-        posterior.schema.design(table).take(rows), weighted, len(periods.ends)
-    )
-    mean = mean if periods.rates else -np.log1p(-mean.clip(0, 1 - 1e-12))
-    life = LifeTable.of(follow_up, np.ones(table.n_rows))
-    last = min(periods.ends[-1], np.quantile(follow_up.time.values, 0.995, method="higher"))
-    times = np.union1d(np.linspace(periods.origin, last, 200), periods.ends[periods.ends <= last])
-    kaplan_meier = np.r_[1, np.cumprod(1 - life.events / life.at_risk)]
-    observed = kaplan_meier[np.searchsorted(life.times, times, "right")]
-    band = mean_and_band(np.exp(-hazards.cumulative(mean[None], periods.elapsed(times))), 0.95)
-    ax, (x, xlabel) = plots.axis(ax), plots.horizontal(target.units.present(times), target.name)
-    entries = plots.bands(
-        ax, x, band[..., 0], band[..., 1], band[..., 2], ["the model, with its 95% band"]
-    )
-    entries.append((ax.step(x, observed, where="post", color="black", lw=1)[0], "Kaplan-Meier"))
-    return plots.finish(ax, entries, xlabel, "probability of survival")
+    mean = posterior.surface.total(design.take(rows), weighted, len(periods.ends))
+    return mean if periods.rates else -np.log1p(-mean.clip(0, 1 - 1e-12))
 
 
 def _read(posterior: SurvivalPosterior, table: Table, y: Any, entry: Any) -> FollowUp:

@@ -7,11 +7,14 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
+from tsbart_jax._posterior.bands import Support
+
 
 class Link(abc.ABC):
     """Its methods work elementwise, and may overwrite the values."""
 
-    signed: ClassVar[bool] = False  # a mean can be zero or negative, so ratios can be unstable
+    support: ClassVar[Support] = Support.POSITIVE  # of a mean
+    name: ClassVar[str] = "the latent of {}"  # with {} for the mean's
     unit: float = 1.0  # the user's units in one of the sampler's
 
     def latent(self, values: np.ndarray) -> np.ndarray:
@@ -31,7 +34,7 @@ class Link(abc.ABC):
 class Identity(Link):
     """The sampler works on a standardised response."""
 
-    signed = True
+    support, name = Support.REAL, "{}"
     centre: float = 0.0
     unit: float = 1.0
 
@@ -51,6 +54,8 @@ class Identity(Link):
 class Probit(Link):
     """For a chance."""
 
+    support, name = Support.CHANCE, "the probit of {}"
+
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Phi."""
         return special.ndtr(values)
@@ -64,6 +69,7 @@ class Probit(Link):
 class Log(Link):
     """For a rate. The sampler works on the logarithm less its `centre`."""
 
+    name = "log {}"
     centre: float = 0.0
 
     def latent(self, values: np.ndarray) -> np.ndarray:

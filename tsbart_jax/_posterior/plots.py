@@ -1,6 +1,7 @@
 """Drawing with Matplotlib, which is optional."""
 
 import importlib
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,11 @@ from jaxtyping import Float
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", ":")
 MOST_BANDS, MOST_BARS = len(PALETTE), 25
+LABEL_WIDTH = 56  # characters that fit along the side of a plot
 
 Lines = Float[np.ndarray, "line point"]
+Style = dict[str, Any]  # the user's arguments for Matplotlib
+Entries = list[tuple[Any, str]]  # of a legend
 
 
 def optional(module: str, extra: str) -> Any:
@@ -40,33 +44,75 @@ def text(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
+def line(ax: Any, x: np.ndarray, y: np.ndarray, style: Style, **defaults: Any) -> list[Any]:
+    """Lines in our style, except where the user's differs."""
+    normalised = optional("matplotlib.cbook", "plot").normalize_kwargs
+    kind = optional("matplotlib.lines", "plot").Line2D
+    return ax.plot(x, y, **normalised(defaults, kind) | normalised(style, kind))
+
+
+def shade(ax: Any, curve: Any, x: np.ndarray, lower: Any, upper: Any, alpha: float = 0.16) -> Any:
+    """The band of a line, in its colour and with its steps. One point gets a bar."""
+    if len(x) == 1:
+        curve.set_marker("o" if curve.get_marker() == "None" else curve.get_marker())
+        return ax.vlines(x, lower, upper, color=curve.get_color(), alpha=0.6)
+    step = curve.get_drawstyle().partition("-")[2] or None
+    return ax.fill_between(x, lower, upper, step=step, color=curve.get_color(), alpha=alpha, lw=0)
+
+
+def next_colour(ax: Any) -> str:
+    """The first that no line on the axis has, so that several results can share one."""
+    used = [drawn.get_color() for drawn in ax.lines if isinstance(drawn.get_color(), str)]
+    return min(PALETTE, key=used.count)
+
+
 def bands(
-    ax: Any, x: np.ndarray, mean: Lines, lower: Lines, upper: Lines, labels: Sequence[Any]
-) -> list[tuple[Any, str]]:
+    ax: Any,
+    x: np.ndarray,
+    mean: Lines,
+    lower: Lines,
+    upper: Lines,
+    names: Sequence[Any],
+    style: Style,
+) -> Entries:
     """A few lines with their bands; many as a faint bundle. Gives the legend's entries."""
     if len(mean) > MOST_BANDS:
-        band = ax.fill_between(
-            x, np.median(lower, 0), np.median(upper, 0), color="0.5", alpha=0.3, lw=0
-        )
-        lines = bundle(ax, x, mean, PALETTE[0])
-        (middle,) = ax.plot(x, np.median(mean, 0), color="black", lw=2)
-        return [
-            (lines[0], f"{len(mean):,} curves"),
-            (middle, "median curve"),
-            (band, "median band"),
-        ]
+        lines = bundle(ax, x, mean, next_colour(ax), style)
+        steps = {"drawstyle": lines[0].get_drawstyle()}
+        (middle,) = line(ax, x, np.median(mean, 0), steps, color="black", lw=2)
+        band = shade(ax, middle, x, np.median(lower, 0), np.median(upper, 0))
+        name = style.get("label", f"{len(mean):,} curves")
+        return [(lines[0], name), (middle, "median curve"), (band, "median band")]
     entries = []
-    for colour, label, *line in zip(PALETTE, labels, mean, lower, upper, strict=False):
-        ax.fill_between(x, line[1], line[2], color=colour, alpha=0.16, lw=0)
-        entries.append((ax.plot(x, line[0], color=colour, lw=2, label=text(label))[0], text(label)))
+    for name, centre, *ends in zip(names, mean, lower, upper, strict=True):
+        (curve,) = line(ax, x, centre, style, color=next_colour(ax), lw=2)
+        shade(ax, curve, x, *ends)
+        if "label" in style:
+            name = style["label"] if len(mean) == 1 else f"{style['label']}: {text(name)}"
+        entries.append((curve, name if "label" in style else text(name)))
     return entries
 
 
-def bundle(ax: Any, x: np.ndarray, mean: Lines, colour: str) -> list[Any]:
+def bundle(ax: Any, x: np.ndarray, mean: Lines, colour: str, style: Style) -> list[Any]:
     """Thin lines, fainter the more there are."""
-    return ax.plot(
-        x, mean.T, color=colour, lw=0.8, alpha=float(np.clip(3 / len(mean) ** 0.5, 0.05, 0.7))
-    )
+    alpha = float(np.clip(3 / len(mean) ** 0.5, 0.05, 0.7))
+    marker = "." if len(x) == 1 else "None"
+    style = {key: value for key, value in style.items() if key != "label"}
+    return line(ax, x, mean.T, style, color=colour, lw=0.8, alpha=alpha, marker=marker)
+
+
+def mark_no_effect(ax: Any, reference: float, lower: Lines) -> None:
+    """A line at 0 for a difference; for a ratio, one at 1 on a logarithmic axis."""
+    ax.axhline(reference, color="0.4", linestyle=":", lw=1)
+    if reference == 1 and (lower > 0).all():
+        ticker = optional("matplotlib.ticker", "plot")
+        ax.set_yscale("log")
+        low, high = ax.get_ylim()
+        if high < 1000 * low:  # powers of ten alone would be too few
+            few = ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(6)
+            ax.yaxis.set_major_locator(few)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def horizontal(grid: np.ndarray, name: Any) -> tuple[np.ndarray, str]:
@@ -81,24 +127,44 @@ def horizontal(grid: np.ndarray, name: Any) -> tuple[np.ndarray, str]:
     return seconds / units[unit], f"{text(name)} ({unit})"
 
 
-def finish(
-    ax: Any, entries: list[tuple[Any, str]], xlabel: str, ylabel: Any, title: Any = None
-) -> Any:
-    """Add the labels and the legend."""
-    ax.set(xlabel=xlabel, ylabel=text(ylabel))
-    legend = ax.legend(*zip(*entries, strict=True), frameon=False, title=title and text(title))
-    for handle in legend.get_lines():
-        handle.set(alpha=1, linewidth=2)
+def finish(ax: Any, entries: Entries, xlabel: str, ylabel: Any, title: Any = None) -> Any:
+    """Add the labels, and a legend that keeps what the axis already showed."""
+    ylabel = "\n".join(textwrap.wrap(text(ylabel), LABEL_WIDTH, break_long_words=False))
+    ax.set(xlabel=xlabel, ylabel=ylabel)
     if np.asarray(ax.lines[-1].get_xdata()).dtype.kind == "M":
         dates = optional("matplotlib.dates", "plot")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ours = [part for handle, _ in entries for part in np.ravel(np.array(handle, object))]
+    earlier = [e for e in zip(*ax.get_legend_handles_labels(), strict=True) if e[0] not in ours]
+    for handle, name in entries:
+        (handle[-1] if isinstance(handle, tuple) else handle).set_label(name)
+    handles, names = zip(*earlier, *entries, strict=True)
+    legend = ax.legend(handles, names, loc="best", frameon=False, title=title and text(title))
+    for handle in legend.get_lines():
+        handle.set(alpha=1, linewidth=2)
+    _clear_of_data(ax, legend)
     return ax
 
 
-def bars(ax: Any, names: Sequence[Any], shares: Float[np.ndarray, " column"]) -> Any:
+def _clear_of_data(ax: Any, legend: Any) -> None:
+    """If even its best place covers something, make room for the legend above the data."""
+    ax.get_ylim(), ax.get_xlim()  # which settles them
+    box = legend.get_window_extent()
+    lines = [drawn.get_path().transformed(drawn.get_transform()) for drawn in ax.lines]
+    areas = [p.transformed(c.get_transform()) for c in ax.collections for p in c.get_paths()]
+    crossed = any(path.intersects_bbox(box, filled=False) for path in lines)
+    if crossed or any(path.intersects_bbox(box) for path in areas):
+        legend.set_loc("upper left")
+        scale, share = ax.yaxis.get_transform(), min(box.height / ax.bbox.height + 0.03, 0.6)
+        low, high = scale.transform(ax.get_ylim())
+        top = scale.inverted().transform([low + (high - low) / (1 - share)])[0]
+        ax.set_ylim(top=top, auto=None)
+
+
+def bars(ax: Any, names: Sequence[Any], shares: Float[np.ndarray, " column"], style: Style) -> Any:
     """The largest shares of the splits, from the top down."""
     ax, order = axis(ax), np.argsort(-shares, kind="stable")[:MOST_BARS][::-1]
-    ax.barh(np.arange(len(order)), shares[order], color=PALETTE[0])
+    ax.barh(np.arange(len(order)), shares[order], **{"color": PALETTE[0]} | style)
     ax.set_yticks(np.arange(len(order)), [text(names[i]) for i in order])
     cut = f" (the top {MOST_BARS} of {len(names)} columns)" if len(names) > MOST_BARS else ""
     ax.set_xlabel(f"share of the splits{cut}")

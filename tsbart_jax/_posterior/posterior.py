@@ -1,6 +1,6 @@
 """A finished fit, as predictions see it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,7 +11,9 @@ from tsbart_jax._data.schema import Design, Schema
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points, Target
 from tsbart_jax._posterior import groups
-from tsbart_jax._posterior.curves import Curves, Labels
+from tsbart_jax._posterior.bands import Band
+from tsbart_jax._posterior.curves import Curves
+from tsbart_jax._posterior.labels import Labels, Timeline, name_rows
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.statistics import mean_and_band
 from tsbart_jax._posterior.surface import AtPoints, AtRows, Surface
@@ -28,7 +30,7 @@ class Sampled(NamedTuple):
 
 
 class EffectScale(NamedTuple):
-    """One way to compare two arms."""
+    """One way to compare two sets of curves."""
 
     ratio: bool  # or else a difference
     label: str  # with {} for the quantity
@@ -37,7 +39,7 @@ class EffectScale(NamedTuple):
 
 SCALES = {
     "difference": EffectScale(False, "difference in {}"),
-    "ratio": EffectScale(True, "ratio in {}"),
+    "ratio": EffectScale(True, "ratio of {}"),
 }
 PROBABILITY_SCALES = SCALES | {"odds_ratio": EffectScale(True, "odds ratio of {}", odds=True)}
 
@@ -80,6 +82,10 @@ class Posterior:
             raise ValueError("grid is empty. Give at least one value of the target.")
         return values
 
+    def any_points(self, grid: Any) -> Points:
+        """The same, for a quantity that has a value wherever the target does."""
+        return self.grid(grid)
+
     def locate(self, table: Table, any_arm: bool = False) -> tuple[Design, Points]:
         """The rows, and each one's position on the axis."""
         assert self.schema.target is not None
@@ -94,6 +100,11 @@ class Posterior:
     def at(self, position: Points) -> AtRows:
         """Each row's latent value at its position."""
         return groups.values(self.surface, self.link, position)
+
+    @property
+    def latent_name(self) -> str:
+        """What the latent value is called on a plot."""
+        return self.link.name.format(self.quantity)
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -148,22 +159,34 @@ class Posterior:
         latents = self.along(points)
         return lambda coefficients: self.link.mean(latents(coefficients))
 
-    def curves(self, X: Any, grid: Any, level: float) -> Curves:
+    def curves(self, X: Any, grid: Any, band: Band) -> Curves:
         """Each row's mean along the target."""
         table, points = Table(X), self.grid(grid)
-        labels = self.labels_of_means(table, points)
-        return self.summarise(table, points, level, self.means_along(points), labels)
+        labels, band = self.labels_of_means(table, points), band.on(self.link.support)
+        return self.summarise(table, points, band, self.means_along(points), labels)
+
+    def curve_draws(self, X: Any, grid: Any) -> np.ndarray:
+        """Of the curves that effects compare, as (chain, draw, row, point)."""
+        points, curves, _ = self.compared_along(grid, "difference")
+        shape, table = (len(points), self.surface.n_draws), Table(X)
+        design = self.schema.design(table, target_optional=True)
+        return self.by_chain(
+            self.surface.collect(design, lambda c, _: curves(c), shape, self.width(points))
+        )
+
+    def width(self, points: Points) -> int:
+        """How many values a row has under one draw, on its way to a curve at these points."""
+        return max([len(points), *self.row_shape])
 
     def summarise(
-        self, table: Table, grid: Points, level: float, draws: AtPoints, labels: Labels
+        self, table: Table, grid: Points, band: Band, draws: AtPoints, labels: Labels
     ) -> Curves:
         """Each row's mean and band, from a function that gives its draws on the grid."""
-        check_between("level", level, 0, 1)
         summary = self.surface.collect(
             self.schema.design(table, target_optional=True),
-            lambda coefficients, _: mean_and_band(draws(coefficients), level),
+            lambda coefficients, _: band.summarise(draws(coefficients)),
             (len(grid), 3),
-            max([len(grid), *self.row_shape]),
+            self.width(grid),
         )
         return self.result(summary, grid, labels)
 
@@ -172,17 +195,24 @@ class Posterior:
         mean, lower, upper = np.moveaxis(summary, -1, 0).copy()
         return Curves(self.target.units.present(grid.copy()), mean, lower, upper, labels)
 
-    def labels(self, table: Table, quantity: Any) -> Labels:
-        """The user's names for a result on these rows."""
+    def labels(self, table: Table, quantity: Any, ignored: Collection[int] = ()) -> Labels:
+        """The user's names for a result on these rows. The `ignored` columns do not affect it."""
         rows = np.arange(table.n_rows) if table.index is None else np.asarray(table.index)
-        name = self.target.name
-        return Labels(
-            name if isinstance(name, str) else f"column {name}", quantity, rows, table.backend
+        name = (
+            self.target.name if isinstance(self.target.name, str) else f"column {self.target.name}"
         )
+        names = name_rows(self.schema, table, ignored)
+        return Labels(name, quantity, rows, table.backend, row_names=names)
 
-    def labels_of_means(self, table: Table, points: Points, prefix: str = "") -> Labels:
+    def labels_of_means(
+        self, table: Table, points: Points, prefix: str = "", ignored: Collection[int] = ()
+    ) -> Labels:
         """The same, for means at these points."""
-        return self.labels(table, f"{prefix}{self.quantity}")
+        return self.labels(table, f"{prefix}{self.quantity}", ignored)
+
+    def timeline(self, points: Points, scale: str | None = None) -> Timeline | None:
+        """How a comparison on this scale, or else a latent value, runs over follow-up."""
+        return None
 
     def compared_along(self, grid: Any, scale: str) -> tuple[Points, AtPoints, str]:
         """The points of an effect's curve, what the arms are compared in there, and its name."""
@@ -191,9 +221,13 @@ class Posterior:
     def compared_in_rows(self, table: Table, scale: str) -> tuple[Design, AtRows]:
         """The rows, all in one arm, and what the arms are compared in at each row's target."""
         design, position = self.locate(table, any_arm=True)
-        return design, self.headline(position)[1]
+        return design, self.means_at(position)
 
-    def headline(self, position: Points) -> tuple[str, AtRows]:
-        """What the summary's one effect compares, in training rows at these positions."""
+    def headlines(self, position: Points) -> dict[str, AtRows]:
+        """What the summary's effects compare, in training rows at these positions."""
+        return {"average effect": self.means_at(position)}
+
+    def means_at(self, position: Points) -> AtRows:
+        """Each row's mean at its position."""
         latents = self.at(position)
-        return "average effect", lambda *rows: self.link.mean(latents(*rows))
+        return lambda *rows: self.link.mean(latents(*rows))

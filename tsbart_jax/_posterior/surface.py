@@ -162,7 +162,7 @@ class Surface:
         """An array of `shape` for each row, from a function that works on `width` points a row."""
         needs = 8.0 * design.n_rows * np.prod(shape, dtype=float), 32.0 * width * self.n_draws
         require_memory({"the number of rows or grid points in one call": sum(needs)})
-        result, parts = np.empty((design.n_rows, *shape)), self._parts_for(design)
+        result, parts = np.empty((design.n_rows, *shape)), self.parts_for(design.n_rows)
 
         def fill(rows: slice) -> None:
             coefficients = self.coefficients(design.take(rows), parts)
@@ -177,7 +177,7 @@ class Surface:
         self, design: Design, function: Callable[[Coefficients, slice], np.ndarray], width: int
     ) -> np.ndarray:
         """The sum of a function's results over all the pieces of rows, in their order."""
-        parts = self._parts_for(design)
+        parts = self.parts_for(design.n_rows)
 
         def of_block(rows: slice) -> Any:
             coefficients = self.coefficients(design.take(rows), parts)
@@ -189,7 +189,7 @@ class Surface:
             )
 
         total: Any = 0.0
-        for part in self._blocks(design.n_rows, of_block):
+        for part in self.blocks(design.n_rows, of_block):
             total = total + part
         return total
 
@@ -199,17 +199,15 @@ class Surface:
 
     def each_block(self, n_rows: int, function: Callable[[slice], None]) -> None:
         """Call a function on blocks of rows whose coefficients take bounded memory."""
-        for _ in self._blocks(n_rows, function):
+        for _ in self.blocks(n_rows, function):
             pass
 
-    def _parts_for(self, design: Design) -> Any:
-        return (
-            self.accelerated()
-            if self.accelerated and design.n_rows * self.n_draws >= LARGE
-            else None
-        )
+    def parts_for(self, n_rows: int) -> Any:
+        """Faster stand-ins for the varying terms, if so many rows are worth them."""
+        return self.accelerated() if self.accelerated and n_rows * self.n_draws >= LARGE else None
 
-    def _blocks(self, n_rows: int, function: Callable[[slice], Any]) -> Iterator[Any]:
+    def blocks(self, n_rows: int, function: Callable[[slice], Any]) -> Iterator[Any]:
+        """The results of `each_block`, in the order of the rows."""
         size = min(BLOCK_BYTES // (8 * self.rank * self.n_draws), MOST_ROWS)
         blocks = _runs(n_rows, min(size, max(-(-n_rows // self.n_threads), 64)))
         if len(blocks) == 1:

@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._checks import check_between, some, warn
 from tsbart_jax._data.follow_up import read_entry
-from tsbart_jax._data.labels import label, match
 from tsbart_jax._data.spells import read_subjects
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import groups, hazards, steps
+from tsbart_jax._posterior.bands import Band, Support
 from tsbart_jax._posterior.by_period import Rates, SurvivalPosterior
 from tsbart_jax._posterior.curves import Curves
-from tsbart_jax._posterior.statistics import mean_and_band
-from tsbart_jax._posterior.surface import BLOCK_BYTES, AtPoints, CurveDraws, Surface
+from tsbart_jax._posterior.labels import Labels
+from tsbart_jax._posterior.surface import BLOCK_BYTES, AtPoints, Coefficients, CurveDraws, Surface
 
 
 def by_rates(
@@ -52,78 +51,60 @@ def risk(posterior: SurvivalPosterior, X: Any) -> np.ndarray:
     return by_rates(posterior, Table(X), lost)
 
 
-def hazard(
-    posterior: SurvivalPosterior, X: Any, level: float, control_fraction: float, cause: Any
-) -> Curves:
-    """The chance in each period, with its odds multiplied by the fraction."""
-    if control_fraction != 1:
-        check_between("control_fraction, unless it is 1,", control_fraction, 0, 1)
-    number = None if cause is None else _cause(posterior, cause)
-
-    def chance(rates: Rates) -> CurveDraws:
-        sampled = -np.expm1(-np.sum(rates, axis=0))
-        # Events of every cause were all kept, so only the survivors stand for more.
-        of_any = control_fraction * sampled / (1 - (1 - control_fraction) * sampled)
-        if number is None:
-            return of_any
-        return of_any * hazards.share(posterior.periods, rates, number)
-
-    table, ends, rates = Table(X), posterior.target.grid, posterior.rates()
-    check_first_event(posterior, table)
-    labels = posterior.labels_of_means(table, ends, "" if cause is None else f"{cause}: ")
-    return posterior.summarise(table, ends, level, lambda c: chance(rates(c)), labels)
-
-
 def survival(
     posterior: SurvivalPosterior,
     X: Any,
     times: Any,
-    level: float,
+    band: Band,
     given: Any,
     entry: Any,
     subject: Any,
 ) -> Curves:
     """P(T > t), or P(T > t | T > given)."""
     points, (since, clause) = posterior.times(times), _given(posterior, given)
-    elapsed, quantity = posterior.periods.elapsed(points), f"probability of survival{clause}"
+    table, elapsed, band = Table(X), posterior.periods.elapsed(points), band.on(Support.CHANCE)
+    labels = _labels(posterior, table, points, f"probability of survival{clause}", first=1)
     if subject is not None:
-        return _along_paths(posterior, Table(X), points, level, since, entry, subject, quantity)
+        return _along_paths(posterior, table, points, band, since, entry, subject, labels)
     if entry is not None:
         raise ValueError(
             "entry= gives the starts of spells, and needs subject=. For a late start, use given=."
         )
 
-    def alive(rates: Rates) -> CurveDraws:
-        return np.exp(-hazards.cumulative(np.sum(rates, axis=0), elapsed, since))
+    rate = posterior.total_rate()
 
-    return _curves(posterior, X, points, level, alive, quantity)
+    def alive(coefficients: Coefficients) -> CurveDraws:
+        return np.exp(-hazards.cumulative(rate(coefficients), elapsed, since))
+
+    return posterior.summarise(table, points, band, alive, labels)
 
 
-def incidence(
-    posterior: SurvivalPosterior, X: Any, cause: Any, times: Any, level: float, given: Any
-) -> Curves:
-    """The chance of the cause by each time."""
-    periods, number = posterior.periods, _cause(posterior, cause)
+def incidence(posterior: SurvivalPosterior, X: Any, times: Any, band: Band, given: Any) -> Curves:
+    """The chance of the chosen cause by each time."""
+    table, periods, rates, cause = Table(X), posterior.periods, posterior.rates(), posterior.chosen
+    assert cause is not None
     points, (since, clause) = posterior.times(times), _given(posterior, given)
     elapsed = periods.elapsed(points)
 
-    def chance(rates: Rates) -> CurveDraws:
-        return hazards.incidence(periods, rates, number, elapsed, since)
+    def chance(coefficients: Coefficients) -> CurveDraws:
+        return hazards.incidence(periods, rates(coefficients), cause, elapsed, since)
 
-    return _curves(posterior, X, points, level, chance, f"{cause}: cumulative incidence{clause}")
+    labels = _labels(posterior, table, points, posterior.named(f"cumulative incidence{clause}"))
+    return posterior.summarise(table, points, band.on(Support.CHANCE), chance, labels)
 
 
-def rmst(posterior: SurvivalPosterior, X: Any, times: Any, level: float) -> Curves:
+def rmst(posterior: SurvivalPosterior, X: Any, times: Any, band: Band) -> Curves:
     """The mean time alive up to each time."""
-    points, day = posterior.times(times), posterior.target.units.day
+    posterior.times(times)  # so that an error names this argument
+    table, (points, alive, quantity) = Table(X), posterior.compared_along(times, "rmst")
+    periods = posterior.periods
+    first = 0.0 if periods.start == periods.zero else None
+    timeline = posterior.from_origin(points, first, smooth=True)
+    labels = replace(posterior.labels(table, quantity), timeline=timeline)
+    return posterior.summarise(table, points, band, alive, labels)
 
-    def alive(rates: Rates) -> CurveDraws:
-        return hazards.time_alive(posterior.periods, np.sum(rates, axis=0), points) / day
 
-    return _curves(posterior, X, points, level, alive, "mean time alive" + " (days)" * (day != 1))
-
-
-def event_count(posterior: SurvivalPosterior, X: Any, times: Any, level: float) -> Curves:
+def event_count(posterior: SurvivalPosterior, X: Any, times: Any, band: Band) -> Curves:
     """The expected number of events by each time, for a subject who stays at risk."""
     table, points = Table(X), posterior.times(times)
     elapsed = posterior.periods.elapsed(points)
@@ -139,20 +120,8 @@ def event_count(posterior: SurvivalPosterior, X: Any, times: Any, level: float) 
         per_period = each.sum(0) if posterior.periods.rates else 1 - np.prod(1 - each, 0)
         return hazards.cumulative(per_period, elapsed)
 
-    labels = posterior.labels(table, "expected number of events")
-    return posterior.summarise(table, points, level, count, labels)
-
-
-def check_first_event(posterior: SurvivalPosterior, table: Table) -> None:
-    """Where events recur, an average hazard is easily taken for everyone's rate."""
-    if posterior.recurrent and (names := list(posterior.schema.groupings)):
-        marks = posterior.schema.design(table).marks
-        if not all(marks[name].all() for name in names):
-            warn(
-                "Events recur in these data. With no known group, this is the hazard of a first "
-                "event, which falls as the prone have theirs, even if no one's rate does. For all "
-                "the events, use predict_event_count."
-            )
+    labels = _labels(posterior, table, points, "expected number of events")
+    return posterior.summarise(table, points, band.on(Support.POSITIVE), count, labels)
 
 
 def step_functions(
@@ -176,19 +145,10 @@ def step_functions(
     )
 
 
-def _curves(
-    posterior: SurvivalPosterior,
-    X: Any,
-    points: Points,
-    level: float,
-    draws: Callable[[Rates], CurveDraws],
-    quantity: str,
-) -> Curves:
-    table, rates = Table(X), posterior.rates()
-    labels = posterior.labels(table, quantity)
-    return posterior.summarise(
-        table, points, level, lambda coefficients: draws(rates(coefficients)), labels
-    )
+def _labels(
+    posterior: SurvivalPosterior, table: Table, points: Points, quantity: str, first: float = 0
+) -> Labels:
+    return replace(posterior.labels(table, quantity), timeline=posterior.from_origin(points, first))
 
 
 def _given(posterior: SurvivalPosterior, given: Any) -> tuple[float, str]:
@@ -200,29 +160,17 @@ def _given(posterior: SurvivalPosterior, given: Any) -> tuple[float, str]:
     return float(posterior.periods.elapsed(start)[0]), f", given survival to {given}"
 
 
-def _cause(posterior: SurvivalPosterior, cause: Any) -> int:
-    causes = posterior.causes
-    if not causes:
-        raise ValueError(
-            "This model has no competing causes. Fit it with causes=[...], or use predict_survival."
-        )
-    if (number := match([cause], list(map(label, causes)))[0]) < 0:
-        raise ValueError(f"cause must be one of the model's causes, {some(causes)}; got {cause!r}.")
-    return number
-
-
 def _along_paths(
     posterior: SurvivalPosterior,
     table: Table,
     points: Points,
-    level: float,
+    band: Band,
     since: float,
     entry: Any,
     subject: Any,
-    quantity: str,
+    labels: Labels,
 ) -> Curves:
     """A subject's first spell reaches back to the origin, and their last has no end."""
-    check_between("level", level, 0, 1)
     periods, surface = posterior.periods, posterior.surface
     subjects = read_subjects(table, subject, entry)
     start = read_entry(table, entry, posterior.target.units)
@@ -248,12 +196,11 @@ def _along_paths(
 
         shape = len(points), surface.n_draws
         totals = surface.collect(design.take(spells), cumulative_hazards, shape, len(periods.ends))
-        return mean_and_band(np.exp(-np.add.reduceat(totals, np.flatnonzero(first[spells]))), level)
+        return band.summarise(np.exp(-np.add.reduceat(totals, np.flatnonzero(first[spells]))))
 
     heads = np.flatnonzero(first)
     at_once = max(BLOCK_BYTES // (8 * len(points) * surface.n_draws), 1)
     cuts = np.r_[heads[np.unique(heads // at_once, return_index=True)[1]], len(order)]
     summary = np.concatenate([of_spells(slice(a, b)) for a, b in itertools.pairwise(cuts)])
-    return posterior.result(
-        summary, points, replace(posterior.labels(table, quantity), rows=np.array(subjects.labels))
-    )
+    labels = replace(labels, rows=np.array(subjects.labels), row_names=None)
+    return posterior.result(summary, points, labels)

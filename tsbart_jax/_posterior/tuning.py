@@ -28,13 +28,15 @@ class Tuning:
     smoothed: Grid
     threshold: float
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the raw values, the spline, the threshold and the choice.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure.
+        **style
+            Passed to Matplotlib's lines, such as `color`, `linestyle` or `label`.
 
         Returns
         -------
@@ -42,20 +44,24 @@ class Tuning:
             The axis that was drawn on.
         """
         ax = plots.axis(ax)
-        ax.plot(self.kappa, self.waic, "o", color=plots.PALETTE[0], label="WAIC", zorder=3)
+        dots = {"color": plots.PALETTE[0], "marker": "o", "ls": "", "zorder": 3}
+        (points,) = plots.line(ax, self.kappa, self.waic, style, **dots)
+        entries = [(points, style.get("label", "WAIC"))]
         if len(self.kappa) >= SHORTEST_GRID:
             fine = np.geomspace(self.kappa[0], self.kappa[-1], 200)
             spline = interpolate.CubicSpline(np.log(self.kappa), self.smoothed, bc_type="natural")
-            ax.plot(fine, spline(np.log(fine)), color=plots.PALETTE[0], label="spline")
+            curve = plots.line(ax, fine, spline(np.log(fine)), style, color=points.get_color())
+            entries.append((curve[0], "spline"))
         choice = self.kappa[chosen_position(self)]
-        ax.axhline(self.threshold, color="0.4", linestyle=":", label="threshold")
-        ax.axvline(choice, color=plots.PALETTE[1], label=f"choice: {choice:g}")
-        ax.set(xscale="log", xlabel="kappa (expected crossings)", ylabel="WAIC (lower is better)")
+        entries.append((ax.axhline(self.threshold, color="0.4", linestyle=":"), "threshold"))
+        entries.append(
+            (ax.axvline(choice, color=plots.PALETTE[1], ymax=0.7), f"choice: {choice:g}")
+        )
+        ax.set_xscale("log")
         ax.set_xticks(self.kappa, [f"{kappa:g}" for kappa in self.kappa])
         ax.minorticks_off()
         ax.ticklabel_format(axis="y", useOffset=False)
-        ax.legend(frameon=False)
-        return ax
+        return plots.finish(ax, entries, "kappa (expected crossings)", "WAIC (lower is better)")
 
 
 def chosen_position(tuning: Tuning) -> int:

@@ -36,6 +36,10 @@ class Term(abc.ABC):
         """What is stored of the first draws."""
         return {name: array[:n_draws] for name, array in arrays.items()}
 
+    def thinned(self, arrays: Arrays, every: int) -> Arrays:
+        """What is stored of one draw in `every`."""
+        return {name: array[::every] for name, array in arrays.items()}
+
     def check(self, states: list[Any], kept: list[Arrays]) -> None:  # noqa: B027
         """Raise an error if a file's states or draws of this term would index out of bounds."""
 

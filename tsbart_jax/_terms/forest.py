@@ -90,6 +90,10 @@ class ForestTerm(Term):
         """Draws differ in their numbers of leaves."""
         return _named(forests_in(arrays).between(0, n_draws))
 
+    def thinned(self, arrays: Arrays, every: int) -> Arrays:
+        """Likewise."""
+        return _named(forests_in(arrays).thinned(every))
+
     def predictor(self, chains: list[Arrays], n_draws: int) -> Varying:
         """As sums over regions."""
         return RegionSum.of(self.basis, list(map(forests_in, chains)))

@@ -82,7 +82,7 @@ class Grouped(Term):
         )
         return [Common(self.basis, joined(chains, "mean")), departures]
 
-    def _drawn(self, rng: np.random.Generator, root: np.ndarray, **covariance: Any) -> Arrays:
+    def _drawn(self, rng: np.random.Generator, root: np.ndarray, covariance: Arrays) -> Arrays:
         """About a mean of their own."""
         normals = rng.standard_normal((len(root), 1 + len(self.present), root.shape[2]))
         curves = normals @ root.swapaxes(1, 2)
@@ -136,7 +136,7 @@ class CorrelatedGroupTerm(Grouped):
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """With no tilt."""
         root = draw_roots(rng, n_draws, self.sizes)
-        return self._drawn(rng, root, root=root)
+        return self._drawn(rng, root, {"root": root})
 
 
 def draw_roots(rng: np.random.Generator, n_draws: int, sizes: np.ndarray) -> np.ndarray:
@@ -170,4 +170,4 @@ class TwoScaleGroupTerm(Grouped):
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """The scales have the forest's prior."""
         scale = draw_scales(rng, n_draws)
-        return self._drawn(rng, self._diagonal(scale), scale=scale)
+        return self._drawn(rng, self._diagonal(scale), {"scale": scale})

@@ -26,6 +26,10 @@ class Wrapper(Term):
         """The other term's."""
         return self.term.first(arrays, n_draws)
 
+    def thinned(self, arrays: Arrays, every: int) -> Arrays:
+        """The other term's."""
+        return self.term.thinned(arrays, every)
+
     def check(self, states: list[Any], kept: list[Arrays]) -> None:
         """The other term's."""
         self.term.check(states, kept)

@@ -1,0 +1,272 @@
+"""What every estimator can say of its covariates and its treatment."""
+
+import abc
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._estimators.docs import documented
+from tsbart_jax._posterior import causal, contrasts, importance, plots
+from tsbart_jax._posterior.bands import Band
+from tsbart_jax._posterior.comparisons import ComparedCurves
+from tsbart_jax._posterior.curves import Curves, Effects
+from tsbart_jax._posterior.effects import effects
+from tsbart_jax._posterior.posterior import Posterior
+
+
+class Reporting:
+    """The methods of `Estimator` that compare curves."""
+
+    feature_importances_: np.ndarray
+
+    @abc.abstractmethod
+    def _posterior(self, n_draws: int | None = None) -> Posterior:
+        """With all the draws, or about so many."""
+
+    @documented("regression", X="curves", cause="compared")
+    def curve_draws(
+        self, X: Any, grid: Any = None, *, label: Any = None, cause: Any = None
+    ) -> np.ndarray:
+        """The draws behind `predict_curves` or, for survival, `predict_survival`.
+
+        Returns
+        -------
+        ndarray of shape (chain, draw, row, point)
+            Each draw's whole curve, for any summary that you need.
+
+        Examples
+        --------
+        >>> draws = model.curve_draws(X.head(3), grid=[2, 8])
+        >>> rises = (draws[..., 1] > draws[..., 0]).mean((0, 1))  # the chance, for each row
+        """
+        return self._posterior().about(label, cause).curve_draws(X, grid)
+
+    @documented("regression", X="curves", sample_weight="average", cause="compared")
+    def contrast(
+        self,
+        X: Any,
+        reference: Any,
+        grid: Any = None,
+        level: float = 0.95,
+        scale: str = "difference",
+        average: bool = False,
+        *,
+        sample_weight: Any = None,
+        band: str = "pointwise",
+        label: Any = None,
+        cause: Any = None,
+    ) -> Curves:
+        """Each row's curve against a reference row's, draw by draw.
+
+        It describes the model. It is an effect only if nothing confounds the columns that differ.
+
+        Returns
+        -------
+        Curves
+            The posterior mean and band, as (row, point). An average is one row.
+
+        Examples
+        --------
+        >>> model.contrast(X.assign(x1=1), X.assign(x1=0), average=True).mean.shape
+        (1, 8)
+        """
+        posterior = self._posterior().about(label, cause)
+        curves = ComparedCurves(posterior, grid, Band(level, band), scale)
+        return contrasts.contrast(curves, X, reference, average, sample_weight)
+
+    @documented("regression", X="curves", sample_weight="average", cause="optional")
+    def importance(
+        self,
+        X: Any,
+        grid: Any = None,
+        level: float = 0.95,
+        *,
+        sample_weight: Any = None,
+        band: str = "pointwise",
+        label: Any = None,
+        cause: Any = None,
+    ) -> Curves:
+        """How far the latent moves when a column is swapped for another row's, along the target.
+
+        It is a standard deviation over the rows: in the response's units, or on the probit or the
+        log scale. A column that adds a term with a standard deviation of s scores about 1.41 s.
+        Correlated columns share their importance, and swapping one alone makes rows unlike any in
+        the data. It uses about 200 of the draws and at most 5,000 pairs of rows.
+
+        Returns
+        -------
+        Curves
+            As (column, point), in the order of the columns of `X`. The target, the groups and the
+            exposure are 0. The band of a column that may not matter reaches 0.
+
+        Examples
+        --------
+        >>> model.importance(X).mean.shape == (X.shape[1], 8)
+        True
+        """
+        posterior = self._posterior(importance.N_DRAWS).about(label, cause)
+        return importance.importance(posterior, X, grid, Band(level, band), sample_weight)
+
+    @documented("regression", X="importance", sample_weight="average", cause="optional")
+    def plot_importances(
+        self,
+        ax: Any = None,
+        *,
+        X: Any = None,
+        sample_weight: Any = None,
+        label: Any = None,
+        cause: Any = None,
+        **style: Any,
+    ) -> Any:
+        """Draw the highest curves of `importance` or, with no `X`, `feature_importances_` as bars.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+
+        Examples
+        --------
+        >>> ax = model.plot_importances(X=X)
+        """
+        if X is not None:
+            curves = self.importance(X, sample_weight=sample_weight, label=label, cause=cause)
+            return curves.plot(ax, **style)
+        if any(argument is not None for argument in (sample_weight, label, cause)):
+            raise ValueError("sample_weight, label and cause are for importance. Pass X= too.")
+        schema = self._posterior().schema
+        shown = [i for i, feature in enumerate(schema.features) if feature is not None]
+        names = [schema.names[i] for i in shown]
+        return plots.bars(ax, names, self.feature_importances_[shown], style)
+
+    @documented("regression", X="curves", cause="optional")
+    def ice(
+        self,
+        X: Any,
+        column: Any,
+        *,
+        values: Any = None,
+        grid: Any = None,
+        level: float = 0.95,
+        centered: bool = False,
+        band: str = "pointwise",
+        label: Any = None,
+        cause: Any = None,
+    ) -> Effects:
+        """Individual conditional expectations: each row's curve with a column set to some values.
+
+        Returns
+        -------
+        Effects
+            The posterior mean and band, as (row, value, point). For survival, of hazards.
+
+        Examples
+        --------
+        >>> model.ice(X.head(3), "x1", values=[-1, 1]).mean.shape
+        (3, 2, 8)
+        """
+        posterior = self._posterior().about(label, cause)
+        return effects(posterior, X, column, values, grid, Band(level, band), centered, False)
+
+    @documented("regression", X="curves", sample_weight="average", cause="optional")
+    def partial_dependence(
+        self,
+        X: Any,
+        column: Any,
+        *,
+        values: Any = None,
+        grid: Any = None,
+        level: float = 0.95,
+        centered: bool = False,
+        sample_weight: Any = None,
+        band: str = "pointwise",
+        label: Any = None,
+        cause: Any = None,
+    ) -> Effects:
+        """As `ice`, averaged over the rows within each draw.
+
+        Returns
+        -------
+        Effects
+            The posterior mean and band, as (value, point). For survival, of hazards.
+
+        Examples
+        --------
+        >>> model.partial_dependence(X, "x1", values=[-1, 1]).mean.shape
+        (2, 8)
+        """
+        posterior, bands = self._posterior().about(label, cause), Band(level, band)
+        return effects(posterior, X, column, values, grid, bands, centered, True, sample_weight)
+
+    @documented("treatment", X="curves", cause="compared")
+    def predict_effect(
+        self,
+        X: Any,
+        grid: Any = None,
+        level: float = 0.95,
+        scale: str = "difference",
+        *,
+        band: str = "pointwise",
+        label: Any = None,
+        cause: Any = None,
+    ) -> Curves:
+        """Each row's curve if treated, against its curve if not.
+
+        Returns
+        -------
+        Curves
+            The posterior mean and band, as (row, point).
+
+        Examples
+        --------
+        >>> model.predict_effect(X.head(3)).mean.shape
+        (3, 8)
+        """
+        posterior = self._posterior().about(label, cause)
+        return causal.individual(posterior, X, grid, Band(level, band), scale)
+
+    @documented("treatment", X="curves", sample_weight="average", cause="compared")
+    def average_effect(
+        self,
+        X: Any,
+        grid: Any = None,
+        level: float = 0.95,
+        scale: str = "difference",
+        by: Any = None,
+        *,
+        sample_weight: Any = None,
+        band: str = "pointwise",
+        label: Any = None,
+        cause: Any = None,
+    ) -> Curves:
+        """Each arm averaged over the rows, draw by draw, and then compared.
+
+        Returns
+        -------
+        Curves
+            One curve, or one for each value of `by`.
+
+        Examples
+        --------
+        >>> model.average_effect(X).mean.shape
+        (1, 8)
+        """
+        posterior = self._posterior().about(label, cause)
+        return causal.average(posterior, X, grid, Band(level, band), scale, by, sample_weight)
+
+    @documented("treatment", cause="compared")
+    def effect_draws(
+        self, X: Any, scale: str = "difference", *, label: Any = None, cause: Any = None
+    ) -> np.ndarray:
+        """Posterior draws of the treatment's effect, at each row's value of the target.
+
+        Returns
+        -------
+        ndarray of shape (chain, draw, row)
+            For survival, (chain, draw, row, period).
+
+        Examples
+        --------
+        >>> chance = (model.effect_draws(X).mean(-1) > 0).mean()  # that it helps on average
+        """
+        return causal.draws(self._posterior().about(label, cause), X, scale)
