@@ -20,7 +20,7 @@ from tsbart_jax import TSBARTCounts
 
 # name: (package, count, target, exposure, covariates)
 SETS = {
-    "bikes": ("bayesrules", "rides", "temp_feel", None, "year month weekend humidity windspeed"),
+    "Births78": ("mosaicData", "births", "day_of_year", None, "wday"),
     "NMES1988": (
         "AER",
         "visits",

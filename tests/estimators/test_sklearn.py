@@ -14,8 +14,8 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_checks
 from threadpoolctl import threadpool_info
 
-from tests.tables import covariates, estimator, fitted, outcome, same_draws
-from tsbart_jax import TSBARTRegressor, load
+from tests.tables import QUICK, covariates, estimator, fitted, outcome, same_draws
+from tsbart_jax import TSBARTClassifier, TSBARTCounts, TSBARTRegressor, load
 
 X = covariates()
 EXEMPT = {
@@ -36,9 +36,9 @@ SURVIVAL_CHECKS = [
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", ["regressor", "classifier"])
+@pytest.mark.parametrize("kind", [TSBARTRegressor, TSBARTClassifier, TSBARTCounts])
 def test_estimator_checks(kind):
-    model = estimator(kind, target=0, n_chains=1, n_warmup=100)
+    model = kind(0, **QUICK | {"n_chains": 1, "n_warmup": 100})
     results = estimator_checks.check_estimator(model, expected_failed_checks=EXEMPT, on_fail=None)
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
     assert sum(r["status"] == "passed" for r in results) > 40

@@ -1,4 +1,4 @@
-"""Proof 7: Geweke's test of the curve, the two scales, groups, an effect, sparsity and the noise.
+"""Proof 7: Geweke's test of every term beside the plain forest, and of the later likelihoods.
 
 Every run starts from the prior, and then draws data and sweeps in turn, so it must end there too.
 """
@@ -15,18 +15,20 @@ from scipy import special, stats
 from tests import reference
 from tests.mcmc import toys
 from tests.statistics import same_frequencies
-from tsbart_jax._mcmc import scale, sparsity, sweep
+from tsbart_jax._mcmc import covariance, scale, sparsity, sweep, trades, tree_scales
 from tsbart_jax._mcmc.cells import Cells
-from tsbart_jax._mcmc.likelihoods import base, flexible
+from tsbart_jax._mcmc.likelihoods import base, counts, flexible
 from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
 from tsbart_jax._mcmc.likelihoods.rates import Rates
+from tsbart_jax._mcmc.likelihoods.uneven import Uneven
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Strips
-from tsbart_jax._mcmc.terms import curve, forest
-from tsbart_jax._mcmc.terms.groups import GroupSampler
+from tsbart_jax._mcmc.terms import curve, forest, groups
+from tsbart_jax._mcmc.terms.noise import NoiseSampler
 from tsbart_jax._mcmc.terms.scaled import ScaledSampler
 from tsbart_jax._model import cosines, prior
 from tsbart_jax._model.rules import draw_tree
+from tsbart_jax._terms.groups import draw_roots
 
 N_RUNS, N_ROUNDS, N_TREES, NU, TAU0 = 2000, 24, 3, 5.0, 0.5
 # Six profiles in three groups. The first column is constant within a group, and soon used up.
@@ -40,6 +42,9 @@ WAVES, NOISE_BASIS = (
     np.float32([[0.5, 0.2], [0, -0.4], [-0.5, 0.2]])[..., None],
 )
 MOST = 3.0  # scales are cut here, in the prior and in the sampler, so that float32 holds the data
+BANDS = {"forest": (1,), "effect": (0, 1)}
+SIZES, SHARE, NOISE_TAU0 = np.float32([0.2, 0.1]), np.float32([0, -1, 0.2, 0.8]), 0.15
+OUTER = np.int32([0, 1, 2, 1])  # the site of each group
 
 
 def spiked_cdf(scales):
@@ -79,6 +84,9 @@ def _cut_the_tails(monkeypatch):
         "log_hyperprior",
         lambda xp, f, m: jnp.where(f[1] < np.log(MOST * TAU0), hyperprior(xp, f, m), -jnp.inf),
     )
+    for module in (prior, tree_scales):
+        monkeypatch.setattr(module, "WIDEST_TREE", MOST)
+    monkeypatch.setattr(groups, "TILT_SD", 1.5)
     monkeypatch.setattr(forest, "RESCALE_EVERY", 2)
     monkeypatch.setattr(forest, "WEIGH_EVERY", 1)
 
@@ -94,20 +102,28 @@ def samplers(names):
     )
     settings = np.float32(WAVES.frequencies), np.float32(TAU0), np.float32(0.25), start
     present = np.float32([0, 1, 1, 1])
-    panel = Cells(
-        np.uint8([[1, 1, 2, 1], [1, 1, 3, 2]])[:, None], np.eye(3, dtype=np.float32)[..., None], 2
-    )
     multipliers = {"forest": present, "effect": np.float32([0, 0.6, -0.3, 0.5])}
-    multipliers = {name: multiplier for name, multiplier in multipliers.items() if name in names}
+    of_group = np.uint8([[1, 1, 2, 1], [1, 1, 3, 2]])[:, None], np.array([True, False])
+    partners = {
+        name: trades.WithForest(multiplier, np.eye(2, dtype=np.float32), *of_group)
+        for name, multiplier in multipliers.items()
+        if name in names
+    }
+    nested = partners | ({"site": trades.WithOuter(OUTER)} if "site" in names else {})
+    bands = BANDS if "adaptive" in names else dict.fromkeys(BANDS, ())
+    flat = replace(trees, cells=Cells(BINS, np.ones((3, 1, 1), np.float32), 2), level_share=None)
     every = {
         "baseline": curve.CurveSampler(
             Strips((3, 6), 1), basis, rotation.T @ basis, rotation, *settings
         ),
-        "forest": replace(trees, sparse="sparse" in names),
-        "effect": ScaledSampler(trees, ARM),
-        "group": GroupSampler(
-            cells, GROUP, present, np.float32(0.7), panel, np.array([True, False]), multipliers
+        "forest": replace(trees, sparse="sparse" in names, bands=bands["forest"]),
+        "effect": ScaledSampler(replace(trees, bands=bands["effect"]), ARM),
+        "group": groups.TwoScaleGroups(cells, GROUP, present, partners, np.float32(0.7)),
+        "subject": groups.CorrelatedGroups(
+            cells, GROUP, present, nested, SIZES, SIZES, share=SHARE
         ),
+        "site": groups.CorrelatedGroups(cells, OUTER[GROUP], present[:3], {}, SIZES, SIZES),
+        "variance": NoiseSampler(replace(flat, tau0=np.float32(NOISE_TAU0)), COUNT),
     }
     return {name: sampler for name, sampler in every.items() if name in names}
 
@@ -122,7 +138,7 @@ def from_prior(names, rng):
         return cut(lambda n: np.abs(rng.standard_cauchy(n)))
 
     found = {}
-    for name in sorted({"forest", "effect"} & set(names)):
+    for name in sorted({"forest", "effect", "variance"} & set(names)):
         share = (
             rng.uniform(*np.sqrt([limit / (1 + limit) for limit in prior.CONCENTRATIONS]), N_RUNS)
             ** 2
@@ -143,9 +159,15 @@ def from_prior(names, rng):
             toys.jit(jax.vmap(jax.vmap(one, (0, None))))(keys, np.float32(weights)),
             TAU0 * scales(),
         )
-        leaves = rng.normal(size=(N_RUNS, N_TREES, 4, 2)) * eta[:, None, None] / np.sqrt(N_TREES)
+        eta, by_tree = NOISE_TAU0 * cauchy() if name == "variance" else eta, None
+        sds = eta.reshape(N_RUNS, 1, 1, -1) / np.sqrt(N_TREES)
+        if "adaptive" in names and name in BANDS:
+            members = prior.band_members(BANDS[name], 2)
+            by_tree = prior.draw_tree_scales(rng, (N_RUNS, N_TREES), members)
+            sds = sds * by_tree[:, :, None]
+        leaves = rng.normal(size=(N_RUNS, N_TREES, 4, sds.shape[-1])) * sds
         columns = {"weights": weights, "concentration": share / (1 - share)} if sparse else None
-        found[name] = trees, leaves * np.asarray(trees.used)[..., None], eta, columns
+        found[name] = trees, leaves * np.asarray(trees.used)[..., None], eta, columns, by_tree
     free = np.c_[
         rng.normal(np.log(cosines.LENGTH_MEDIAN), cosines.LENGTH_SPREAD, N_RUNS),
         np.log(TAU0 * cauchy()),
@@ -160,6 +182,8 @@ def from_prior(names, rng):
         np.arange(4) > 0
     )[:, None]
     found["group"] = {"curves": curves, "mean": mean, "scale": spread}
+    found["subject"], found["site"] = correlated(rng, 3, SHARE), correlated(rng, 2, None)
+    found["dispersion"] = (np.sqrt(counts.LEAST) + rng.exponential(size=N_RUNS)) ** 2
     df, amplitude = rng.gamma(2, 1 / flexible.DF_RATE, 2 * N_RUNS), flexible.AMPLITUDE * cauchy()
     df = df[(df > flexible.FEWEST_DF) & (df < flexible.MOST_DF)][:N_RUNS]
     found["noise"] = {
@@ -171,6 +195,32 @@ def from_prior(names, rng):
     return jax.tree.map(lambda a: np.float32(a) if a.dtype.kind == "f" else a, found)
 
 
+def correlated(rng, n_groups, share):
+    root = draw_roots(rng, N_RUNS, SIZES)
+    drawn = rng.normal(size=(N_RUNS, n_groups + 3, 2)) @ root.swapaxes(1, 2)
+    mean, tilt, curves = drawn[:, 0], groups.TILT_SD * drawn[:, 1], drawn[:, 2:] + drawn[:, :1]
+    curves += 0 if share is None else share[:, None] * tilt[:, None]
+    curves[:, 0] = 0
+    state = {"curves": curves, "mean": mean, "whiten": np.tril(np.linalg.inv(root))}
+    return state if share is None else state | {"tilt": tilt}
+
+
+def check_correlated(state, normal, uniform, name):
+    """Each sd is half-t and the correlation uniform. Whitened, all the curves are standard."""
+    whiten = state["whiten"].astype(float)
+    sigma = np.linalg.inv(whiten.swapaxes(1, 2) @ whiten)
+    sds = np.sqrt(np.diagonal(sigma, axis1=1, axis2=2))
+    for k in range(2):
+        uniform[f"{name}'s sd {k}"] = 2 * stats.t(covariance.NU).cdf(sds[:, k] / SIZES[k]) - 1
+    uniform[f"{name}'s correlation"] = (sigma[:, 0, 1] / sds.prod(1) + 1) / 2
+    parts = {"curves": state["curves"][:, 1:] - state["mean"][:, None]}
+    parts["mean"] = state["mean"][:, None]
+    if "tilt" in state:
+        parts["curves"] -= SHARE[1:, None] * state["tilt"][:, None]
+        parts["tilt"] = state["tilt"][:, None] / groups.TILT_SD
+    normal |= {f"{name}'s {part}": a @ whiten.swapaxes(1, 2) for part, a in parts.items()}
+
+
 def deviations(free):
     return np.exp(
         np.array(
@@ -178,6 +228,10 @@ def deviations(free):
         )
         / 2
     )
+
+
+def log_sd(noise):
+    return (noise["curve"] @ NOISE_BASIS[..., 0].T)[..., None] + noise["by_cell"]
 
 
 def simulate(kind, key, fit, sigma, noise):
@@ -191,6 +245,14 @@ def simulate(kind, key, fit, sigma, noise):
             jnp.float32
         )
         return Rates(1.5 * count + y, y, 0 * count - 0.3, toys.NO_UNITS), y
+    if kind == "counts":
+        keys = jax.random.split(key)
+        frailty = noise * jax.random.gamma(keys[0], 1 / noise, fit.shape)
+        y = count * jax.random.poisson(keys[1], frailty * jnp.exp(fit + 0.5))
+        return counts.NegativeBinomial(count, y, 0 * count + 0.5, jnp.float32(0.3)), y
+    if kind == "uneven":
+        y = fit + sigma * jnp.exp(log_sd(noise)) * jax.random.normal(key, fit.shape)
+        return Uneven(given, count, y, jnp.asarray(NOISE_BASIS), None), y
     if kind == "normal":
         y = fit + sigma * jax.random.normal(key, fit.shape)
         return Gaussian(given, count, y, *toys.NO_ROWS), y
@@ -202,18 +264,24 @@ def simulate(kind, key, fit, sigma, noise):
 
 def run(kind, names):
     start = from_prior(names, np.random.default_rng(0))
-    blank = simulate(kind, jax.random.key(0), 0 * COUNT, 1.0, {"curve": jnp.zeros(2), "df": 4.0})[0]
-    template = jax.device_put(sweep.Model(blank, samplers(names), (3, 6)))
+    noise = 1.0 if kind == "counts" else {"curve": jnp.zeros(2), "df": 4.0, "by_cell": 0}
+    blank = simulate(kind, jax.random.key(0), 0 * COUNT, 1.0, noise)[0]
+    template = sweep.Model(blank, samplers(names), (3, 6))
+    template = jax.device_put(toys.on_hardware(template, "native" if "native" in names else "cpu"))
 
     def one_run(key, drawn):
         def one_round(number, carry):
             state, keys = carry[0], jax.random.split(jax.random.fold_in(key, number))
-            likelihood, y = simulate(
-                kind, keys[0], state.fit, state.working.sigma, state.working.extra
-            )
+            sigma, extra = state.working.sigma, state.working.extra
+            noise = extra.parameter if kind == "counts" else extra
+            likelihood, y = simulate(kind, keys[0], state.fit, sigma, noise)
             working = likelihood.init(0 * state.fit)
-            if kind != "rates":
-                working = replace(working, sigma=state.working.sigma, extra=state.working.extra)
+            if kind == "counts":
+                working = eqx.tree_at(lambda w: w.extra.parameter, working, noise)
+            elif kind != "rates":
+                working = replace(working, sigma=sigma, extra=extra)
+            if kind == "uneven":
+                working = replace(working, weight=COUNT * jnp.exp(-2 * log_sd(extra)))
             model = replace(template, likelihood=likelihood)
             state = sweep.refresh(replace(state, working=working), model)
             return sweep.step(Stream.of(keys[1]), state, model)[0], y
@@ -227,12 +295,22 @@ def run(kind, names):
                 terms[name] = forest.ForestState(
                     replace(current.forest, trees=trees, leaves=leaves), *rest
                 )
-        if kind != "rates":
-            current = state.working.extra | (drawn["noise"] if kind == "flexible" else {})
-            state = eqx.tree_at(
-                lambda s: (s.working.sigma, s.working.extra), state, (drawn["sigma"], current)
+        state = sweep.rebuild_caches(replace(state, terms=terms), template)
+        if kind == "counts":
+            state = eqx.tree_at(lambda s: s.working.extra.parameter, state, drawn["dispersion"])
+        elif kind != "rates":
+            extra = state.working.extra
+            extra = extra | {name: a for name, a in drawn["noise"].items() if name in extra}
+            if kind == "uneven":
+                inner = template.terms["variance"].inner
+                state.terms["variance"] = inner.reweigh(
+                    state.terms["variance"], 2 * jnp.array(COUNT)
+                )
+                extra["by_cell"] = COUNT * inner.value(state.terms["variance"])
+            state = replace(
+                state, working=replace(state.working, sigma=drawn["sigma"], extra=extra)
             )
-        state = sweep.refresh(sweep.rebuild_caches(replace(state, terms=terms), template), template)
+        state = sweep.refresh(state, template)
         state, y = jax.lax.fori_loop(0, N_ROUNDS, one_round, (state, state.fit))
         return state, y, sweep.refresh(state, template).fit
 
@@ -245,13 +323,20 @@ def p_values(kind, names):
     np.testing.assert_allclose(state.fit, fresh, atol=2e-3)
     rng, terms, noise = np.random.default_rng(1), state.terms, state.working.extra
     normal, uniform, other, found = {}, {}, from_prior(names, rng), {}
-    for name in {"forest", "effect"} & set(names):
+    for name in {"forest", "effect", "variance"} & set(names):
         current, trees = terms[name], terms[name].forest.trees
-        assert np.corrcoef(np.log(current.scale[:, 0]), np.log(start[name][2][:, 0]))[0, 1] < 0.5
-        normal[name] = (current.forest.leaves * np.sqrt(N_TREES) / current.scale[:, None, None])[
-            trees.used
-        ]
-        uniform[name] = spiked_cdf(current.scale / TAU0)
+        eta, before = (a.reshape(N_RUNS, -1) for a in (current.scale, start[name][2]))
+        assert np.corrcoef(np.log(eta[:, 0]), np.log(before[:, 0]))[0, 1] < 0.5
+        sds = eta[:, None] / np.sqrt(N_TREES)
+        if current.tree_scales is not None:
+            sds, ends = sds * current.tree_scales, np.arctan([1 / MOST, MOST])
+            angles = np.arctan(current.tree_scales[..., BANDS[name]]).ravel()
+            uniform[f"{name}'s trees' scales"] = (angles - ends[0]) / np.ptp(ends)
+        normal[name] = (current.forest.leaves / sds[:, :, None])[trees.used]
+        if name == "variance":
+            uniform[name] = np.arctan(eta[:, 0] / NOISE_TAU0) / np.arctan(MOST)
+        else:
+            uniform[name] = spiked_cdf(eta / TAU0)
         if current.columns:
             for part in ("weights", "concentration"):
                 found[part] = stats.ks_2samp(
@@ -288,12 +373,15 @@ def p_values(kind, names):
             current["mean"] / current["scale"],
             spiked_cdf(current["scale"]),
         )
-    fit, y = (
-        state.fit[:, 2, 4].astype(float),
-        y[:, 2, 4],
-    )  # the new state must explain these
-    if kind == "rates":
+    for name in {"subject", "site"} & set(names):
+        check_correlated(terms[name], normal, uniform, name)
+    fit, y = state.fit[:, 2, 4].astype(float), y[:, 2, 4]  # the new state must explain these
+    if kind in ("rates", "counts"):
         count = stats.poisson(-1.5 * special.log_ndtr(0.3 - fit))
+        if kind == "counts":
+            dispersion = noise.parameter.astype(float)
+            count = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * np.exp(fit + 0.5)))
+            uniform["dispersion"] = -np.expm1(-np.sqrt(dispersion))
         uniform["data"] = count.cdf(y) - rng.random(N_RUNS) * count.pmf(y)
     else:
         uniform["sigma"], error = (
@@ -305,11 +393,14 @@ def p_values(kind, names):
         uniform["data"] = stats.t(noise["df"]).cdf(
             error * np.exp(-noise["curve"] @ NOISE_BASIS[2, :, 0])
         )
+        found["df"] = stats.ks_2samp(noise["df"], other["noise"]["df"]).pvalue
+    if kind == "uneven":
+        uniform["data"] = special.ndtr(error * np.exp(-log_sd(noise)[:, 2, 4]))
+    if kind in ("flexible", "uneven"):
         uniform["noise's amplitude"] = np.arctan(
             noise["amplitude"] / flexible.AMPLITUDE
         ) / np.arctan(MOST)
         normal["noise"] = noise["curve"] / noise["amplitude"][:, None]
-        found["df"] = stats.ks_2samp(noise["df"], other["noise"]["df"]).pvalue
     found |= {
         f"{name}, normal": stats.kstest(values.ravel(), "norm").pvalue
         for name, values in normal.items()
@@ -323,8 +414,12 @@ def p_values(kind, names):
 @pytest.mark.parametrize(
     ("kind", "names"),
     [
-        ("rates", "baseline forest group"),
+        ("normal", "forest adaptive subject site native"),
         ("flexible", "baseline"),
+        pytest.param("rates", "baseline forest group", marks=pytest.mark.slow),
+        pytest.param("rates", "effect adaptive subject", marks=pytest.mark.slow),
+        pytest.param("counts", "forest native", marks=pytest.mark.slow),
+        pytest.param("uneven", "baseline variance native", marks=pytest.mark.slow),
         pytest.param("normal", "baseline forest sparse", marks=pytest.mark.slow),
         pytest.param("flexible", "forest effect group", marks=pytest.mark.slow),
         pytest.param("rates", "effect", marks=pytest.mark.slow),
@@ -333,6 +428,10 @@ def p_values(kind, names):
 def test_the_sweep_keeps_the_joint_distribution(kind, names):
     found = p_values(kind, names.split())
     assert min(found.values()) > reference.ALPHA, found
+
+
+def with_a_leaf_too_many(*arguments, right=tree_scales.update):
+    return right(*arguments[:-1], arguments[-1] + 1)
 
 
 def without_curvature(*arguments, right=scale._quadratic):
@@ -355,6 +454,10 @@ def without_curvature(*arguments, right=scale._quadratic):
         ),
         ("flexible", "baseline", flexible, "_log_student", lambda squares, df: -squares / df),
         ("normal", "forest sparse", sparsity, "weight_left", lambda weights, *_: weights.sum()),
+        ("normal", "forest adaptive", tree_scales, "update", with_a_leaf_too_many),
+        ("normal", "subject site", trades, "_gibbs_scan", lambda _, gradient, noise: noise),
+        ("counts", "baseline", counts, "log_prior", lambda dispersion: -jnp.sqrt(dispersion)),
+        ("uneven", "variance native", base.Correction, "accepts", lambda _, change, u: u < 2),
     ],
 )
 def test_goes_red_with_a_term_dropped(monkeypatch, kind, names, owner, name, wrong):

@@ -50,7 +50,11 @@ def toy(kind, rank, max_leaves, n_profiles=203, surrogate=False, dtype=np.uint8,
     prior = reference.tree_prior([most - 1, 4, 29, 1], missing, categorical, 8, 0.95, 0.2)
     prior = replace(prior, n_usable=np.int32(0 if constant else 3))
     cells = Cells(bins, phi[knot].swapaxes(1, 2), layout.shape[1])
-    return toys.alone(cells, likelihood, prior, 1, 6, max_leaves, True, "grow_prune")
+    model = toys.alone(cells, likelihood, prior, 1, 6, max_leaves, True, "grow_prune")
+    bands = (0, 1, 3) if rank % 3 == 0 else ()  # each tree then has precisions of its own
+    return replace(
+        model, terms={"forest": replace(model.terms["forest"], bands=bands[: min(rank, 4) - 1])}
+    )
 
 
 def ends(model):

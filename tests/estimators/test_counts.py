@@ -1,0 +1,108 @@
+import functools
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from tests.estimators.test_hazards import assert_waic_is_of
+from tests.reference import Z
+from tests.tables import QUICK, N, covariates, estimator, same_draws
+from tsbart_jax import DataWarning, TSBARTCounts, load
+
+X = covariates().assign(years=1.0 + np.arange(N) % 5)
+RATE = np.exp(X.week / 8 + (X.city == "Ayr"))
+Y = pd.Series(np.random.default_rng(0).poisson(RATE * X.years), name="deaths")
+
+
+def counts(**settings):
+    return TSBARTCounts("week", **{"exposure": "years"} | QUICK | settings)
+
+
+@functools.cache
+def fitted():
+    return counts().fit(X, Y)
+
+
+def test_the_exposure_turns_rates_into_counts():
+    model, rates = fitted(), X.drop(columns="years")
+    np.testing.assert_allclose(model.predict(X), model.predict(rates) * X.years)
+    np.testing.assert_allclose(model.predict_curves(X[:1]).mean[0, 0], model.predict(rates[:1]))
+    assert np.corrcoef(model.predict(rates), RATE)[0, 1] > 0.9
+    assert model.importance(X).upper[-1].max() == model.feature_importances_[-1] == 0
+    assert model.plot_fit(X, Y).get_ylabel() == "deaths per unit of years"
+
+
+def test_the_likelihood_and_a_new_counts_interval_are_the_negative_binomials():
+    model = fitted()
+    size, mean = 1 / model.trace_["dispersion"][..., None], model.predict_draws(X)
+    law = stats.nbinom(size, size / (size + mean))
+    np.testing.assert_allclose(model.log_likelihood(X, Y), law.logpmf(Y.to_numpy()), atol=1e-6)
+    assert_waic_is_of(model, model.log_likelihood(X, Y))
+    for end, share in zip(model.predict_interval(X, 0.8, noise=True).T, (0.1, 0.9), strict=True):
+        assert (law.cdf(end - 1).mean((0, 1)) < share).all()
+        assert (law.cdf(end).mean((0, 1)) >= share).all()
+    assert "dispersion" in model.to_arviz(X, Y).posterior
+
+
+def test_a_file_goes_on_as_one_longer_run(tmp_path):
+    fitted().save(tmp_path / "model")
+    same_draws(load(tmp_path / "model").sample_more(5), counts(n_draws=35).fit(X, Y), X)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("deaths", -1, "count 'deaths' is negative in rows 3 "),
+        ("deaths", 0.5, "count 'deaths' is fractional in rows 3 "),
+        ("years", np.nan, "'years' is missing in rows 3 "),
+        ("years", -1, "exposure 'years' is negative in rows 3 "),
+        ("years", 0, "exposure 'years' is zero, beside events in 'deaths', in rows 3 "),
+    ],
+)
+def test_bad_values_are_named(column, value, message):
+    table = X.assign(deaths=Y + 1.0)
+    table.loc[3, column] = value
+    with pytest.raises(ValueError, match=message):
+        counts().fit(table.drop(columns="deaths"), table.deaths)
+
+
+def test_a_regression_on_counts_with_many_zeros_is_sent_here():
+    y = np.random.default_rng(0).negative_binomial(0.5, 0.3, N)
+    with pytest.warns(DataWarning) as raised:
+        estimator().fit(covariates(), y)
+    assert any("TSBARTCounts" in str(warning.message) for warning in raised)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [1e-5, 3000])
+def test_from_a_rare_disease_to_thousands(rate):
+    rng, table = np.random.default_rng(0), X.assign(years=X.years * (3e4 if rate < 1 else 1))
+    truth = rate * RATE
+    y = rng.poisson(truth * table.years * rng.gamma(10, 0.1, N))
+    model = counts(n_trees=50, n_warmup=300, n_draws=300).fit(table, y)
+    logs = model.predict_draws(table.drop(columns="years"), latent=True)
+    assert (np.abs(logs.mean((0, 1)) - np.log(truth)) < Z * logs.std((0, 1))).all()
+    assert logs.std((0, 1)).mean() < 0.3
+
+
+@pytest.mark.slow
+def test_a_poisson_fit_says_when_counts_are_overdispersed():
+    y = np.random.default_rng(0).negative_binomial(1, 1 / (1 + 5 * RATE))
+    with pytest.warns(DataWarning, match="dispersion='learned'"):
+        counts(dispersion="none").fit(X, y)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::tsbart_jax.DataWarning")  # of so few sweeps
+@pytest.mark.parametrize("other", [{"engine": "xla"}, {"devices": 2}], ids=str)
+def test_all_the_options_give_the_same_first_draws_everywhere(other):
+    table, other = X.assign(who=X.index // 8), dict(other)
+    other["devices"] = jax.devices()[: other["devices"]] if "devices" in other else None
+    settings = {"groups": "who", "treatment": "smokes", "kappa": [0.9, 1], "n_warmup": 0}
+    first, second = (
+        counts(**settings, n_draws=3, **where).fit(table, Y, 1 + X.index % 2)
+        for where in ({}, other)
+    )
+    np.testing.assert_allclose(first.effect_draws(table), second.effect_draws(table), atol=0.02)
