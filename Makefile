@@ -14,15 +14,19 @@ TESTS ?= tests
 SOURCES := pyproject.toml $(wildcard native/*.h native/*.cpp native/*.py)
 PYTEST := $(RUN) -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-all test-sanitized test-oldest lint benchmarks gpu-compile tpu-compile tpu-compile-oldest
+.PHONY: demo docs test test-all test-sanitized test-oldest lint benchmarks gpu-compile tpu-compile tpu-compile-oldest
 
 demo: $(VENV)/.examples
 	$(RUN) examples/demo.py
 
+# The manual as a site, in site/. The tutorials run as it is built, and any warning is an error.
+docs: $(VENV)/.docs
+	PATH="$(abspath $(VENV))/bin:$$PATH" $(RUN) -m sphinx --fail-on-warning --doctree-dir build/docs/doctrees docs site
+
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
-test-all: test-sanitized $(GPU)/.ready $(GPU)/libtpu
+test-all: docs test-sanitized $(GPU)/.ready $(GPU)/libtpu
 	GPU_PYTHON=$(GPU)/bin/python TPU_PYTHON="env $(call WITH_LIBTPU,$(GPU))" $(PYTEST)
 
 # The kernel's tests under AddressSanitizer and UndefinedBehaviorSanitizer. It needs Linux and GCC.

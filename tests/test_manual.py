@@ -14,12 +14,10 @@ import tsbart_jax
 from tests import small, tables
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# `make docs` runs the tutorials, at their full size.
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
-SLOW = (
-    "large-data.md reference.md crossed_effects.py growth.py stillbirth.py transplant.py trial.py "
-    "tune_kappa.py"
-)
+SLOW = "outcomes.md reference.md repeated.md partly_linear.py transplant.py"
 
 
 def cases(names):
@@ -38,7 +36,6 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:arviz")  # of the few draws
-@pytest.mark.filterwarnings("ignore:The response 'wt82_71' has wild")  # as the page says
 @pytest.mark.parametrize("page", cases(page for page, blocks in CODE.items() if blocks))
 def test_a_page_runs(page, folder):
     tables.covariates().assign(y=tables.outcome("regressor")).to_csv("visits.csv", index=False)

@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,9 @@ COLUMNS = {
 @functools.cache
 def fit_to(name):
     table = X.assign(city=COLUMNS[name][0])
-    model = estimator().fit(table, Y + 9 * CODE.fillna(-1))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The noise changes with 'city'")  # if it merges two codes
+        model = estimator().fit(table, Y + 9 * CODE.fillna(-1))
     assert model.feature_importances_[2] > 0
     return model, table, model.predict(table)
 

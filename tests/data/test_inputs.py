@@ -79,6 +79,7 @@ def test_unseen_values_take_the_documented_route_with_one_warning(regressor):
     np.testing.assert_array_equal(first, second)
 
 
+@pytest.mark.filterwarnings("ignore:The noise changes")  # ten trees may not find the one column
 def test_an_id_many_levels_idle_columns_and_more_columns_than_rows():
     rng, n = np.random.default_rng(0), 300
     wide = pd.DataFrame(rng.normal(size=(n, n + 1))).add_prefix("x")
@@ -178,7 +179,7 @@ def test_suspicious_levels_are_shown(levels, message):
         ("regressor", 0 * Y, "'y' is constant"),
         ("regressor", Y[:-1], "120 and 119 rows"),
         ("classifier", Y > -99, "only one class"),
-        ("classifier", X.city, "'city' has 3 classes"),
+        ("classifier", X.age, "'age' looks continuous"),
     ],
 )
 def test_a_bad_response_is_named(kind, y, message):

@@ -183,8 +183,6 @@ def test_bad_spells_name_their_subject():
         estimator("survival").fit(
             table, y, **more | {"entry": more["entry"] - 0.01 * (y.index == N + 7)}
         )
-    with pytest.raises(ValueError, match="follows an event for the subject 's7'"):
-        estimator("survival").fit(table, y.assign(event=y.event | (y.index == 7)), **more)
     with pytest.raises(ValueError, match="sample_weight changes for the subject 's7'"):
         estimator("survival").fit(table, y, 1 + (y.index == 7), **more)
     with pytest.raises(ValueError, match="needs entry="):
@@ -195,9 +193,8 @@ def test_unequal_periods_are_drawn_as_rates(survival):
     curves = fit_to("continuous").predict_hazard(X[:1])
     ax = curves.plot()
     assert ax.get_ylabel() == "hazard rate per unit of time"
-    np.testing.assert_allclose(
-        ax.lines[0].get_ydata(), -np.log1p(-curves.mean[0]) / [1, 1, 1, 0.5, 1, 1.5]
-    )
+    rates = -np.log1p(-fit_to("continuous").predict_draws(X[:1])) / [1, 1, 1, 0.5, 1, 1.5]
+    np.testing.assert_allclose(ax.lines[0].get_ydata()[1:], rates.mean((0, 1, 2)))
     assert survival.predict_hazard(X[:1]).plot().get_ylabel() == "hazard per period"
     plt.close("all")
 

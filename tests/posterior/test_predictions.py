@@ -31,12 +31,14 @@ def curve_draws(model, kind, rows):
 def test_regions_match_walking_the_trees(regressor):
     posterior = regressor._posterior()
     design = posterior.schema.design(Table(X[:25]))
-    walked = np.concatenate(
-        [reference.coefficients(d, design.codes) for d in regressor._fit.forests()]
-    )
-    np.testing.assert_allclose(
-        posterior.surface.coefficients(design), walked.transpose(1, 2, 0), atol=1e-12
-    )
+    walked = [
+        np.concatenate(
+            [reference.coefficients(d, design.codes) for d in regressor._fit.forests(name)]
+        )
+        for name in ("forest", "rough")
+    ]
+    expected = np.concatenate(walked, -1).transpose(1, 2, 0)
+    np.testing.assert_allclose(posterior.surface.coefficients(design), expected, atol=1e-12)
 
 
 def test_blocks_of_rows_change_nothing(model, monkeypatch):
@@ -122,7 +124,7 @@ def test_effects_match_brute_force(model, kind, column, centered):
 
 def test_importances_are_shares_of_the_splits(regressor):
     counts = np.zeros(5)
-    for draws in regressor._fit.forests():
+    for draws in regressor._fit.forests("forest", "rough"):
         for leaf, rule in zip(draws.leaf, draws.rule, strict=True):
             counts[rule[0] + 1] += len(reference.as_dict([leaf], [rule]))
     np.testing.assert_allclose(regressor.feature_importances_, counts / counts.sum())

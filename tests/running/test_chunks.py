@@ -61,7 +61,7 @@ def test_a_second_fit_compiles_nothing(caplog):
     fitted(n_warmup=300)
     with jax.log_compiles():
         model = estimator(n_warmup=260, n_draws=77, n_chains=3, thin=2).fit(
-            X.assign(age=X.age[::-1].to_numpy()), Y**3
+            X.assign(age=X.age[::-1].to_numpy()), 5 - 3 * Y
         )
     assert model._fit.job.compile_seconds == 0
     assert "Compiling" not in caplog.text

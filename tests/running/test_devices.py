@@ -121,6 +121,7 @@ def test_large_predictions_run_on_the_device_and_agree(model, monkeypatch):
     assert set(calls) == {50}
 
 
+@pytest.mark.filterwarnings("ignore:The noise changes")  # after six sweeps
 def test_row_shards_match_one_device():
     settings = {"n_warmup": 0, "n_draws": 4}
     apart, whole = (

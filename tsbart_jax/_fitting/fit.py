@@ -155,6 +155,8 @@ class Fit:
             np.sum([part["log_likelihood"] for part in parts], 0) - self.log_jacobian
         )
         spread = self.outcome.link.unit if in_units else 1
+        if in_units and "noise_level" in trace:  # users see the geometric mean over the rows
+            trace["sigma"] = trace["sigma"] * np.exp(trace["noise_level"])
         return {
             k: values * spread if k.endswith(("scale", "sigma")) else values
             for k, values in trace.items()

@@ -34,6 +34,11 @@ class Uneven(Flexible):
         extra["total"], extra["n_sweeps"] = extra["total"] + log_sd, extra["n_sweeps"] + 1
         return replace(working, extra=extra)
 
+    def report(self, working: Working) -> dict[str, Array]:
+        """Also the forest's mean, which the data cannot tell from log sigma."""
+        total = (self.count * working.extra["by_cell"]).sum()
+        return super().report(working) | {"noise_level": total / jnp.maximum(self.count.sum(), 1e-9)}
+
     def pauses(self, n_warmup: int) -> list[int]:
         """Those of any floor on sigma, and of the surrogate sampler."""
         return sorted({*super().pauses(n_warmup), *adaptation_pauses(n_warmup)})

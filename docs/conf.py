@@ -1,0 +1,34 @@
+"""Settings of the site that `make docs` builds. The tutorials run as it does."""
+
+import os
+import re
+from pathlib import Path
+
+import tsbart_jax
+
+project, release = "tsbart-jax", tsbart_jax.__version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme, html_title, html_show_copyright = "furo", f"{project} {release}", False
+myst_heading_anchors = 3
+nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 1200, True
+nb_output_stderr = "error"  # so a tutorial whose fit warns fails the build
+autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "groupwise", True
+napoleon_use_rtype = False
+os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
+
+
+def with_the_readme(app, name, source):
+    """The first page is the README, whose links start from the folder above."""
+    if name == "index":
+        readme = (Path(app.srcdir).parent / "README.md").read_text()
+        readme = re.sub(r"\]\((?!docs/)", "](../", readme).replace("](docs/", "](")
+        source[0] = readme + source[0][source[0].index("```{toctree}") :]
+
+
+def without_scikit_learns_own(app, what, name, member, skip, options):
+    return skip or re.fullmatch(r"set_\w+_request|get_metadata_routing", name) is not None
+
+
+def setup(app):
+    app.connect("source-read", with_the_readme)
+    app.connect("autodoc-skip-member", without_scikit_learns_own)
