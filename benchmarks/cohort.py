@@ -5,8 +5,8 @@ import argparse
 import numpy as np
 from scipy import special
 
-from benchmarks.common import announce, isolated, job_of, peak_gb, show, timed
-from tsbart_jax import TSBARTSurvival, datasets
+from benchmarks.common import announce, covered, isolated, job_of, peak_gb, rmse, show, timed
+from tsbart_jax import Prior, TSBARTSurvival, datasets
 from tsbart_jax._posterior.diagnostics import mixing
 
 
@@ -29,17 +29,34 @@ def fit_cohort(n, settings):
         "ESS, median": np.median(result.ess),
         "ESS per s": np.median(result.ess) / job.sample_seconds,
         "coverage": np.mean((lower <= truth) & (truth <= upper)),
-    }
+    } | rare_profiles(model, data)
+
+
+def rare_profiles(model, data):
+    """The latent hazards of those with diabetes, and of those with hypertension too."""
+    found = {}
+    for name, query in [("diabetes", "diabetes"), ("both", "diabetes and hypertension")]:
+        subjects = data.X[:1_000_000].query(query)[:200]
+        draws, truth = (
+            model.predict_draws(subjects, latent=True),
+            special.ndtri(data.truth(subjects)),
+        )
+        late = np.quantile(draws[..., -2:], [0.025, 0.975], axis=(0, 1))
+        found[f"{name}: RMSE"] = rmse(draws.mean((0, 1)), truth)
+        found[f"{name}: coverage in weeks 41 and 42"] = covered(*late, truth[:, -2:])
+    return found
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["full", "samplers"])
+    parser.add_argument("part", choices=["full", "not-adaptive", "samplers"])
     parser.add_argument("--subjects", type=int)
     options = parser.parse_args()
     announce()
-    if options.part == "full":
-        show("The cohort", [isolated(fit_cohort, options.subjects or 4_553_868, {}, n_cores=2)])
+    if options.part != "samplers":
+        settings = {"prior": Prior(adaptive=options.part == "full")}
+        row = isolated(fit_cohort, options.subjects or 4_553_868, settings, n_cores=2)
+        show("The cohort", [row])
     else:
         runs = [{"sampler": sampler} for sampler in ("surrogate", "latent")]
         rows = [isolated(fit_cohort, options.subjects or 30_000, run, n_cores=2) for run in runs]

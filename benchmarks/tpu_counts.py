@@ -46,7 +46,7 @@ def prediction():
     """One batch of rows, under the 2,000 draws of a default fit to 1,000 rows."""
     hush()
     model, X, y = absent.regression(1000, random_state=0)
-    (forest,) = model.fit(X, y)._posterior().surface.varying
+    forest = model.fit(X, y)._posterior().surface.varying[0]
     on_host = device.DeviceSum.of(forest, jax.devices()[0])
     arrays = jax.numpy.zeros((X.shape[1] - 1, device.BATCH), "int32"), *on_host.arrays
     compiled = device.evaluate.lower(*absent.AbsentLanes(chips(1)).put_shared(arrays)).compile()

@@ -56,7 +56,7 @@ def test_a_file_goes_on_as_one_longer_run(tmp_path):
     [
         ("deaths", -1, "count 'deaths' is negative in rows 3 "),
         ("deaths", 0.5, "count 'deaths' is fractional in rows 3 "),
-        ("years", np.nan, "'years' is missing in rows 3 "),
+        ("years", np.nan, "exposure 'years' is missing .* in rows 3 "),
         ("years", -1, "exposure 'years' is negative in rows 3 "),
         ("years", 0, "exposure 'years' is zero, beside events in 'deaths', in rows 3 "),
     ],

@@ -14,9 +14,19 @@ X = covariates()
 Y = X.week / 4 + np.where(X.smokes, 3, 0.3) * np.random.default_rng(0).normal(size=N)
 
 
-def test_the_default_names_the_column_and_the_option():
-    with pytest.warns(DataWarning, match="changes with 'smokes'.*variance='forest'"):
-        estimator().fit(X, Y)
+def noisy_arm(n):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.normal(size=n), "t": np.arange(n) % 8, "z": rng.random(n) < 0.2})
+    return table, table.a + table.z + np.where(table.z, 4, 0.5) * rng.normal(size=n)
+
+
+@pytest.mark.parametrize(
+    ("treatment", "where"),
+    [(None, "with 'z'"), pytest.param("z", "between the arms of 'z'", marks=pytest.mark.slow)],
+)
+def test_the_default_names_the_column_and_the_option(treatment, where):
+    with pytest.warns(DataWarning, match=f"changes {where}.*variance='forest'"):
+        estimator(target="t", treatment=treatment).fit(*noisy_arm(2000))
 
 
 def test_every_result_follows_the_forest(tmp_path):
@@ -31,9 +41,7 @@ def test_every_result_follows_the_forest(tmp_path):
 
 @pytest.mark.slow
 def test_one_arm_is_noisier():
-    rng, n = np.random.default_rng(0), 2000
-    table = pd.DataFrame({"a": rng.normal(size=n), "t": np.arange(n) % 8, "z": rng.random(n) < 0.2})
-    y = table.a + table.z + np.where(table.z, 4, 0.5) * rng.normal(size=n)
+    table, y = noisy_arm(2000)
     model = TSBARTRegressor("t", treatment=Treatment("z", propensity=0.2), variance="forest")
     model.set_params(n_trees=50, random_state=0).fit(table, y)
     effect = model.effect_draws(table)

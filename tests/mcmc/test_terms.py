@@ -86,6 +86,7 @@ def _cut_the_tails(monkeypatch):
     )
     for module in (prior, tree_scales):
         monkeypatch.setattr(module, "WIDEST_TREE", MOST)
+    monkeypatch.setattr(trades, "GROUPS_STACK", 2)
     monkeypatch.setattr(groups, "TILT_SD", 1.5)
     monkeypatch.setattr(forest, "RESCALE_EVERY", 2)
     monkeypatch.setattr(forest, "WEIGH_EVERY", 1)

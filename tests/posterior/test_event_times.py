@@ -44,11 +44,13 @@ def test_a_quantile_is_where_survival_crosses_it():
     found = model.predict_quantile(X[:9], [0.2, 0.5, 0.999], level=0.8)
     draws = model.curve_draws(X[:9], fine)
     crossings = np.stack([(draws > 1 - q).sum(-1) / 1000 for q in found.grid], -1)
-    expected = np.quantile(crossings, [0.5, 0.1, 0.9], axis=(0, 1))
-    times = np.array([found.mean, found.lower, found.upper])
-    known = expected < 2.5
-    np.testing.assert_allclose(times[known], expected[known], atol=2e-3)
-    assert np.isinf(times[expected > 3]).all()
+    low, high = (
+        np.quantile(crossings, [0.5, 0.1, 0.9], axis=(0, 1), method=side)
+        for side in ("lower", "higher")
+    )
+    times, known = np.array([found.mean, found.lower, found.upper]), high <= 3
+    assert ((low - 1e-3 <= times) & (times <= high))[known].all()
+    assert np.isinf(times[low > 3]).all()
     assert known.any()
     assert np.isinf(found.mean[:, 2]).all()
 

@@ -21,11 +21,12 @@ def test_it_is_the_spread_of_the_mean_latent_under_a_swap(model):
         assert found.mean[place, 0] == pytest.approx(np.sqrt(np.mean(moved.mean((0, 1)) ** 2)))
 
 
-def test_it_follows_the_order_of_the_columns(model):
+def test_it_follows_the_order_of_the_columns(model, kind):
     table = X.assign(other=1)[["dose", "other", "week", "smokes", "city", "age"]]
     found, plain = model.importance(table), model.importance(X)
     np.testing.assert_array_equal(found.mean[[5, 4, 3, 0]], plain.mean[1:])
-    assert not found.upper[1:3].any()
+    assert not found.upper[1].any()
+    assert found.upper[2].any() == (kind == "survival")  # else it is the target
     assert list(found.to_frame()["column"].unique()) == list(table)
 
 

@@ -10,8 +10,10 @@ import pytest
 
 from benchmarks import absent, tpu_compile
 
-# Kernels per tree, kernels a sweep besides, and MB written a lane and sweep.
-A100 = {"regression": (5.75, 150, 125), "cohort": (7.75, 220, 220)}
+# Kernels a sweep in all, and MB written a lane and sweep.
+A100 = {"regression": (1600, 140)}
+# Without adaptive trees: kernels per tree, kernels a sweep besides, and MB written.
+PLAIN_A100 = {"plain-regression": (5.75, 150, 125), "plain-cohort": (7.75, 220, 220)}
 # MB a lane and million cycles a sweep, where they are limited.
 V5E = {"regression": (120, 60), "cohort": (120, 120)}
 V5E_MB = 0.8 * 16_000  # that a batch may take
@@ -32,10 +34,15 @@ def counts(python, module, case, folder, *options):
 
 @pytest.mark.slow
 @needs("GPU_PYTHON")
-@pytest.mark.parametrize("case", A100)
+@pytest.mark.parametrize("case", A100 | PLAIN_A100)
 def test_an_a100s_program_keeps_to_its_budget(case, tmp_path):
-    row = counts("GPU_PYTHON", "benchmarks.gpu_compile", case, tmp_path, "--gpus", "A100")
-    per_tree, besides, written = A100[case]
+    options = "--gpus", "A100", *["--sweep-only"] * (case not in PLAIN_A100)
+    row = counts("GPU_PYTHON", "benchmarks.gpu_compile", case, tmp_path, *options)
+    if case in A100:
+        assert row["per sweep in all"] <= A100[case][0]
+        assert row["written per lane and sweep, MB"] <= A100[case][1]
+        return
+    per_tree, besides, written = PLAIN_A100[case]
     assert row["kernels per tree"] <= per_tree
     assert row["per sweep besides"] <= besides
     assert row["written per lane and sweep, MB"] <= written

@@ -56,6 +56,12 @@ class Table:
             data = self._data[header] if self.named else self._data[:, position]
         return read_column(data, header if name is None else name, labels)
 
+    @property
+    def boolean_names(self) -> set[Any]:
+        """Of a frame's columns of True and False, which are read as numbers all the same."""
+        types = self._data.schema if isinstance(self._data, nw.DataFrame) else {}
+        return {name for name, dtype in types.items() if dtype == nw.Boolean}
+
     def check_rows(self, other: Any, n_rows: int, what: str) -> None:
         """Require the same number of rows, and warn if pandas would have paired them otherwise."""
         if n_rows != self.n_rows:

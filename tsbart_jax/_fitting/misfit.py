@@ -13,6 +13,7 @@ from scipy import special
 from tsbart_jax._checks import some
 from tsbart_jax._data import response_shape
 from tsbart_jax._data.findings import Flag
+from tsbart_jax._fitting import absorbed
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._mcmc.likelihoods.base import Errors
 from tsbart_jax._running.job import Candidate
@@ -129,6 +130,13 @@ def _wild(fit: Fit, chains: list[Residuals], name: Any) -> str | None:
     local = np.array([np.quantile(sizes[ranges == i], 0.9) for i in np.unique(ranges)])
     sd = np.maximum(np.maximum(local[ranges], overall) / special.ndtri(0.95), 0.5)
     limit = max(WILD, -special.ndtri(CHANCE / 20 / len(sizes))) * sd
+    if fit.settings.get("variance") == "constant":
+        unbent = [
+            chain.errors.error + absorbed.of_far_trees(fit, i, chain.profile, knot)
+            for i, chain in enumerate(chains)
+        ]
+        lone = np.median(np.abs(unbent), axis=0)
+        sizes = np.where(absorbed.stand_alone(lone), np.maximum(lone, sizes), sizes)
     wild = np.flatnonzero(sizes > limit)
     if not len(wild):
         return None

@@ -108,16 +108,16 @@ def values_as_text(
     """The columns that a curve depends on."""
     match = schema.match(table, target_optional=True)
     skipped = {schema.target, schema.exposure, *match.absent, *ignored}
-    return {
-        str(name) if schema.named else f"column {name}": _texts(
-            match.column(position, labels=schema.features[position] is None)
-        )
-        for position, name in enumerate(schema.names)
-        if position not in skipped and (name in table.names or not match.by_name)
-    }
+    found, flags = {}, table.boolean_names if match.by_name else set()
+    for position, name in enumerate(schema.names):
+        if position not in skipped and (name in table.names or not match.by_name):
+            column = match.column(position, labels=schema.features[position] is None)
+            title = str(name) if schema.named else f"column {name}"
+            found[title] = _texts(column.as_categories(), name in flags)
+    return found
 
 
-def _texts(column: Column) -> np.ndarray:
-    column = column.as_categories()
-    levels = [f"{v:.6g}" if isinstance(v, float) else str(v) for v in column.levels]
-    return np.array([*levels, "missing"], object)[np.nan_to_num(column.values, nan=-1).astype(int)]
+def _texts(column: Column, boolean: bool) -> np.ndarray:
+    levels = list(map(bool, column.levels)) if boolean else column.levels
+    texts = [f"{level:.6g}" if isinstance(level, float) else str(level) for level in levels]
+    return np.array([*texts, "missing"], object)[np.nan_to_num(column.values, nan=-1).astype(int)]

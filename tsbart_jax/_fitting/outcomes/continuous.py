@@ -6,7 +6,7 @@ import numpy as np
 
 from tsbart_jax._checks import warn
 from tsbart_jax._data import hosts
-from tsbart_jax._data.findings import Findings
+from tsbart_jax._data.findings import Findings, Flag
 from tsbart_jax._data.linear import linear_residuals
 from tsbart_jax._data.outcomes import Scale, learn_scale, read_response, winsorised
 from tsbart_jax._data.response_shape import check_counts, check_fixed, check_response
@@ -122,7 +122,8 @@ class Continuous(Outcome):
     def concerns(self, fit: Fit) -> list[str]:
         """A forest that runs away."""
         scale = np.median(fit.trace(False)["scale"])
-        if scale <= RUNAWAY * max(fit.candidate.terms["forest"].tau0, 1):
+        explained = fit.flagged(Flag.FAR_RESPONSES)  # which have had their own warning
+        if explained or scale <= RUNAWAY * max(fit.candidate.terms["forest"].tau0, 1):
             return []
         return [
             f"The forest's scale is {scale:,.0f} times sd(y): its trees cancel on the training "

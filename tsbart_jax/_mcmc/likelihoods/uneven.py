@@ -37,7 +37,9 @@ class Uneven(Flexible):
     def report(self, working: Working) -> dict[str, Array]:
         """Also the forest's mean, which the data cannot tell from log sigma."""
         total = (self.count * working.extra["by_cell"]).sum()
-        return super().report(working) | {"noise_level": total / jnp.maximum(self.count.sum(), 1e-9)}
+        return super().report(working) | {
+            "noise_level": total / jnp.maximum(self.count.sum(), 1e-9)
+        }
 
     def pauses(self, n_warmup: int) -> list[int]:
         """Those of any floor on sigma, and of the surrogate sampler."""
