@@ -11,6 +11,7 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", f"{project} {release}", False
 myst_heading_anchors = 3
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 1200, True
+nb_merge_streams = True  # which leaves only the last state of a progress bar
 nb_output_stderr = "error"  # so a tutorial whose fit warns fails the build
 autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "groupwise", True
 napoleon_use_rtype = False
@@ -18,11 +19,15 @@ os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"
 
 
 def with_the_readme(app, name, source):
-    """The first page is the README, whose links start from the folder above."""
+    """The first page is the README, whose links start from the folder above.
+
+    The notebook is a file to download, and no page.
+    """
     if name == "index":
         readme = (Path(app.srcdir).parent / "README.md").read_text()
         readme = re.sub(r"\]\((?!docs/)", "](../", readme).replace("](docs/", "](")
         source[0] = readme + source[0][source[0].index("```{toctree}") :]
+    source[0] = source[0].replace("](../examples/colab", "](path:../examples/colab")
 
 
 def without_scikit_learns_own(app, what, name, member, skip, options):

@@ -42,7 +42,7 @@ def average(
         for rows in strata.members
     ]
     labels = curves.labels(table, WHAT, (arms.position,))
-    labels = replace(labels, rows=strata.names, row_names=None, column=strata.column)
+    labels = replace(labels, rows=strata.names, row_names=strata.legend, column=strata.column)
     return curves.result(np.concatenate(summaries), labels, REFERENCE)
 
 

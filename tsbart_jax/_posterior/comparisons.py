@@ -138,7 +138,7 @@ class ComparedCurves:
     def labels(self, table: Table, what: str, ignored: tuple[int, ...] = ()) -> Labels:
         """With `what` was set against what."""
         posterior, scale = self.posterior, self.compare.scale
-        labels = posterior.labels(table, f"{scale.label.format(self.quantity)}, {what}", ignored)
+        labels = posterior.labels(table, f"{scale.label.format(self.quantity)},\n{what}", ignored)
         timeline = posterior.timeline(self.points, self.scale)
         return replace(labels, reference=float(scale.ratio), timeline=timeline)
 

@@ -1,6 +1,9 @@
 """Whether the chains agree, and whether the sampler's limits bind."""
 
+import functools
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -28,8 +31,7 @@ class Mixing:
 
 def mixing(draws: Float[np.ndarray, "chain draw *quantity"]) -> Mixing | None:
     """None if the draws are too few to tell, or nothing varies."""
-    from numpyro import diagnostics  # slow to import, and not needed until a fit ends
-
+    diagnostics = _numpyros()
     values = np.asarray(draws, np.float64).reshape(*draws.shape[:2], -1)
     values = values[..., np.ptp(values, axis=(0, 1)) > 0]
     if values.shape[1] < FEWEST_DRAWS or not values.size:
@@ -41,6 +43,15 @@ def mixing(draws: Float[np.ndarray, "chain draw *quantity"]) -> Mixing | None:
     return Mixing(
         np.nan_to_num(r_hat, nan=1e9, posinf=1e9), np.nan_to_num(np.maximum(ess, 1), nan=1)
     )
+
+
+@functools.cache
+def _numpyros() -> Any:
+    """It is slow to import, and not needed until a fit ends."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # for bars that we do not use
+        from numpyro import diagnostics
+    return diagnostics
 
 
 def drift(log_likelihood: Float[np.ndarray, "chain draw"]) -> float:

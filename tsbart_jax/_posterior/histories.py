@@ -79,12 +79,12 @@ def plot_fit(
     times = np.union1d(np.linspace(periods.start, last, 400), periods.ends[periods.ends <= last])
     ax, (x, xlabel) = plots.axis(ax), plots.horizontal(target.units.present(times), target.name)
     entries = []
-    for name, rows in zip(strata.names, strata.members, strict=True):
+    for name, rows in zip(strata.legend, strata.members, strict=True):
         theirs, watched = follow_up.take(rows), times <= follow_up.time.values[rows].max()
         rate = _mean_rate(posterior, design.take(rows), theirs, weight[rows])
         draws = np.exp(-hazards.cumulative(rate[None], periods.elapsed(times[watched])))
         mean, lower, upper = np.moveaxis(mean_and_band(draws, 0.95), -1, 0)
-        name = "the model, with its 95% band" if by is None else "missing" if name is None else name
+        name = "the model, with its 95% band" if by is None else name
         entries += plots.bands(ax, x[watched], mean, lower, upper, [name], style)
         observed = _kaplan_meier(LifeTable.of(theirs, weight[rows]), times[watched])
         colour = "black" if by is None else entries[-1][0].get_color()

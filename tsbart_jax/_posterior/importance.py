@@ -48,7 +48,7 @@ def importance(posterior: Posterior, X: Any, grid: Any, band: Band, sample_weigh
     size = np.sqrt(np.maximum(products.mean(-1, keepdims=True) * rows.n_rows, 1e-300))
     summary = band.summarise(posterior.link.unit * products / size).clip(0)
     labels = replace(
-        posterior.labels(table, f"importance: sd of the change in {posterior.latent_name}"),
+        posterior.labels(table, f"importance, {posterior.link.name.format(posterior.quantity)}"),
         rows=np.array(table.names if table.named else range(len(table.names)), object),
         row_names=None,
         column="column",

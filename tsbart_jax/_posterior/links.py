@@ -14,7 +14,7 @@ class Link(abc.ABC):
     """Its methods work elementwise, and may overwrite the values."""
 
     support: ClassVar[Support] = Support.POSITIVE  # of a mean
-    name: ClassVar[str] = "the latent of {}"  # with {} for the mean's
+    name: ClassVar[str] = "on the latent scale"  # of its units, with any {} for the mean's name
     unit: float = 1.0  # the user's units in one of the sampler's
 
     def latent(self, values: np.ndarray) -> np.ndarray:
@@ -34,7 +34,7 @@ class Link(abc.ABC):
 class Identity(Link):
     """The sampler works on a standardised response."""
 
-    support, name = Support.REAL, "{}"
+    support, name = Support.REAL, "in {}"
     centre: float = 0.0
     unit: float = 1.0
 
@@ -54,7 +54,7 @@ class Identity(Link):
 class Probit(Link):
     """For a chance."""
 
-    support, name = Support.CHANCE, "the probit of {}"
+    support, name = Support.CHANCE, "on the probit scale"
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Phi."""
@@ -69,7 +69,7 @@ class Probit(Link):
 class Log(Link):
     """For a rate. The sampler works on the logarithm less its `centre`."""
 
-    name = "log {}"
+    name = "on the log scale"
     centre: float = 0.0
 
     def latent(self, values: np.ndarray) -> np.ndarray:

@@ -129,8 +129,8 @@ def horizontal(grid: np.ndarray, name: Any) -> tuple[np.ndarray, str]:
 
 def finish(ax: Any, entries: Entries, xlabel: str, ylabel: Any, title: Any = None) -> Any:
     """Add the labels, and a legend that keeps what the axis already showed."""
-    ylabel = "\n".join(textwrap.wrap(text(ylabel), LABEL_WIDTH, break_long_words=False))
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    lines = [textwrap.fill(part, LABEL_WIDTH) for part in text(ylabel).splitlines()]
+    ax.set(xlabel=xlabel, ylabel="\n".join(lines))
     if np.asarray(ax.lines[-1].get_xdata()).dtype.kind == "M":
         dates = optional("matplotlib.dates", "plot")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
@@ -141,7 +141,7 @@ def finish(ax: Any, entries: Entries, xlabel: str, ylabel: Any, title: Any = Non
     handles, names = zip(*earlier, *entries, strict=True)
     legend = ax.legend(handles, names, loc="best", frameon=False, title=title and text(title))
     for handle in legend.get_lines():
-        handle.set(alpha=1, linewidth=2)
+        handle.set(alpha=1, linewidth=max(handle.get_linewidth(), 1))
     _clear_of_data(ax, legend)
     return ax
 
@@ -150,15 +150,21 @@ def _clear_of_data(ax: Any, legend: Any) -> None:
     """If even its best place covers something, make room for the legend above the data."""
     ax.get_ylim(), ax.get_xlim()  # which settles them
     box = legend.get_window_extent()
-    lines = [drawn.get_path().transformed(drawn.get_transform()) for drawn in ax.lines]
-    areas = [p.transformed(c.get_transform()) for c in ax.collections for p in c.get_paths()]
-    crossed = any(path.intersects_bbox(box, filled=False) for path in lines)
-    if crossed or any(path.intersects_bbox(box) for path in areas):
+    if _covers_data(ax, box):
         legend.set_loc("upper left")
         scale, share = ax.yaxis.get_transform(), min(box.height / ax.bbox.height + 0.03, 0.6)
         low, high = scale.transform(ax.get_ylim())
         top = scale.inverted().transform([low + (high - low) / (1 - share)])[0]
         ax.set_ylim(top=top, auto=None)
+
+
+def _covers_data(ax: Any, box: Any) -> bool:
+    for drawn in ax.lines:
+        path, joined = drawn.get_path().transformed(drawn.get_transform()), drawn.get_ls() != "None"
+        if path.intersects_bbox(box, filled=False) if joined else box.count_contains(path.vertices):
+            return True
+    areas = (path.transformed(c.get_transform()) for c in ax.collections for path in c.get_paths())
+    return any(area.intersects_bbox(box) for area in areas)
 
 
 def bars(ax: Any, names: Sequence[Any], shares: Float[np.ndarray, " column"], style: Style) -> Any:

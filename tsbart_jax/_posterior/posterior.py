@@ -102,11 +102,6 @@ class Posterior:
         return groups.values(self.surface, self.link, position)
 
     @property
-    def latent_name(self) -> str:
-        """What the latent value is called on a plot."""
-        return self.link.name.format(self.quantity)
-
-    @property
     def row_shape(self) -> tuple[int, ...]:
         """Of one row's latent values under one draw."""
         return ()

@@ -17,12 +17,13 @@ class Strata(NamedTuple):
     members: list[Int[np.ndarray, " member"]]
     names: np.ndarray
     column: Any
+    legend: list[str]
 
 
 def stratify(schema: Schema, table: Table, by: Any, weight: Float[np.ndarray, " row"]) -> Strata:
     """With no column, there is one stratum."""
     if by is None:
-        return Strata([np.flatnonzero(weight)], np.array(["average"]), None)
+        return Strata([np.flatnonzero(weight)], np.array(["average"]), None, ["average"])
     column = table.column(position := locate(table.names, by, "by"), labels=True)
     match = schema.match(table, target_optional=True)
     if not table.named and by >= 0 and (in_training := match.present()[position]) != position:
@@ -43,4 +44,6 @@ def stratify(schema: Schema, table: Table, by: Any, weight: Float[np.ndarray, " 
             f"Every sample_weight is zero where {column.name!r} is {some(empty)}, so there is no "
             "average there. Remove those rows."
         )
-    return Strata(list(members.values()), np.array(names, object)[order], column.name)
+    shown = bool if column.name in table.boolean_names else lambda name: name
+    legend = ["missing" if names[k] is None else str(shown(names[k])) for k in order]
+    return Strata(list(members.values()), np.array(names, object)[order], column.name, legend)
