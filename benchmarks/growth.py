@@ -97,7 +97,10 @@ def one_fold(name, method, fold):
 
 def new_chicks(fold):
     X, y, third = load("ChickWeight")
-    new, model = third == fold, TSBARTRegressor("t", groups="who", random_state=0)
+    new, model = (
+        third == fold,
+        TSBARTRegressor("t", groups="who", variance="smooth", random_state=0),
+    )
     bands = model.fit(X[~new], y[~new]).predict_interval(X[new].drop(columns="who"), noise=True)
     return np.c_[X.t[new], y[new], bands].tolist()
 

@@ -75,6 +75,11 @@ def _cut_the_tails(monkeypatch):
     def below(density):
         return lambda x: jnp.where(x < np.log(MOST), density(x), -jnp.inf)
 
+    def rescaled(uniforms, old, tau0, *rest, right=scale.rescale_half_cauchy):
+        ratio = right(uniforms, old, tau0, *rest)
+        return jnp.where(jnp.abs(ratio) * old < MOST * tau0, ratio, 1)
+
+    monkeypatch.setattr(scale, "rescale_half_cauchy", rescaled)
     hyperprior, given = cosines.log_hyperprior, scale.given_squares
     monkeypatch.setattr(scale, "spiked", below(scale.spiked))
     monkeypatch.setattr(scale, "half_cauchy", cauchy := below(scale.half_cauchy))
@@ -435,6 +440,10 @@ def with_a_leaf_too_many(*arguments, right=tree_scales.update):
     return right(*arguments[:-1], arguments[-1] + 1)
 
 
+def too_leniently(correction, change, uniform):
+    return jnp.log(uniform) < change + 2
+
+
 def without_curvature(*arguments, right=scale._quadratic):
     slope, curvature = right(*arguments)
     return slope, 0 * curvature
@@ -458,7 +467,7 @@ def without_curvature(*arguments, right=scale._quadratic):
         ("normal", "forest adaptive", tree_scales, "update", with_a_leaf_too_many),
         ("normal", "subject site", trades, "_gibbs_scan", lambda _, gradient, noise: noise),
         ("counts", "baseline", counts, "log_prior", lambda dispersion: -jnp.sqrt(dispersion)),
-        ("uneven", "variance native", base.Correction, "accepts", lambda _, change, u: u < 2),
+        ("uneven", "variance native", base.Correction, "accepts", too_leniently),
     ],
 )
 def test_goes_red_with_a_term_dropped(monkeypatch, kind, names, owner, name, wrong):

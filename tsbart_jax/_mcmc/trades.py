@@ -20,7 +20,9 @@ from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._mcmc.terms.forest import ForestState
 
-MOST_TRADED, MOST_COEFFICIENTS = 24, 8  # trees in one sweep, and coefficients of each leaf
+# Of a forest's trees in one sweep. The population curve's effective draws are in proportion.
+TRADED_SHARE, FEWEST_TRADED, MOST_TRADED = 0.3, 8, 64
+MOST_COEFFICIENTS = 8  # of each leaf
 GROUPS_STACK = 16
 
 Curves = Float[Array, "group rank"]
@@ -56,7 +58,8 @@ def with_forest(
     forest, multiplier, size = theirs.forest, terms.multiplier, len(terms.of_leaves)
     n_trees, n_slots, _ = forest.leaves.shape
     first = (stream.branch(0).uniform(()) * n_trees).astype(jnp.int32)
-    numbers = first + jnp.arange(min(n_trees, MOST_TRADED), dtype=jnp.int32)
+    n_traded = min(max(round(TRADED_SHARE * n_trees), FEWEST_TRADED), MOST_TRADED, n_trees)
+    numbers = first + jnp.arange(n_traded, dtype=jnp.int32)
     numbers = lax.rem(numbers, jnp.int32(n_trees))
     trees, leaves = jax.tree.map(lambda a: a[numbers], (forest.trees, forest.leaves[..., :size]))
     of_leaf, effect = (
