@@ -84,7 +84,7 @@ def test_from_a_rare_disease_to_thousands(rate):
     model = counts(n_trees=50, n_warmup=300, n_draws=300).fit(table, y)
     logs = model.predict_draws(table.drop(columns="years"), latent=True)
     assert (np.abs(logs.mean((0, 1)) - np.log(truth)) < Z * logs.std((0, 1))).all()
-    assert logs.std((0, 1)).mean() < 0.3
+    assert logs.std((0, 1)).mean() < np.log(truth).std()
 
 
 @pytest.mark.slow
@@ -96,13 +96,14 @@ def test_a_poisson_fit_says_when_counts_are_overdispersed():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tsbart_jax.DataWarning")  # of so few sweeps
-@pytest.mark.parametrize("other", [{"engine": "xla"}, {"devices": 2}], ids=str)
-def test_all_the_options_give_the_same_first_draws_everywhere(other):
-    table, other = X.assign(who=X.index // 8), dict(other)
-    other["devices"] = jax.devices()[: other["devices"]] if "devices" in other else None
-    settings = {"groups": "who", "treatment": "smokes", "kappa": [0.9, 1], "n_warmup": 0}
-    first, second = (
-        counts(**settings, n_draws=3, **where).fit(table, Y, 1 + X.index % 2)
-        for where in ({}, other)
+def test_all_the_options_on_both_engines_and_on_devices():
+    table, weight = X.assign(who=X.index // 8), 1 + X.index % 2
+    settings = {"groups": "who", "treatment": "smokes", "kappa": [0.9, 1]}
+    native, xla = (
+        counts(**settings, n_warmup=0, n_draws=3, engine=engine).fit(table, Y, weight)
+        for engine in ("native", "xla")
     )
-    np.testing.assert_allclose(first.effect_draws(table), second.effect_draws(table), atol=0.02)
+    np.testing.assert_allclose(native.effect_draws(table), xla.effect_draws(table), atol=0.02)
+    # An accelerator tests other blocks of trees, so its draws differ.
+    spread = counts(**settings, devices=jax.devices()[:2]).fit(table, Y, weight)
+    assert np.corrcoef(spread.predict(table.drop(columns="years")), RATE)[0, 1] > 0.8

@@ -55,10 +55,12 @@ def test_one_arm_is_noisier():
 def test_with_the_other_options_on_both_engines_and_on_devices():
     table, weight = X.assign(who=X.index // 8), 1 + X.index % 2
     settings = {"variance": "forest", "groups": "who", "treatment": "smokes", "kappa": [0.9, 1]}
-    first, *others = (
-        estimator(**settings, n_warmup=0, n_draws=3, **where).fit(table, Y, weight)
-        for where in ({}, {"engine": "xla"}, {"devices": jax.devices()[:2]})
+    native, xla = (
+        estimator(**settings, n_warmup=0, n_draws=3, engine=engine).fit(table, Y, weight)
+        for engine in ("native", "xla")
     )
-    for other in others:
-        found = other.log_likelihood(table, Y)
-        np.testing.assert_allclose(found, first.log_likelihood(table, Y), atol=0.02)
+    np.testing.assert_allclose(*(m.log_likelihood(table, Y) for m in (native, xla)), atol=0.02)
+    # An accelerator tests other blocks of trees, so its draws differ.
+    spread = estimator(**settings, n_warmup=100, devices=jax.devices()[:2]).fit(table, Y, weight)
+    widths = np.diff(spread.predict_interval(table, noise=True))[:, 0]
+    assert widths[X.smokes].mean() > 3 * widths[~X.smokes].mean()

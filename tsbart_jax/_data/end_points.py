@@ -50,7 +50,7 @@ def learn_periods(
 ) -> Periods:
     """From the end points, or their number, or by default from the events.
 
-    `last` picks the rows that end a subject's follow-up.
+    `last` picks the rows that end in an event, or end a subject's follow-up.
     """
     time, entry = follow_up.time, follow_up.entry
     times = distribution(time.values[last], weight[last])[0]

@@ -22,6 +22,7 @@ CHANCE = 0.002  # of a false alarm, for each check
 WILD, UNEVEN, BIASED = 6.0, 1.6, 0.25  # errors' sds; a ratio of sds; errors' sds
 MISSED = 0.1  # of the scale of Student errors
 UNEVEN_BY_COLUMN, OVERDISPERSED = 2.0, 1.3  # a ratio of sds; one of variances
+SATURATED = 0.35  # effective parameters for each row
 SLIGHT = 0.03  # noise below this share of sd(y) is mostly the model's own approximations
 MOST_TESTED = 100  # columns
 N_RANGES, FEWEST = 24, 25  # of the target, and the rows in each
@@ -72,12 +73,22 @@ def overdispersed(fit: Fit, name: Any) -> list[str]:
     excess = errors.copies @ (errors.error**2 - errors.response)
     score = excess / np.sqrt(2 * errors.copies**2 @ errors.variance**2)
     ratio = 1 + excess / (errors.copies @ errors.variance)
-    if ratio < OVERDISPERSED or score < -2 * special.ndtri(CHANCE):
+    if ratio >= OVERDISPERSED and score >= -2 * special.ndtri(CHANCE):
+        sign = f"varies {ratio:.1f} times as much as Poisson counts would, even about this fit"
+    elif len(errors.copies) >= 2 * FEWEST and _parameters_per_row(fit) > SATURATED:
+        sign = "takes nearly a parameter for each row to fit, as counts that are not Poisson do"
+    else:
         return []
     return [
-        f"The count {name!r} varies {ratio:.1f} times as much as Poisson counts would, even about "
-        "this fit. So the trees chase noise, and bands are too narrow. Set dispersion='learned'."
+        f"The count {name!r} {sign}. So the trees chase noise, and bands are too narrow. Set "
+        "dispersion='learned'."
     ]
+
+
+def _parameters_per_row(fit: Fit) -> float:
+    """WAIC's effective number, which is a half or more for a row that the trees fit by itself."""
+    sums, shard = fit.candidate.chains[0].states[0].waic, fit.job.problems[0].shards[0]
+    return float(np.average(sums.squares, weights=shard.likelihood.unit_weight) / sums.count)
 
 
 def _last_draws(fit: Fit, candidate: Candidate) -> list[Residuals]:

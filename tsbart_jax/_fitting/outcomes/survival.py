@@ -55,8 +55,8 @@ class Survival(Outcome):
         kept, follow_up, subject = _spells(data, causes)
         weight = data.weight[kept]
         _require_events(follow_up, causes, follow_up.event)
-        last = slice(None) if subject is None else np.r_[np.diff(subject) > 0, True]
-        periods = learn_periods(follow_up, last, weight, settings.grid)
+        last = True if subject is None else np.r_[np.diff(subject) > 0, True]
+        periods = learn_periods(follow_up, last | follow_up.event, weight, settings.grid)
         exposures = [periods.exposure(follow_up, k + 1) for k in range(max(len(causes), 1))]
         counted = np.any([exposure.event for exposure in exposures], axis=0)
         _require_events(follow_up, causes, counted)
