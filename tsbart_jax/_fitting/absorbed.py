@@ -27,6 +27,8 @@ def of_far_trees(
     codes = np.concatenate([s.bins.reshape(len(s.bins), -1) for s in problem.shards], 1)
     for name in ("forest", "rough"):
         basis, current = fit.candidate.terms[name].basis, state.terms[name]
+        if current.tree_scales is None:  # its leaves have no shape
+            continue
         leaves = current.forest.leaves * (current.tree_scales > FAR_SCALE)[:, None]
         forest = Forests.pack(current.forest.trees, leaves[..., : basis.n_sampled])
         far = RegionSum.of(basis, [forest._replace(n_leaves=forest.n_leaves[None])])
