@@ -146,7 +146,7 @@ def _wild(fit: Fit, chains: list[Residuals], name: Any) -> str | None:
             chain.errors.error + absorbed.of_far_trees(fit, i, chain.profile, knot)
             for i, chain in enumerate(chains)
         ]
-        lone = np.median(np.abs(unbent), axis=0)
+        lone = np.abs(unbent).min(0)  # chains share out a true effect among other trees
         sizes = np.where(absorbed.stand_alone(lone), np.maximum(lone, sizes), sizes)
     wild = np.flatnonzero(sizes > limit)
     if not len(wild):
