@@ -29,7 +29,7 @@ def test_survival_starts_at_one_and_a_hazard_has_steps(survival):
 
 def test_a_ratio_has_a_log_axis_and_a_line_at_one(classifier):
     ax = classifier.contrast(PAIR[1:], PAIR[:1], scale="odds_ratio").plot()
-    assert (ax.get_yscale(), ax.lines[-1].get_ydata()) == ("log", [1, 1])
+    assert (ax.get_yscale(), ax.lines[0].get_ydata()) == ("log", [1, 1])
     assert " ".join(ax.get_ylabel().split()).endswith("smokes = True against False")
     assert classifier.contrast(PAIR[1:], PAIR[:1]).plot().get_yscale() == "linear"
 

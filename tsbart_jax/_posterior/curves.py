@@ -66,9 +66,11 @@ class Curves:
             highest = highest[: max(np.count_nonzero(height), 1)]
             names, values = [names[i] for i in highest], [part[highest] for part in values]
         mean, lower, upper = values
-        entries = plots.bands(ax, x, mean, lower, upper, names, style)
         if labels.reference is not None:
-            plots.mark_no_effect(ax, labels.reference, lower)
+            ax.axhline(labels.reference, color="0.4", linestyle=":", lw=1)
+        entries = plots.bands(ax, x, mean, lower, upper, names, style)
+        if labels.reference == 1 and (lower > 0).all():
+            plots.logarithmic(ax)
         return plots.finish(ax, entries, xlabel, ylabel, labels.column)
 
 

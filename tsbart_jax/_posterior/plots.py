@@ -101,18 +101,16 @@ def bundle(ax: Any, x: np.ndarray, mean: Lines, colour: str, style: Style) -> li
     return line(ax, x, mean.T, style, color=colour, lw=0.8, alpha=alpha, marker=marker)
 
 
-def mark_no_effect(ax: Any, reference: float, lower: Lines) -> None:
-    """A line at 0 for a difference; for a ratio, one at 1 on a logarithmic axis."""
-    ax.axhline(reference, color="0.4", linestyle=":", lw=1)
-    if reference == 1 and (lower > 0).all():
-        ticker = optional("matplotlib.ticker", "plot")
-        ax.set_yscale("log")
-        low, high = ax.get_ylim()
-        if high < 1000 * low:  # powers of ten alone would be too few
-            few = ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(6)
-            ax.yaxis.set_major_locator(few)
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(ticker.NullFormatter())
+def logarithmic(ax: Any) -> None:
+    """A y axis for ratios, with plain numbers."""
+    ticker = optional("matplotlib.ticker", "plot")
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    if high < 1000 * low:  # powers of ten alone would be too few
+        few = ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(6)
+        ax.yaxis.set_major_locator(few)
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def horizontal(grid: np.ndarray, name: Any) -> tuple[np.ndarray, str]:
