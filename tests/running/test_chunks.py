@@ -57,6 +57,7 @@ def test_thinning_keeps_every_kth_draw(regressor):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The noise changes")  # with the ages reversed, it does
 def test_a_second_fit_compiles_nothing(caplog):
     fitted(n_warmup=300)
     with jax.log_compiles():

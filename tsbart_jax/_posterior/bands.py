@@ -56,7 +56,8 @@ class Band:
             return mean_and_band(draws, self.level)
         summary = mean_and_band(draws.copy(), self.level)
         on_line = self.support.to_line(draws), self.support.to_line(summary[..., 1:])
-        lower, upper = self.support.from_line(_widened(*on_line, self.level))
+        ends = self.support.from_line(_widened(*on_line, self.level))
+        lower, upper = ends.clip(draws.min(-1), draws.max(-1))  # no further than the draws go
         summary[..., 1] = np.minimum(summary[..., 1], lower)
         summary[..., 2] = np.maximum(summary[..., 2], upper)
         return summary
@@ -70,7 +71,7 @@ def _widened(
     """The pointwise band, stretched about the median until `level` of the curves lie inside it.
 
     It is the sup-t band (Montiel Olea and Plagborg-Moller, 2019), with a width for each side so
-    that it follows skew. It goes no further than the draws do.
+    that it follows skew.
     """
     median = np.median(draws, -1, keepdims=True)
     below, above = median - pointwise[..., :1], pointwise[..., 1:] - median
@@ -81,4 +82,4 @@ def _widened(
     # Where nearly all the draws are one value, there is no width to stretch.
     lower = np.where(below > 0, median - factor * below, -np.inf)[..., 0]
     upper = np.where(above > 0, median + factor * above, np.inf)[..., 0]
-    return np.clip([lower, upper], draws.min(-1), draws.max(-1))
+    return np.clip([lower, upper], draws.min(-1) - 1, draws.max(-1) + 1)  # lest an exp overflow
