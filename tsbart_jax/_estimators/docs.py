@@ -155,20 +155,28 @@ path : path
 **more
     For survival, `entry` and `subject`, as in `log_likelihood`.
 attributes
-    kappa_, waic_ : float
-        The kappa that was used, and its WAIC on the deviance scale.
+    kappa_ : float
+        The kappa that was used.
+    waic_ : float
+        Its WAIC, on the deviance scale.
     tuning_ : object
         If kappa was tuned: `kappa`, `waic`, `smoothed`, `threshold` and `plot()`.
     trace_ : dict of ndarray of shape (chain, draw)
         The scales, the log likelihood, the leaves per tree and the acceptance.
     feature_importances_ : ndarray of shape (column,)
         Each column's share of the splits, which mostly reflects the prior. See `importance`.
-    warp_, sampler_, engine_ : str
-        The axis, the sampler and the engine that were used.
+    warp_ : str
+        The axis that was used.
+    sampler_ : str
+        "gaussian", "latent" or "surrogate".
+    engine_ : str
+        "native" or "xla".
     complete_ : bool
         False if sampling was interrupted.
-    n_features_in_, feature_names_in_
-        As in scikit-learn.
+    n_features_in_ : int
+        The number of columns of `X`.
+    feature_names_in_ : ndarray of shape (column,)
+        Their names, if all are text.
 example/regression
     >>> from tsbart_jax import TSBARTRegressor, datasets
     >>> data = datasets.make_simulation1(300, random_state=0)  # synthetic
