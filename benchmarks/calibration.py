@@ -57,10 +57,11 @@ if __name__ == "__main__":
     )
     parser.add_argument("--sizes", type=int, nargs="+", default=[200, 2000])
     parser.add_argument("--outcomes", nargs="+", default=OUTCOMES)
+    parser.add_argument("--effects", nargs="+", default=list(EFFECTS))
     parser.add_argument("--log", default="calibration")
     options, rows = parser.parse_args(), []
     announce()
-    for cell in itertools.product(options.outcomes, EFFECTS, options.sizes):
+    for cell in itertools.product(options.outcomes, options.effects, options.sizes):
         found = pd.DataFrame(logged(options.log, one_set, *cell, i) for i in range(*options.sets))
         worst = {"worst": found.coverage.min(), "under 0.8": (found.coverage < 0.8).sum()}
         means = found[["width", "RMSE"]].mean()

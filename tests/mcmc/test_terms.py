@@ -42,7 +42,7 @@ WAVES, NOISE_BASIS = (
     np.float32([[0.5, 0.2], [0, -0.4], [-0.5, 0.2]])[..., None],
 )
 MOST = 3.0  # scales are cut here, in the prior and in the sampler, so that float32 holds the data
-BANDS = {"forest": (1,), "effect": (0, 1)}
+BANDS = {"forest": (1,), "effect": (0,)}
 SIZES, SHARE, NOISE_TAU0 = np.float32([0.2, 0.1]), np.float32([0, -1, 0.2, 0.8]), 0.15
 OUTER = np.int32([0, 1, 2, 1])  # the site of each group
 

@@ -26,8 +26,9 @@ from tsbart_jax.kernels import Kernel, Matern32, SquaredExponential
 EFFECT_SPLITS = Prior(base=0.25, power=3)  # Hahn, Murray and Carvalho's
 EFFECT_RANK, EFFECT_SCALE = 16, 0.5  # in sd(y), or on the probit scale
 # Where trees adapt: the coefficients at which each forest's bands start. The main forest's levels
-# stay Gaussian, since heavy tails there cost accuracy on real data.
-MAIN_BANDS, EFFECT_BANDS, ROUGH_BANDS = (1,), (0, 1), (0, 1, 3, 6)
+# stay Gaussian, since heavy tails there cost accuracy on real data. An effect's tree has one scale:
+# with two, a modifier's shape is shrunk away beside its level, and bands cover less.
+MAIN_BANDS, EFFECT_BANDS, ROUGH_BANDS = (1,), (0,), (0, 1, 3, 6)
 # The rough forest: one tree in so many, its scale over tau0, and its coefficients beyond the main.
 ROUGH_SHARE, ROUGH_SCALE, ROUGH_RANK = 8, 0.02, 9
 NOISE_SHARE, NOISE_SCALE = 5, 0.2  # the same for the variance forest, in log sigma
