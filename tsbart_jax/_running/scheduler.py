@@ -131,9 +131,17 @@ def lane_bytes(
     The compilers' budgets in the tests hold it to between their own figure and twice that.
     """
     needs = job.problems[candidate.problem].lane_needs(candidate.terms, placement.hardware)
-    padding = sum(term.tpu_padding() for term in candidate.terms.values())
-    spills = placement.hardware == "tpu" and n_lanes * padding > ON_CHIP
-    return sum(sum(part.values()) for part in needs) + spills * padding
+    unpadded = sum(sum(part.values()) for part in needs)
+    if placement.hardware != "tpu":
+        return unpadded
+    # The first terms' padded matrices stay on the chip. From the one that overflows it, they spill.
+    paddings = [term.tpu_padding() for term in candidate.terms.values()]
+    so_far = itertools.accumulate(paddings)
+    return unpadded + sum(
+        padding
+        for padding, total in zip(paddings, so_far, strict=True)
+        if n_lanes * total > ON_CHIP
+    )
 
 
 def _keep_to_budget(job: Job) -> None:
