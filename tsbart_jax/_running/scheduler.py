@@ -132,16 +132,12 @@ def lane_bytes(
     """
     needs = job.problems[candidate.problem].lane_needs(candidate.terms, placement.hardware)
     unpadded = sum(sum(part.values()) for part in needs)
-    if placement.hardware != "tpu":
-        return unpadded
-    # The first terms' padded matrices stay on the chip. From the one that overflows it, they spill.
     paddings = [term.tpu_padding() for term in candidate.terms.values()]
-    so_far = itertools.accumulate(paddings)
-    return unpadded + sum(
-        padding
-        for padding, total in zip(paddings, so_far, strict=True)
-        if n_lanes * total > ON_CHIP
-    )
+    if placement.hardware != "tpu" or n_lanes * sum(paddings) <= ON_CHIP:
+        return unpadded
+    # Of the first terms' padded matrices, which alone would fit on the chip, about half stay there.
+    fitting = [total for total in itertools.accumulate(paddings) if n_lanes * total <= ON_CHIP]
+    return unpadded + sum(paddings) - max(fitting, default=0) / 2
 
 
 def _keep_to_budget(job: Job) -> None:
