@@ -15,6 +15,7 @@ from scipy import special, stats
 from tests import reference
 from tests.mcmc import toys
 from tests.statistics import same_frequencies
+from tsbart_jax._fitting.terms import EFFECT_BANDS, MAIN_BANDS, ROUGH_BANDS
 from tsbart_jax._mcmc import covariance, scale, sparsity, sweep, trades, tree_scales
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.likelihoods import base, counts, flexible
@@ -42,9 +43,16 @@ WAVES, NOISE_BASIS = (
     np.float32([[0.5, 0.2], [0, -0.4], [-0.5, 0.2]])[..., None],
 )
 MOST = 3.0  # scales are cut here, in the prior and in the sampler, so that float32 holds the data
-BANDS = {"forest": (1,), "effect": (0,)}
 SIZES, SHARE, NOISE_TAU0 = np.float32([0.2, 0.1]), np.float32([0, -1, 0.2, 0.8]), 0.15
 OUTER = np.int32([0, 1, 2, 1])  # the site of each group
+
+
+def bands_of(name, names):
+    """Where the bands of this forest's two coefficients start. "rough" gives each its own scale."""
+    if "adaptive" not in names:
+        return ()
+    of_forest = ROUGH_BANDS[:2] if "rough" in names else MAIN_BANDS
+    return {"forest": of_forest, "effect": EFFECT_BANDS, "variance": ()}[name]
 
 
 def spiked_cdf(scales):
@@ -116,7 +124,7 @@ def samplers(names):
         if name in names
     }
     nested = partners | ({"site": trades.WithOuter(OUTER)} if "site" in names else {})
-    bands = BANDS if "adaptive" in names else dict.fromkeys(BANDS, ())
+    bands = {name: bands_of(name, names) for name in ("forest", "effect")}
     flat = replace(trees, cells=Cells(BINS, np.ones((3, 1, 1), np.float32), 2), level_share=None)
     every = {
         "baseline": curve.CurveSampler(
@@ -167,8 +175,8 @@ def from_prior(names, rng):
         )
         eta, by_tree = NOISE_TAU0 * cauchy() if name == "variance" else eta, None
         sds = eta.reshape(N_RUNS, 1, 1, -1) / np.sqrt(N_TREES)
-        if "adaptive" in names and name in BANDS:
-            members = prior.band_members(BANDS[name], 2)
+        if bands := bands_of(name, names):
+            members = prior.band_members(bands, 2)
             by_tree = prior.draw_tree_scales(rng, (N_RUNS, N_TREES), members)
             sds = sds * by_tree[:, :, None]
         leaves = rng.normal(size=(N_RUNS, N_TREES, 4, sds.shape[-1])) * sds
@@ -336,7 +344,7 @@ def p_values(kind, names):
         sds = eta[:, None] / np.sqrt(N_TREES)
         if current.tree_scales is not None:
             sds, ends = sds * current.tree_scales, np.arctan([1 / MOST, MOST])
-            angles = np.arctan(current.tree_scales[..., BANDS[name]]).ravel()
+            angles = np.arctan(current.tree_scales[..., bands_of(name, names)]).ravel()
             uniform[f"{name}'s trees' scales"] = (angles - ends[0]) / np.ptp(ends)
         normal[name] = (current.forest.leaves / sds[:, :, None])[trees.used]
         if name == "variance":
@@ -424,6 +432,7 @@ def p_values(kind, names):
         ("flexible", "baseline"),
         pytest.param("rates", "baseline forest group", marks=pytest.mark.slow),
         pytest.param("rates", "effect adaptive subject", marks=pytest.mark.slow),
+        pytest.param("normal", "forest adaptive rough", marks=pytest.mark.slow),
         pytest.param("counts", "forest native", marks=pytest.mark.slow),
         pytest.param("uneven", "baseline variance native", marks=pytest.mark.slow),
         pytest.param("normal", "baseline forest sparse", marks=pytest.mark.slow),
