@@ -5,8 +5,17 @@
 #include "prediction.h"
 #include "xla/ffi/api/ffi.h"
 
-namespace ffi = xla::ffi;
+#ifdef _MSC_VER
+#include <intrin.h>
+#endif
+
+#ifdef _WIN32
+#define EXPORTED extern "C" __declspec(dllexport)
+#else
 #define EXPORTED extern "C" __attribute__((visibility("default")))
+#endif
+
+namespace ffi = xla::ffi;
 
 namespace {
 
@@ -193,8 +202,19 @@ EXPORTED bool tsbart_predict(const Forests* forests, const Bins* bins, double* o
 }
 
 // Asked of the portable library, before the other is loaded.
-EXPORTED bool tsbart_has_avx2() {
-#ifdef __x86_64__
+#if defined(_MSC_VER) && defined(_M_X64) && defined(__clang__)
+#define READS_XCR0 __attribute__((target("xsave")))
+#else
+#define READS_XCR0
+#endif
+EXPORTED READS_XCR0 bool tsbart_has_avx2() {
+#if defined(_MSC_VER) && defined(_M_X64)
+  constexpr int FMA = 1 << 12, OSXSAVE = 1 << 27, AVX2 = 1 << 5, WIDE_REGISTERS_SAVED = 6;
+  int highest[4], features[4], extended[4];
+  __cpuid(highest, 0), __cpuid(features, 1), __cpuidex(extended, 7, 0);
+  return highest[0] >= 7 && features[2] & FMA && features[2] & OSXSAVE && extended[1] & AVX2 &&
+         (_xgetbv(0) & WIDE_REGISTERS_SAVED) == WIDE_REGISTERS_SAVED;
+#elif defined(__x86_64__)
   return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
 #else
   return false;

@@ -63,7 +63,7 @@ struct Cells {
   void with_look_up(const Curves& curves, const Run& run, Work work) const {
     const float* values = curves.values.data() + run.piece;
     const int64_t n = curves.n_slots, stride = n_pieces;
-#ifdef __AVX2__
+#ifdef AVX2_INTRINSICS
     if (!strips && n <= WIDTH) {
       Floats table{};
       const Ints lane = {0, 1, 2, 3, 4, 5, 6, 7};
@@ -76,12 +76,12 @@ struct Cells {
         const Floats a = option(0), b = option(n > 1), c = option(2 * (n > 2)), d = option(n - 1);
         return work([=](Ints slots) {
           const Ints odd = Ints(Words(slots) << 31) < 0;
-          return Ints(Words(slots) << 30) < 0 ? (odd ? d : c) : (odd ? b : a);
+          return choose(Ints(Words(slots) << 30) < 0, choose(odd, d, c), choose(odd, b, a));
         });
       }
       work([=](Ints slots) {
         Floats found = option(0);
-        for (int slot = 1; slot < n; slot++) found = slots == slot ? option(slot) : found;
+        for (int slot = 1; slot < n; slot++) found = choose(slots == slot, option(slot), found);
         return found;
       });
     };

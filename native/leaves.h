@@ -84,8 +84,8 @@ class Factors {
  private:
   // The prior's part of the diagonal never falls below the data's rounding error, nor does a pivot.
   static Floats pivot_root(Floats diagonal, Floats reduced) {
-    Floats floor = RIDGE * diagonal > 1 ? RIDGE * diagonal : 1;
-    Floats pivot = floor + (reduced < 0 ? 0 : reduced);
+    Floats floor = choose(RIDGE * diagonal > 1, RIDGE * diagonal, everywhere(1));
+    Floats pivot = floor + choose(reduced < 0, Floats{}, reduced);
     for (int lane = 0; lane < WIDTH; lane++) pivot[lane] = std::sqrt(pivot[lane]);
     return pivot;
   }

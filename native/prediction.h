@@ -62,7 +62,8 @@ class Predictor {
       for (int64_t row = 0, n_rows = bins.n_cells; row < n_rows; row++)
         codes[row] += its[row] * before;
       for (int slot = n - 1; slot >= 0; slot--) {
-        std::memcpy(leaf.data(), forests.coefficients + (next + slot) * forests.rank,
+        std::memcpy(static_cast<void*>(leaf.data()),
+                    forests.coefficients + (next + slot) * forests.rank,
                     sizeof(float) * forests.rank);
         for (int64_t v = 0; v < n_vectors; v++) {
           for (int c = 0; c < before; c++)

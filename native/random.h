@@ -26,7 +26,7 @@ inline Words threefry(uint32_t key0, uint32_t key1, uint32_t sweep, Words positi
 inline Floats logarithm(Floats x) {
   Ints exponent = (Ints(x) - 0x3F3504F3) >> 23;  // which leaves from sqrt(1/2) to sqrt(2)
   Floats rest = Floats(Ints(x) - exponent * (1 << 23)), s = (rest - 1) / (rest + 1), q = s * s;
-  return __builtin_convertvector(exponent, Floats) * 0.69314718f +
+  return to_floats(exponent) * 0.69314718f +
          2 * s * (1 + q * (1.f / 3 + q * (1.f / 5 + q * (1.f / 7 + q * (1.f / 9)))));
 }
 
@@ -60,7 +60,7 @@ struct Stream {
     for (int lane = 0; lane < WIDTH; lane++) position[lane] = uint32_t(first + lane);
     for (int64_t i = 0; i < n; i += WIDTH, position += WIDTH) {
       Ints bits = Ints(threefry(key0, key1, sweep, position) >> 9);
-      store(out + i, (__builtin_convertvector(bits, Floats) + 0.5f) * 0x1p-23f);
+      store(out + i, (to_floats(bits) + 0.5f) * 0x1p-23f);
     }
   }
 

@@ -12,8 +12,13 @@ inline void require(bool holds, const char* problem) {
   if (!holds) throw std::invalid_argument(problem);
 }
 
+#if defined(PLAIN_VECTORS) || !(defined(__GNUC__) || defined(__clang__))
+inline int depth_of(uint32_t node) { return node > 1 ? 1 + depth_of(node / 2) : 0; }
+inline uint32_t top_of_slot(uint32_t node) { return node ? node / (node & (~node + 1)) : 0; }
+#else
 inline int depth_of(uint32_t node) { return 31 - __builtin_clz(node); }
 inline uint32_t top_of_slot(uint32_t node) { return node ? node >> __builtin_ctz(node) : 0; }
+#endif
 
 struct Rule {
   int32_t column, low, high;
@@ -34,7 +39,7 @@ struct Bins {
       const uint8_t from = source, to = slot;
       uint8_t* __restrict slots = index;
       for (int64_t i = 0; i < n; i++) {
-        slots[i] = (slots[i] == from) & (Code(column[i] - low) <= width) ? to : slots[i];
+        slots[i] = ((slots[i] == from) & (Code(column[i] - low) <= width)) ? to : slots[i];
       }
     };
     size == 1 ? divide_as(uint8_t{}) : size == 2 ? divide_as(uint16_t{}) : divide_as(uint32_t{});
