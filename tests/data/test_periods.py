@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.reference import Z
 from tsbart_jax._data.end_points import LifeTable, learn_periods
 from tsbart_jax._data.follow_up import read_follow_up
 from tsbart_jax._data.table import Table
@@ -117,3 +118,14 @@ def test_a_long_eventless_tail_has_its_own_period():
         time.max(),
         9999,
     ]
+
+
+def test_no_period_marks_out_a_chance_run_of_events():
+    """Under one true rate, the periods' own rates must scatter no more than Poisson counts do."""
+    scores = []
+    for seed in range(200):
+        periods, exposure, _ = read(*simulate("flat", False, True, True, seed, 1000))
+        events = np.bincount(exposure.period, exposure.event, len(periods.ends))
+        due = exposure.by_period(len(events)).sum(0) * periods.widths / 30
+        scores.append(np.mean(((events - due) ** 2 / due)[due > 5]))
+    assert np.mean(scores) < 1 + Z * np.std(scores) / np.sqrt(len(scores))

@@ -16,8 +16,12 @@ from tsbart_jax._data.table import read_vector
 from tsbart_jax._data.target import FEW_VALUES
 
 DEFAULT_PERIODS = 20
-FIRST_PERIODS, MOST_PERIODS, FEWEST_EVENTS = 14, 28, 5  # by default; the last is for each period
-CLOSE, FEW_AT_RISK, MOST_TIMES = 0.006, 30, 512
+# By default, the events are cut into at most EVENT_SHARES, and the follow-up into at most
+# TIME_SHARES. There are fewer where that would leave under so many events for each share.
+EVENT_SHARES, EVENTS_PER_SHARE = 16, 5
+TIME_SHARES, EVENTS_PER_TIME_SHARE = 24, 15
+SLOW, STEEP = 0.6, 2.0  # periods for each share of the events, by how fast their density changes
+MOST_PERIODS, FEW_AT_RISK, MOST_TIMES = 28, 30, 512
 
 Values = Float[np.ndarray, " value"]
 
@@ -86,37 +90,67 @@ def learn_periods(
 
 
 def _following_events(table: LifeTable, times: Values, origin: float) -> Values:
-    """Equal shares of the events, cut again wherever a constant rate would miss Kaplan-Meier.
+    """Periods that each hold only a small share of the events, and of the follow-up.
 
-    Every end point is an observed time, so the periods respect the times' resolution.
+    So they are short where events are dense, and not too long where events are sparse. No cut is
+    placed by how well a rate fits, since such cuts would mark out runs of events that came by
+    chance, and the fit would then show those as spikes. Every end point is an observed time, so
+    the periods respect the times' resolution.
     """
-    share = np.cumsum(table.events) / table.events.sum()
-    n_periods = int(np.clip(table.events.sum() // FEWEST_EVENTS, 4, FIRST_PERIODS))
-    ends = np.unique(
-        table.times[np.searchsorted(share, np.arange(1, n_periods + 1) / n_periods - 1e-9)]
-    )
-    # A long tail with no event would dilute the last period's rate, so it has its own.
-    widths = np.diff(np.r_[origin, ends, times[-1]])
-    ends = np.r_[ends[: None if widths[-1] > widths[-2] or len(ends) < 2 else -1], times[-1]]
-    steps = np.where(table.at_risk >= FEW_AT_RISK, table.events / table.at_risk, 0).clip(
-        0, 1 - 1e-9
-    )
-    reached = np.searchsorted(table.times, times, "right")
-    hazard = np.r_[0, -np.cumsum(np.log1p(-steps))][reached]
-    variance = np.r_[0, np.cumsum(steps / table.at_risk)][reached]
-    ends = np.unique(times[np.searchsorted(times, ends).clip(0, len(times) - 1)])
-    while len(ends) < MOST_PERIODS:
-        at = np.searchsorted(times, ends)
-        line = np.interp(times, np.r_[origin, ends], np.r_[0, hazard[at]])
-        # Chance alone leaves a gap of about the root of the period's variance, and is not chased.
-        chance = np.sqrt(np.diff(variance[at], prepend=0))[np.searchsorted(ends, times)]
-        excess = np.abs(np.exp(-hazard) - np.exp(-line)) - np.maximum(
-            CLOSE, 1.2 * chance * np.exp(-hazard)
-        )
-        if excess.max() <= 0:
+    n_events = table.events.sum()
+    n_shares = int(np.clip(n_events // EVENTS_PER_SHARE, 4, EVENT_SHARES))
+    nodes, wanted = _wanted_by_events(table, origin, n_shares)
+    # A tail with few at risk says too little of its rate to be worth more than one period.
+    followed = table.times[table.at_risk >= FEW_AT_RISK].max(initial=origin)
+    nodes, quantiles = np.union1d(nodes, followed), nodes
+    by_events = np.diff(np.interp(nodes, quantiles, wanted))
+    step = (followed - origin or np.inf) / min(n_events / EVENTS_PER_TIME_SHARE, TIME_SHARES)
+    by_time = np.diff(np.minimum(nodes, followed)) / step
+    by_time += np.diff(np.maximum(nodes, followed)) / max(nodes[-1] - followed, step)
+    # A time that holds a whole share of the events by itself is set apart from the time before it.
+    heaped = table.times[table.events >= max(n_events / n_shares, FEW_AT_RISK / 3)]
+    heaps = np.r_[heaped, times[(np.searchsorted(times, heaped) - 1).clip(0)]]
+
+    most = max(MOST_PERIODS - 1 - len(heaps), 2)
+    for share_kept in (1.0, 0.8, 0.6, 0.4):  # if there are too many, those by time give way first
+        length = np.r_[0, np.cumsum(np.maximum(by_events, share_kept * by_time))]
+        if length[-1] <= most + 1:
             break
-        ends = np.union1d(ends, times[np.argmax(excess.round(12))])
+    n_periods = int(np.clip(round(length[-1]), 2, most))
+    cuts = np.interp(np.linspace(0, length[-1], n_periods + 1)[1:], length, nodes)
+    cuts = times[np.searchsorted((times[1:] + times[:-1]) / 2, cuts + 1e-6 * np.diff(times).min())]
+    # A long tail with no event would dilute the last period's rate, so it has its own.
+    widths = np.diff(np.r_[origin, cuts, times[-1]])
+    ends = np.union1d(np.r_[cuts[: None if widths[-1] > widths[-2] else -1], heaps], times[-1])
+    ends = np.unique(times[np.searchsorted(times, ends).clip(0, len(times) - 1)])
     return ends if len(ends) > 1 else times[[len(times) // 2, -1]]
+
+
+def _wanted_by_events(table: LifeTable, origin: float, n_shares: int) -> tuple[Values, Values]:
+    """A few quantiles of the events' times, and how many periods are wanted before each.
+
+    A constant rate suits a share of the events only if their density changes slowly there. So a
+    share gets more periods if its density differs from a neighbour's far beyond chance.
+    """
+    times, counted = np.r_[origin, table.times], np.r_[0, np.cumsum(table.events)]
+    per_share = counted[-1] / n_shares
+
+    def places_of(counts: Values) -> np.ndarray:
+        return np.unique(np.searchsorted(counted, counts * (1 - 1e-9)))
+
+    # A rate changes fastest at the start, so the first share is divided if it has the events.
+    divisible = bool(per_share >= 3 * EVENTS_PER_SHARE)
+    places = places_of(per_share * np.r_[[0.3] * divisible, : n_shares + 1])
+    sizes, widths = np.diff(counted[places]), np.diff(times[places]).clip(1e-300)
+    chance = 2 * np.sqrt(1 / sizes[1:] + 1 / sizes[:-1])
+    change = np.abs(np.diff(np.log(sizes) - np.log(widths))) - chance
+    change = np.maximum(np.r_[0, change], np.r_[change, 0])
+    n_periods = np.interp(change, [0.3, 1.2], [SLOW, STEEP])
+    wanted = np.r_[0, np.cumsum(n_periods * np.sqrt(np.minimum(sizes / per_share, 1.5)))]
+    # Where the change is steep, the share's own quartiles say where its events lie.
+    quartiles = counted[places[:-1], None] + sizes[:, None] * np.arange(1, 4) / 4
+    finer = np.union1d(places, places_of(quartiles[(n_periods == STEEP) & divisible].ravel()))
+    return times[finer], np.interp(counted[finer], counted[places], wanted)
 
 
 def _chosen(
