@@ -17,7 +17,7 @@ CPU_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_experimental_ynn_fusion_type": "",  # library calls cost more than our tiny products
     # The cores are for the lanes, and each value moved out of a loop is one more kernel to compile.
-    "xla_disable_hlo_passes": "cpu-parallel-given-assigner,while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
