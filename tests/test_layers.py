@@ -6,7 +6,16 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "tsbart_jax"
-SHARED = ["_version", "_checks", "_stored", "_memory", "_threads", "_native", "kernels"]
+SHARED = [
+    "_version",
+    "_checks",
+    "_invariants",
+    "_stored",
+    "_memory",
+    "_threads",
+    "_native",
+    "kernels",
+]
 LAYERS = [
     *SHARED,
     "_model",

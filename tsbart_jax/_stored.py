@@ -1,7 +1,8 @@
 """The names under which things are saved. They belong to the file format, and never change.
 
 A class and its fields can be moved, reordered or renamed freely. A member may be added, with a
-default that means what files without it meant.
+default that means what files without it meant. A class's `check_stored` method, if it has one, is
+called on each record that is read, to refuse values that no fit could have given.
 """
 
 import dataclasses

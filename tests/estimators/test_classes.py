@@ -50,6 +50,7 @@ def test_renaming_unordered_classes_changes_nothing():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*sort_classes")
 def test_ordered_classes_keep_their_order(tmp_path):
     model = estimator("classifier").fit(X, ORDERED)
     assert list(model.classes_) == LEVELS

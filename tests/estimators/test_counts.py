@@ -1,6 +1,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,8 @@ from tests.estimators.test_hazards import assert_waic_is_of
 from tests.reference import Z
 from tests.tables import QUICK, N, covariates, estimator, same_draws
 from tsbart_jax import DataWarning, TSBARTCounts, load
+from tsbart_jax._mcmc.likelihoods.counts import NegativeBinomial
+from tsbart_jax._posterior.count_quantiles import mixture_quantile
 
 X = covariates().assign(years=1.0 + np.arange(N) % 5)
 RATE = np.exp(X.week / 8 + (X.city == "Ayr"))
@@ -107,3 +110,53 @@ def test_all_the_options_on_both_engines_and_on_devices():
     # An accelerator tests other blocks of trees, so its draws differ.
     spread = counts(**settings, devices=jax.devices()[:2]).fit(table, Y, weight)
     assert np.corrcoef(spread.predict(table.drop(columns="years")), RATE)[0, 1] > 0.8
+
+
+@pytest.mark.parametrize("dispersion", [None, 1e-6, 0.1, 30])
+@pytest.mark.parametrize("spread", [0.01, 3])
+def test_a_mixtures_quantile_is_the_least_count_that_reaches_the_share(dispersion, spread):
+    rng = np.random.default_rng(0)
+    means = 10.0 ** np.arange(-6, 9)[:, None] * rng.lognormal(0, spread, (15, 41))
+    size = dispersion and rng.lognormal(0, 0.3, 41) / dispersion
+    law = stats.poisson(means) if size is None else stats.nbinom(size, size / (size + means))
+    for share in (0.001, 0.5, 0.975):
+        count = mixture_quantile(means, size, share)[:, None]
+        assert (law.cdf(count - 1).mean(1) < share).all()
+        assert (law.cdf(count).mean(1) >= share).all()
+
+
+@pytest.mark.parametrize("mean", [3, 3e4, 3e7, 3e10])
+@pytest.mark.parametrize("dispersion", [1e-3, 0.2])
+def test_float32_keeps_the_digits_of_any_count(mean, dispersion):
+    """What counts is the change in the log likelihood, with the fit and with the dispersion."""
+    rng = np.random.default_rng(0)
+    count = np.float32(rng.poisson(mean * rng.gamma(1 / dispersion, dispersion, (1, 200))))
+    offset = np.full_like(count, np.log(mean))
+    likelihood = NegativeBinomial(1 + 0 * count, count, offset, np.float32(dispersion))
+    found, expected = [], []
+    for step, ratio in [(0, 1), (0.01, 1), (0, 1.1)]:
+        found.append(
+            likelihood._log_chances(
+                jnp.full(count.shape, step, "f4"), jnp.float32(ratio * dispersion)
+            )
+        )
+        size, rate = 1 / (ratio * dispersion), np.exp(np.float64(offset + np.float32(step)))
+        expected.append(stats.nbinom(size, size / (size + rate)).logpmf(np.float64(count)))
+    np.testing.assert_allclose(np.diff(found, axis=0), np.diff(expected, axis=0), atol=2e-3)
+
+
+def test_one_huge_exposure_with_a_low_rate_spoils_no_other_row():
+    table = X.assign(years=X.years.mask(X.index == 0, 1e6))
+    others = counts().fit(table, Y).predict(X[1:])
+    assert abs(np.log(others.sum() / Y[1:].sum())) < Z * np.log(RATE).std() / np.sqrt(N) + np.log(2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_sites", [2, 3, 4])
+def test_no_one_draw_decides_the_mean_of_a_new_group(n_sites):
+    site = np.arange(N) % n_sites
+    model = counts(groups="site", n_warmup=300, n_draws=1000)
+    model.fit(X.assign(site=site), Y * (1 + site % 2))
+    draws = model.predict_draws(X).mean(-1).ravel()
+    assert draws.max() < 0.05 * draws.sum()
+    assert 0.5 < draws.mean() / np.mean(Y * (1 + site % 2)) < 2.5

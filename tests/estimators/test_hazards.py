@@ -36,8 +36,10 @@ def fit_to(clock, competing=False):
     )
 
 
-def assert_waic_is_of(model, values):
+def assert_waic_is_of(model, values, per_time=None):
+    """`values` are per period, as the trace is."""
     np.testing.assert_allclose(model.trace_["log_likelihood"], values.sum(-1), rtol=1e-5)
+    values = values if per_time is None else per_time
     flat = values.reshape(-1, values.shape[-1])
     waic = -2 * (special.logsumexp(flat, 0, 1 / len(flat)) - flat.var(0, ddof=1)).sum()
     # Causes are scored apart, which leaves out the chance covariance of their independent draws.
@@ -73,7 +75,8 @@ def test_it_does_so_whatever_the_hazard(shape, seed):
 @pytest.mark.parametrize("clock", TIMES)
 def test_the_trace_waic_and_mean_time_alive(clock, competing):
     model = fit_to(clock, competing)
-    assert_waic_is_of(model, model.log_likelihood(X, outcomes(clock, competing)))
+    y = outcomes(clock, competing)
+    assert_waic_is_of(model, model.log_likelihood(X, y), model.log_likelihood(X, y, per="time"))
     times = np.linspace(0, 5.5, 2201)
     area = integrate.cumulative_trapezoid(
         model.predict_survival(X[:2], times).mean, times, initial=0
@@ -168,7 +171,8 @@ def test_a_subject_is_waics_unit_and_gets_one_curve_along_their_path(clock):
     model = estimator("survival", grid=fit_to(clock).grid, n_chains=1, n_draws=2).fit(
         table, y, **more
     )
-    assert_waic_is_of(model, values := model.log_likelihood(table, y, **more))
+    values = model.log_likelihood(table, y, **more)
+    assert_waic_is_of(model, values, model.log_likelihood(table, y, per="time", **more))
     assert values.shape == (1, 2, N)
     curves = model.predict_survival(table.iloc[[N, 5, 0]], entry=[3, 0, 0], subject=["b", "a", "b"])
     hazard = model.predict_draws(table.iloc[[N, 5, 0]])

@@ -9,10 +9,12 @@ from tsbart_jax import DataWarning
 from tsbart_jax._mcmc.likelihoods.surrogate import TEST, Surrogate
 
 
-@pytest.mark.parametrize(("weight", "message"), [(1 / N, "prior will outweigh"), (900, "survey")])
+@pytest.mark.parametrize(
+    ("weight", "message"), [(1 / N, "prior will outweigh"), (900, "too narrow")]
+)
 def test_weights_that_are_hardly_counts_say_how_to_rescale(kind, weight, message, monkeypatch):
     monkeypatch.setattr("tsbart_jax._running.scheduler.run", lambda *_: None)
-    with pytest.warns(DataWarning, match=rf"sample_weight sums to .*{message}.*w \* w.sum"):
+    with pytest.warns(DataWarning, match=rf"sample_weight sums to .*{message}.*weight_type="):
         estimator(kind).fit(covariates(), outcome(kind), np.full(N, weight))
 
 

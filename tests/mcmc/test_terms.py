@@ -45,6 +45,8 @@ WAVES, NOISE_BASIS = (
 MOST = 3.0  # scales are cut here, in the prior and in the sampler, so that float32 holds the data
 SIZES, SHARE, NOISE_TAU0 = np.float32([0.2, 0.1]), np.float32([0, -1, 0.2, 0.8]), 0.15
 OUTER = np.int32([0, 1, 2, 1])  # the site of each group
+BOUNDED = PHI[..., 0] / np.float32(0.2)  # which cuts off about half of the groups' prior
+PRECISION = np.float32(np.tile([0.2, 3, 1, 1, 4, 0.5], (3, 1)))
 
 
 def bands_of(name, names):
@@ -137,6 +139,9 @@ def samplers(names):
             cells, GROUP, present, nested, SIZES, SIZES, share=SHARE
         ),
         "site": groups.CorrelatedGroups(cells, OUTER[GROUP], present[:3], {}, SIZES, SIZES),
+        "bounded": groups.CorrelatedGroups(
+            cells, GROUP, present, {}, SIZES, SIZES, bounded=BOUNDED
+        ),
         "variance": NoiseSampler(replace(flat, tau0=np.float32(NOISE_TAU0)), COUNT),
     }
     return {name: sampler for name, sampler in every.items() if name in names}
@@ -206,11 +211,12 @@ def from_prior(names, rng):
         "curve": amplitude[:, None] * rng.normal(size=(N_RUNS, 2)),
     }
     found["sigma"] = np.sqrt(NU / rng.chisquare(NU, N_RUNS))
+    found["bounded"] = correlated(rng, 3, None, BOUNDED)
     return jax.tree.map(lambda a: np.float32(a) if a.dtype.kind == "f" else a, found)
 
 
-def correlated(rng, n_groups, share):
-    root = draw_roots(rng, N_RUNS, SIZES)
+def correlated(rng, n_groups, share, bounded=None):
+    root = draw_roots(rng, N_RUNS, SIZES, bounded)
     drawn = rng.normal(size=(N_RUNS, n_groups + 3, 2)) @ root.swapaxes(1, 2)
     mean, tilt, curves = drawn[:, 0], groups.TILT_SD * drawn[:, 1], drawn[:, 2:] + drawn[:, :1]
     curves += 0 if share is None else share[:, None] * tilt[:, None]
@@ -267,6 +273,12 @@ def simulate(kind, key, fit, sigma, noise):
     if kind == "uneven":
         y = fit + sigma * jnp.exp(log_sd(noise)) * jax.random.normal(key, fit.shape)
         return Uneven(given, count, y, jnp.asarray(NOISE_BASIS), None), y
+    if kind == "precise":
+        y = fit + sigma * jnp.exp(noise["curve"] @ NOISE_BASIS) / np.sqrt(PRECISION) * jax.random.t(
+            key, noise["df"], fit.shape
+        )
+        basis, precision = jnp.asarray(NOISE_BASIS), jnp.asarray(PRECISION)
+        return flexible.Flexible(given, count, y, basis, jnp.float32(4), precision), y
     if kind == "normal":
         y = fit + sigma * jax.random.normal(key, fit.shape)
         return Gaussian(given, count, y, *toys.NO_ROWS), y
@@ -389,6 +401,13 @@ def p_values(kind, names):
         )
     for name in {"subject", "site"} & set(names):
         check_correlated(terms[name], normal, uniform, name)
+    if "bounded" in names:
+        for k in range(2):
+            ours, theirs = (each["bounded"]["whiten"][:, k, k] for each in (terms, other))
+            found[f"bounded sd {k}"] = stats.ks_2samp(np.abs(ours), np.abs(theirs)).pvalue
+        current = terms["bounded"]
+        departures = current["curves"][:, 1:] - current["mean"][:, None]
+        normal["bounded curves"] = departures @ current["whiten"].swapaxes(1, 2)
     fit, y = state.fit[:, 2, 4].astype(float), y[:, 2, 4]  # the new state must explain these
     if kind in ("rates", "counts"):
         count = stats.poisson(-1.5 * special.log_ndtr(0.3 - fit))
@@ -403,14 +422,15 @@ def p_values(kind, names):
             (y - fit) / state.working.sigma,
         )
         uniform["data"] = special.ndtr(error)
-    if kind == "flexible":
+    if kind in ("flexible", "precise"):
+        error = error * np.sqrt(PRECISION[2, 4] if kind == "precise" else 1)
         uniform["data"] = stats.t(noise["df"]).cdf(
             error * np.exp(-noise["curve"] @ NOISE_BASIS[2, :, 0])
         )
         found["df"] = stats.ks_2samp(noise["df"], other["noise"]["df"]).pvalue
     if kind == "uneven":
         uniform["data"] = special.ndtr(error * np.exp(-log_sd(noise)[:, 2, 4]))
-    if kind in ("flexible", "uneven"):
+    if kind in ("flexible", "precise", "uneven"):
         uniform["noise's amplitude"] = np.arctan(
             noise["amplitude"] / flexible.AMPLITUDE
         ) / np.arctan(MOST)
@@ -438,6 +458,8 @@ def p_values(kind, names):
         pytest.param("normal", "baseline forest sparse", marks=pytest.mark.slow),
         pytest.param("flexible", "forest effect group", marks=pytest.mark.slow),
         pytest.param("rates", "effect", marks=pytest.mark.slow),
+        pytest.param("counts", "bounded", marks=pytest.mark.slow),
+        pytest.param("precise", "baseline", marks=pytest.mark.slow),
     ],
 )
 def test_the_sweep_keeps_the_joint_distribution(kind, names):
@@ -477,6 +499,8 @@ def without_curvature(*arguments, right=scale._quadratic):
         ("normal", "subject site", trades, "_gibbs_scan", lambda _, gradient, noise: noise),
         ("counts", "baseline", counts, "log_prior", lambda dispersion: -jnp.sqrt(dispersion)),
         ("uneven", "variance native", base.Correction, "accepts", too_leniently),
+        ("counts", "bounded", groups.CorrelatedGroups, "_within_bound", lambda *_: True),
+        ("precise", "baseline", flexible.Flexible, "_precise", lambda self, values: values),
     ],
 )
 def test_goes_red_with_a_term_dropped(monkeypatch, kind, names, owner, name, wrong):

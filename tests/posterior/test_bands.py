@@ -10,7 +10,7 @@ N_DRAWS = 4000
 
 
 def share_inside(summary, draws):
-    return ((summary[..., 1:2] <= draws) & (draws <= summary[..., 2:])).all(-2).mean(-1)
+    return ((summary[..., 1:2] <= draws) & (draws <= summary[..., 2:3])).all(-2).mean(-1)
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ def test_for_independent_points_it_is_sidaks_band(support, inverse):
     assert abs(share_inside(summary, new) - 0.9) < Z * np.sqrt(2) * error
     tail = (1 - 0.9 ** (1 / 5)) / 2
     end_error = np.sqrt(tail / N_DRAWS) / stats.norm.pdf(end := stats.norm.isf(tail))
-    assert np.abs(np.abs(support.to_line(summary[:, 1:])) - end).max() < Z * end_error
+    assert np.abs(np.abs(support.to_line(summary[:, 1:3])) - end).max() < Z * end_error
 
 
 def test_points_at_which_the_draws_hardly_vary():

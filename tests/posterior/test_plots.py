@@ -1,8 +1,10 @@
+import io
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from tests.tables import N, covariates, outcome
+from tests.tables import N, covariates, estimator, outcome
 
 X = covariates()
 PAIR = X.iloc[[0, 0]].assign(smokes=[False, True])
@@ -77,3 +79,27 @@ def test_kaplan_meier_by_a_column_and_with_weights(survival):
     np.testing.assert_allclose(found[np.searchsorted(x, times)], expected)
     with pytest.raises(ValueError, match="by='age' has 120 values"):
         survival.plot_fit(X, y, by="age")
+
+
+@pytest.mark.filterwarnings("ignore::tsbart_jax.DataWarning")
+def test_dollar_signs_stay_text(kind):
+    """Matplotlib would read each of these as a formula, and fail to."""
+    names = {name: f"$_{name}_^$" for name in X}
+    table = X.assign(city="$0_to_^" + X.city + "_$").rename(columns=names)
+    y, city = outcome(kind), names["city"]
+    y = y.add_prefix("$_^").add_suffix("_$") if kind == "survival" else y.rename("$_y_^$")
+    y = "$_^" + y + "_$" if kind == "classifier" else y
+    model = estimator(kind, **{"target": names["week"]} if kind != "survival" else {}).fit(table, y)
+    pair = table.iloc[[0, 0]].assign(**{city: table[city].unique()[:2]})
+    for ax in (
+        (model.predict_survival if kind == "survival" else model.predict_curves)(pair).plot(),
+        model.contrast(pair[1:], pair[:1]).plot(),
+        model.partial_dependence(table, city).plot(),
+        model.partial_dependence(table, city, grid=[2]).plot(),
+        model.ice(pair, names["age"]).plot(),
+        model.plot_importances(),
+        model.plot_importances(X=table),
+        model.plot_fit(table, y, **{"by": city} if kind == "survival" else {}),
+    ):
+        ax.figure.savefig(io.BytesIO(), format="raw", dpi=20)
+        assert ax.get_xlabel() or ax.get_ylabel()

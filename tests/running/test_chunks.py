@@ -196,6 +196,8 @@ def test_kills_at_random_moments_lose_and_change_nothing(tmp_path, n_kills):
         child = context.Process(target=fit_slowly, args=(path, sampling := context.Event()))
         child.start()
         assert sampling.wait(300)
+        with pytest.raises(RuntimeError, match="in use by another fit"):
+            estimator(**TUNED).fit(X, Y, checkpoint=path)
         time.sleep(delay)
         child.kill()
         child.join()

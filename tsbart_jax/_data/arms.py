@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import refuse_rows, some
 from tsbart_jax._data import hosts, propensity
 from tsbart_jax._data.columns import Column, Units
@@ -95,6 +96,17 @@ class Arms:
         assert self.tables is not None
         logits = propensity.logits(self.tables, codes, propensity.fold_of(in_folds_of))
         return Column("propensity", Units("number"), 1 / (1 + np.exp(-logits.clip(-30, 30))))
+
+    def check_stored(self) -> None:
+        """There are two arms, and their chances are chances."""
+        two = len(set(self.labels)) == len(self.labels) == 2
+        invariants.require(two and self.treated in (0, 1), "the treatment does not have two arms")
+        invariants.require(0 < self.share <= 1, "an arm's share is not between 0 and 1")
+        for table in self.tables or ():
+            invariants.finite(propensity=table)
+        if self.feature:
+            chances = self.feature.centres
+            invariants.require(((chances >= 0) & (chances <= 1)).all(), "a propensity is no chance")
 
 
 def expected_arm(expected: np.ndarray, codes: np.ndarray) -> np.ndarray:

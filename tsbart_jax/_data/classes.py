@@ -28,7 +28,7 @@ def learn_classes(y: Any, column: Column) -> np.ndarray:
     if column.ranked and len(levels) > 2:
         levels = [level for level in column.levels if label(level) in distinct]
     else:
-        levels = sorted(levels, key=str if mixed else None)
+        levels = [levels[i] for i in sorted_order(levels)]
     classes = np.array(levels, object if mixed else None)
     if column.units.kind != "number":
         return classes
@@ -36,6 +36,12 @@ def learn_classes(y: Any, column: Column) -> np.ndarray:
     first = as_array(native.head(1).to_numpy() if hasattr(native, "implementation") else y).flat[0]
     dtype = np.asarray(first).dtype
     return classes.astype(dtype) if dtype.kind in "biu" and (classes % 1 == 0).all() else classes
+
+
+def sorted_order(levels: list[Any]) -> list[int]:
+    """The positions that sort the labels. A mixture of text and numbers is sorted as text."""
+    mixed = len({isinstance(level, str) for level in levels}) > 1
+    return sorted(range(len(levels)), key=lambda i: str(levels[i]) if mixed else levels[i])
 
 
 def _check_number(column: Column, levels: list[Any]) -> None:

@@ -40,6 +40,15 @@ def tally_rows(codes: Codes, knot: Int[np.ndarray, " row"], y: Reals, weight: We
     return Tally(cells, *sums, _thin_crowded(cell, y, weight))
 
 
+def tally_precisions(
+    codes: Codes, knot: Int[np.ndarray, " row"], y: Reals, precision: Weights
+) -> Tally:
+    """For continuous responses of unequal precision. Each row is a unit that counts once."""
+    cells, cell = _cells(codes, knot)
+    units = {"cell": cell, "y": y, "weight": np.ones(len(y)), "precision": precision}
+    return Tally(cells, np.bincount(cell, precision), np.bincount(cell, precision * y), units)
+
+
 def _thin_crowded(cell: Numbers, y: Reals, weight: Reals) -> dict[str, np.ndarray]:
     """Replace a crowded cell's responses by Gaussian quadrature nodes of their distribution.
 

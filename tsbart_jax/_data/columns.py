@@ -11,6 +11,7 @@ import narwhals as nw
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import refuse_rows, some
 from tsbart_jax._data.labels import is_number, label, match
 from tsbart_jax._stored import stored
@@ -66,6 +67,11 @@ class Units:
         unit: Any = np.datetime_data(np.dtype(self.dtype))[0]
         tick = max(np.timedelta64(1, "D" if unit in "YMW" else unit) / MICROSECOND, 1)
         return np.unique(np.ceil(values / tick) * tick)
+
+    def check_stored(self) -> None:
+        """The type is one that columns have."""
+        known = self.kind in ("number", "date", "duration", "category")
+        invariants.require(known, f"{self.kind!r} is no type of column")
 
 
 @dataclass(frozen=True)

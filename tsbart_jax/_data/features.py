@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, UInt
 
-from tsbart_jax._checks import some
+from tsbart_jax import _invariants as invariants
+from tsbart_jax._checks import some, warn
 from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.labels import match
@@ -16,10 +17,13 @@ from tsbart_jax._stored import stored
 MAX_BINS = 255
 SKETCH = 8192  # the most distinct values that one host sends to the others
 
+EXTENT = (0, 0.05, 0.95, 1)
+TAILS, FEW_FAR = 4.0, 0.05  # lengths of a column's tail; a share of a table's rows
+
 Weights = Float[np.ndarray, " row"]
 
 
-@stored("covariate", "name units cuts centres labels n_missing median_code")
+@stored("covariate", "name units cuts centres labels n_missing median_code extent")
 @dataclass(frozen=True)
 class Feature:
     """Codes start at 1. Missing is 0 in an ordered column, and the last level in a categorical.
@@ -34,6 +38,8 @@ class Feature:
     labels: list[str]
     n_missing: int
     median_code: int
+    # Of numbers or dates in training: the lowest, the 5% and 95% quantiles, and the highest.
+    extent: Float[np.ndarray, "4"] | None = None
 
     @property
     def categorical(self) -> bool:
@@ -67,6 +73,31 @@ class Feature:
             return np.array(self.labels, object)[values.astype(np.int64)]
         return self.units.present(values)
 
+    def far_values(self, column: Column) -> str | None:
+        """A description of any values that lie far outside the training range.
+
+        A value is far if it is half a range outside. New rows of a long-tailed column now and then
+        are, so a few in a large table must also be well beyond the length of that tail.
+        """
+        if self.categorical or self.labels:
+            return None
+        if self.extent is not None:
+            low, lower, upper, high = self.extent
+        elif self.n_codes < MAX_BINS // 2:  # in an older file, but with a bin for each value
+            low, lower, upper, high = np.quantile(self.centres, EXTENT)
+        else:
+            return None
+        values, margin = self.numbers(column)[0], (high - low) / 2
+        far = (values < low - margin) | (values > high + margin)
+        past_tail = (values < low - TAILS * (lower - low)) | (
+            values > high + TAILS * (high - upper)
+        )
+        if far.mean() <= FEW_FAR and not (far & past_tail).any():
+            return None
+        first, last = self.units.present(np.array([low, high]))
+        shown = some(self.units.present(np.unique(values[far])), 3)
+        return f"column {self.name!r} has {shown}, and its training range is {first} to {last}"
+
     def encode(self, column: Column) -> tuple[UInt[np.ndarray, " row"], str | None]:
         """The codes, and a description of any values that training never saw."""
         missing, novel = np.isnan(column.values), []
@@ -86,6 +117,19 @@ class Feature:
         found += ["missing values"] if missing.any() and not self.n_missing else []
         note = f"column {self.name!r} has {' and '.join(found)}" if found else None
         return codes.astype(np.min_scalar_type(self.n_codes)), note
+
+    def check_stored(self) -> None:
+        """Each cut lies between the centres of its two bins, and no level is listed twice."""
+        invariants.ascending(cuts=self.cuts, centres=self.centres)
+        invariants.ascending(extent=self.extent, ties=True)
+        invariants.shaped((max(len(self.centres) - 1, 0),), cuts=self.cuts)
+        invariants.shaped((len(EXTENT),), extent=self.extent)
+        between = (self.centres[:-1] <= self.cuts) & (self.cuts <= self.centres[1:])
+        invariants.require(between.all(), f"the cuts of {self.name!r} are not between its values")
+        invariants.require(len(set(self.labels)) == len(self.labels), "a level is listed twice")
+        invariants.not_negative(n_missing=self.n_missing)
+        in_range = 0 <= self.median_code <= max(self.n_codes, 1)
+        invariants.require(in_range, f"the median of {self.name!r} is in no bin")
 
 
 def learn_feature(column: Column, weight: Weights) -> Feature:
@@ -110,7 +154,20 @@ def learn_feature(column: Column, weight: Weights) -> Feature:
     cuts = np.where(cuts < values[ends[:-1] + 1], cuts, values[ends[:-1]])  # neighbouring floats
     centres = values[(np.r_[0, ends[:-1] + 1] + ends) // 2]
     median_code = int(np.searchsorted(ends, _quantiles(mass, 2)[0])) + 1
-    return Feature(column.name, units, cuts, centres, order, n_missing, median_code)
+    extent = None if order else np.quantile(values, EXTENT, weights=mass, method="inverted_cdf")
+    return Feature(column.name, units, cuts, centres, order, n_missing, median_code, extent)
+
+
+def warn_of_far_values(notes: list[str | None]) -> None:
+    """One warning for what `Feature.far_values` found in any number of columns."""
+    if found := [note for note in notes if note]:
+        more = f"; and so do {len(found) - 5:,} more columns" * (len(found) > 5)
+        warn(
+            f"Values far outside the data: {'; '.join(found[:5])}{more}. The model does not "
+            "extrapolate: it treats each as the nearest end of the range, and its band does not "
+            "widen. Check the column's units and its codes for missing values, or fit to data that "
+            "cover these values."
+        )
 
 
 def agree_on_units(column: Column) -> Units:

@@ -7,8 +7,10 @@ from enum import StrEnum
 class Flag(StrEnum):
     """Files hold these values."""
 
+    WEIGHTED = "weighted"  # are the rows, unequally
     ODD_WEIGHTS = "odd weights"
     FAR_RESPONSES = "far responses"
+    REUSED_LABELS = "reused labels"  # of groups
     SKEWED = "skewed"  # are a linear fit's residuals
     PILED = "piled"  # are most responses, on the lowest or the highest value
     COUNTS = "counts"  # is what the response looks like

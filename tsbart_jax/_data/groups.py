@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import refuse_rows, some, warn
 from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column
@@ -49,6 +50,11 @@ class Groups:
                 "average over groups. If they are the same, spell them as in training."
             )
         return number.astype(np.min_scalar_type(len(known)))
+
+    def check_stored(self) -> None:
+        """The labels are distinct and sorted."""
+        in_order = np.array_equal(self.labels, np.unique(self.labels))
+        invariants.require(in_order, "the groups' labels are not in order")
 
 
 def check_replication(name: object, group: np.ndarray, observations: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""Responses, class labels and weights, with their checks."""
+"""Responses, with their checks."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tsbart_jax._checks import refuse_rows, warn
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.features import Weights, distribution
-from tsbart_jax._data.findings import Findings, Flag
 from tsbart_jax._data.table import Table
 from tsbart_jax._stored import stored
 
 NUMBER = Units("number")
-SURVEY_WEIGHT, SMALL_WEIGHT = 100.0, 0.1  # typical weights beyond these are seldom counts
+
 Response = Float[np.ndarray, " row"]
 
 
@@ -41,39 +40,10 @@ class Scale:
         slack = np.minimum(1e-6 + 2e-7 * np.abs(multiple), 1e-3)  # allows for float32 input
         return np.where(np.abs(multiple - multiple.round()) <= slack, self.rounded_to, 0.0)
 
-
-def read_weights(table: Table, sample_weight: Any) -> Weights:
-    """One finite, non-negative weight per row."""
-    if sample_weight is None:
-        return np.ones(table.n_rows)
-    column = table.vector(sample_weight, "sample_weight")
-    bad = ~np.isfinite(column.values) | (column.values < 0)
-    problem = "sample_weight is negative, missing or infinite"
-    refuse_rows(bad, problem, "A weight is a count of at least 0: correct them.")
-    if not column.numbers("sample_weight", NUMBER).any():
-        raise ValueError("Every sample_weight is zero. Give at least one row a positive weight.")
-    return column.values
-
-
-def check_weights(weight: Weights, findings: Findings) -> None:
-    """Warn of weights that look like shares, or like a survey's, since they will act as counts."""
-    n_rows, total, n_large = hosts.total(
-        [np.count_nonzero(weight), weight.sum(), (weight >= SURVEY_WEIGHT).sum()]
-    )
-    if total <= max(SMALL_WEIGHT * n_rows, min(1.001, n_rows / 2)):
-        effect = "the prior will outweigh the data"
-    elif n_large > n_rows / 2 or total >= SURVEY_WEIGHT * n_rows:
-        effect = (
-            "if these are survey weights, the fit will follow noise and its bands be too narrow"
-        )
-    else:
-        return
-    warn(
-        f"sample_weight sums to {total:,.6g} over {n_rows:,.0f} rows. A weight of k counts as k "
-        f"copies of its row, so {effect}. Unless they are counts, rescale them: pass "
-        "w * w.sum() / (w**2).sum(), which sums to the effective number of rows."
-    )
-    findings.add(Flag.ODD_WEIGHTS, "weights", "unlike counts")
+    def check_stored(self) -> None:
+        """The spread is positive."""
+        invariants.finite(centre=self.centre)
+        invariants.positive(spread=self.spread, rounded_to=self.rounded_to)
 
 
 def read_outcome(table: Table, y: Any) -> Column:
@@ -112,8 +82,3 @@ def learn_scale(y: Column, weight: Weights, rounded_to: float | None) -> Scale:
     mean = hosts.total(share @ unit)
     spread = np.sqrt(hosts.total(share @ (unit - mean) ** 2))
     return Scale(y.name, float(low + mean * (high - low)), float(spread * (high - low)), rounded_to)
-
-
-def weighted_rows(weight: Weights) -> np.ndarray | slice:
-    """The rows that count at all. A slice, which copies nothing, if they all do."""
-    return slice(None) if weight.all() else np.flatnonzero(weight)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from tsbart_jax import _invariants as invariants
+from tsbart_jax._data.columns import Units
 from tsbart_jax._data.follow_up import FollowUp, Times
 from tsbart_jax._stored import stored
 
@@ -90,6 +92,14 @@ class Periods:
             return np.searchsorted(self.ends, times, "right").astype(float)
         return np.interp(times, self.edges, np.arange(len(self.edges)))
 
+    def log_widths(self, exposures: list[Exposure], units: Units) -> Times:
+        """What turns each row's log density per period into one per unit of time, if subtracted.
+
+        `exposures` has one for each cause. A chance, as in discrete time, has no unit.
+        """
+        logs = np.log(self.widths / units.day) if self.rates else np.zeros(len(self.ends))
+        return np.sum([each.event * logs[each.period] for each in exposures], axis=0)
+
     def exposure(self, follow_up: FollowUp, cause: int = 1) -> Exposure:
         """To one cause. Follow-up past the last end point is censored there.
 
@@ -114,6 +124,13 @@ class Periods:
             stop = np.where(fails, period + (follow_up.cause > cause), stop)
         event = fails & (follow_up.cause == cause)
         return Exposure(1.0 * np.minimum(start, stop), 1.0 * stop, period * event, event)
+
+    def check_stored(self) -> None:
+        """Every period ends after the one before it."""
+        invariants.ascending(ends=self.ends)
+        invariants.ascending(edges=self.edges, times=self.times, ties=True)
+        invariants.finite(zero=self.zero)
+        invariants.not_negative(resolution=self.resolution)
 
 
 def snapped(values: Times, marks: Float[np.ndarray, " mark"]) -> Times:

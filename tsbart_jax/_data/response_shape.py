@@ -46,9 +46,9 @@ def is_skewed(residuals: Response, weight: Weights) -> bool:
 
 
 def check_response(
-    y: Column, residuals: Response, weight: Weights, student: bool, findings: Findings
+    y: Column, residuals: Response, weight: Weights, tolerant: bool, findings: Findings
 ) -> None:
-    """Name the responses far from all the others, before a forest can bend to fit them."""
+    """Name the responses far from all the others, unless the errors' law is `tolerant` of them."""
     values, mass = distribution(y.values, weight)
     commonest = int(mass.argmax())
     piled = commonest in (0, len(values) - 1) and mass[commonest] > PILED * mass.sum()
@@ -57,7 +57,7 @@ def check_response(
     if skewed := piled or is_skewed(residuals, weight):
         findings.add(Flag.SKEWED, "a linear fit's residuals", "skewed")
     far = np.delete(values, bulk(values, mass, WILD_GAP))
-    if len(far) and not student:
+    if len(far) and not tolerant:
         remedy = remedy_for_far_values(skewed)
         warn(f"The response {y.name!r} has values far from all the others: {some(far)}. {remedy}")
         findings.add(Flag.FAR_RESPONSES, "far responses", some(far))

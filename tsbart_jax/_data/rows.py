@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsbart_jax._data.collapse import Tally, tally_histories, tally_rows
+from tsbart_jax._data import hosts
+from tsbart_jax._data.collapse import Tally, tally_histories, tally_precisions, tally_rows
 from tsbart_jax._data.features import Weights
 from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.groups import check_replication
 from tsbart_jax._data.layout import number_distinct
-from tsbart_jax._data.outcomes import weighted_rows
 from tsbart_jax._data.periods import Exposure
 from tsbart_jax._data.schema import Codes, Design, Schema
+from tsbart_jax._data.spells import read_subjects
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points, Target
+from tsbart_jax._data.weights import effective_copies, weighted_rows
 
 
 class Data(NamedTuple):
@@ -26,11 +28,24 @@ class Data(NamedTuple):
     weight: Weights
     further: dict[str, Any]  # the arguments that only this outcome takes
     n_shards: int = 1  # of this host's rows
+    precision: Weights | None = None  # inverse variances, as given; `weight` is then 0 or 1
 
     @staticmethod
     def of(table: Table) -> "Data":
         """With no outcome."""
         return Data(table, None, np.ones(table.n_rows), {})
+
+    def weighted_as(self, weight_type: str) -> "Data":
+        """With `weight` turned into numbers of copies, which is what the likelihoods count."""
+        if weight_type == "precision" and hosts.largest((self.weight != 1).any()):
+            return self._replace(weight=1.0 * (self.weight > 0), precision=self.weight)
+        if weight_type != "sampling":
+            return self
+        units: np.ndarray | slice = slice(None)
+        if (subject := self.further.get("subject")) is not None:  # a subject counts once
+            subjects = read_subjects(self.table, subject, self.further.get("entry"))
+            units = np.unique(subjects.number, return_index=True)[1]
+        return self._replace(weight=effective_copies(self.weight, units))
 
     @property
     def kept(self) -> np.ndarray | slice:
@@ -55,6 +70,9 @@ class Rows:
     entry: Points | None = None
     subject: Int[np.ndarray, " row"] | None = None
     recurrent: bool = False  # whether anyone is still followed after an event
+    precision: Weights | None = None  # of each row's response, with a mean of 1
+    # Under a log link, the most that each column of groups may vary, by its mark.
+    variance_bounds: dict[str, float] = field(default_factory=dict)
 
     @property
     def keys(self) -> Codes:
@@ -87,7 +105,9 @@ class Rows:
     def tallies(self, y: Points) -> list[Tally]:
         """Each shard's cells, for an outcome with one value per row."""
         keys = self.keys
-        return [tally_rows(keys[:, p], self.knot[p], y[p], self.weight[p]) for p in self.by_shard()]
+        tally = tally_rows if self.precision is None else tally_precisions
+        weight = self.weight if self.precision is None else self.precision
+        return [tally(keys[:, p], self.knot[p], y[p], weight[p]) for p in self.by_shard()]
 
     def histories(self, exposure: Exposure, whole: bool = False) -> list[Tally]:
         """Each shard's cells, for survival."""

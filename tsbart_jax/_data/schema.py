@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import UInt
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import warn
 from tsbart_jax._data import hosts
 from tsbart_jax._data.arms import Arms
-from tsbart_jax._data.features import Feature, Weights, learn_feature
+from tsbart_jax._data.features import Feature, Weights, learn_feature, warn_of_far_values
 from tsbart_jax._data.groups import Groups
 from tsbart_jax._data.matching import Match
-from tsbart_jax._data.propensity import fit_propensity
+from tsbart_jax._data.propensity import N_FOLDS, fit_propensity
 from tsbart_jax._data.table import Table, locate
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.rules import TreePrior
@@ -121,20 +122,34 @@ class Schema:
 
     def encode(self, match: Match, rows: np.ndarray | slice = slice(None)) -> Codes:
         """The codes of the usable columns, with one warning for all that training never saw."""
-        codes, notes = [], []
+        codes, notes, far = [], [], []
         for position, feature in enumerate(self.features):
             if feature is not None:
                 column = match.column(position)
                 if feature.usable:
-                    column_codes, note = feature.encode(column.take(rows))
+                    column_codes, note = feature.encode(column := column.take(rows))
+                    far.append(feature.far_values(column))
                     codes.append(column_codes)
                     notes += [note] if note else []
+        warn_of_far_values(far)
         if notes:
             warn(
                 f"Values never seen in training: {'; '.join(notes)}. At each rule, a new level "
                 "goes with the other levels, and a missing number with most of the training rows."
             )
         return np.stack(codes) if codes else np.ones((1, match.table.n_rows), np.uint8)[:, rows]
+
+    def check_stored(self) -> None:
+        """Each column has one role."""
+        roles: list[int | None] = [groups.position for groups in self.groupings.values()]
+        roles += [self.exposure, *([self.arms.position, self.arms.source] if self.arms else [])]
+        taken = [position for position in roles if position is not None]
+        free = {i for i, feature in enumerate(self.features) if feature is None}
+        agree = len(self.names) == len(self.features) and len(set(taken) & free) == len(taken)
+        invariants.require(agree, "the columns do not fit their roles")
+        if self.arms and self.arms.tables and self.usable:
+            for table, feature in zip(self.arms.tables, self.usable.values(), strict=True):
+                invariants.shaped((N_FOLDS, feature.n_codes + 1), propensity=table)
 
 
 def learn_schema(

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from tsbart_jax._checks import some
 from tsbart_jax._data.features import Weights
@@ -11,6 +11,8 @@ from tsbart_jax._data.follow_up import FollowUp, Times
 from tsbart_jax._data.periods import FLOAT32
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.text import check_spellings
+
+SAME_WEIGHT = "A weight is for a subject: give all their spells the same."
 
 
 class Subjects(NamedTuple):
@@ -23,6 +25,13 @@ class Subjects(NamedTuple):
         """The rows by subject, and then by entry."""
         rows = np.arange(len(entry)) if rows is None else rows
         return rows[np.lexsort((entry[rows], self.number[rows]))]
+
+    def weights(self, weight: Weights) -> Float[np.ndarray, " subject"]:
+        """Each subject's, which all their spells must have."""
+        by_subject = weight[np.unique(self.number, return_index=True)[1]]
+        changes = np.flatnonzero(weight != by_subject[self.number])
+        self.refuse(changes, "sample_weight changes", SAME_WEIGHT)
+        return by_subject
 
     def refuse(self, rows: np.ndarray, problem: str, remedy: str) -> None:
         """Raise if there are any such rows, naming their subjects."""
@@ -71,9 +80,9 @@ def join_spells(
     """
     order, joins = check_spells(subjects, follow_up, np.flatnonzero(weight))
     same = np.diff(subjects.number[order]) == 0
-    remedy = "A weight counts copies of a subject: give all their spells the same."
+
     subjects.refuse(
-        order[1:][same & (np.diff(weight[order]) != 0)], "sample_weight changes", remedy
+        order[1:][same & (np.diff(weight[order]) != 0)], "sample_weight changes", SAME_WEIGHT
     )
     for position in range(len(table.names)):
         values = table.column(position).values[order]
@@ -83,11 +92,16 @@ def join_spells(
     return first, joined, np.unique(subjects.number[first], return_inverse=True)[1]
 
 
-def events_recur(whose: np.ndarray, follow_up: FollowUp) -> bool:
-    """Whether these are people's spells, and someone has one after an event."""
+def causes_outlasted(whose: np.ndarray, follow_up: FollowUp) -> set[int]:
+    """The causes, counted from 1, after which someone has a later spell.
+
+    There are none unless these are people's spells, which do not overlap.
+    """
     if follow_up.entry is None:
-        return False
+        return set()
     order = np.lexsort((follow_up.entry, whose))
     same, end = np.diff(whose[order]) == 0, follow_up.time.values[order[:-1]]
     overlap = follow_up.entry[order[1:]] < end - FLOAT32 * np.abs(end)
-    return bool((same & follow_up.event[order[:-1]]).any() and not (same & overlap).any())
+    if (same & overlap).any():
+        return set()
+    return set(follow_up.cause[order[:-1]][same].tolist()) - {0}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import warn
 from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
@@ -15,6 +16,7 @@ from tsbart_jax._stored import stored
 
 Points = Float[np.ndarray, " point"]
 
+FEW_OUTSIDE, NEAR = 0.03, 0.1  # a share of the values; and of the axis
 FEW_VALUES = 50  # a default grid is the target's own values up to this many, else this many even
 
 
@@ -43,8 +45,11 @@ class Target:
     def position(self, t: Points) -> Points:
         """Unit positions, with a warning for those beyond the training range."""
         position = self.axis.position(t)
-        outside = (position < -1e-6) | (position > 1 + 1e-6)
-        if outside.any():
+        if not (outside := (position < -1e-6) | (position > 1 + 1e-6)).any():
+            return position
+        # Among many new rows, a few are bound to fall just outside, where the curves still hold.
+        by_chance = outside.mean() <= FEW_OUTSIDE and (np.abs(position - 0.5) < 0.5 + NEAR).all()
+        if not by_chance:
             low, high = self.units.present(np.array([self.axis.low, self.axis.high]))
             warn(
                 f"{outside.sum():,} values of the target {self.name!r} are outside the training "
@@ -52,6 +57,10 @@ class Target:
                 "intervals may be too narrow. Stay in the range, or fit to data that cover them."
             )
         return position
+
+    def check_stored(self) -> None:
+        """The grid is in order."""
+        invariants.ascending(grid=self.grid, ties=True)
 
 
 def learn_target(column: Column, values: Points, period: float | None) -> Target:

@@ -6,11 +6,16 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from tsbart_jax._checks import warn
+from tsbart_jax._data.findings import Flag
+from tsbart_jax._data.table import Table
+from tsbart_jax._data.weights import read_weights
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._estimators.reporting import Reporting
 from tsbart_jax._fitting import report, results, run, saving
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.settings import Shared, settings_of
+from tsbart_jax._posterior import pointwise
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.summary import Summary
 from tsbart_jax._storage.archive import PathLike
@@ -146,8 +151,13 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
         return report.summarise(self._fit, self._posterior)
 
     @documented("regression")
-    def to_arviz(self, X: Any = None, y: Any = None, **more: Any) -> Any:
+    def to_arviz(
+        self, X: Any = None, y: Any = None, *, sample_weight: Any = None, **more: Any
+    ) -> Any:
         """The draws for ArviZ; with `X` and `y`, the pointwise log likelihood too.
+
+        A row with a frequency weight of k has k entries, as its copies would. For survival in
+        continuous time it is a density per unit of time, so that grids can be compared.
 
         Returns
         -------
@@ -160,10 +170,31 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
         True
         """
         check_is_fitted(self)
-        if (X is None) != (y is None) or (X is None and more):
+        if (X is None) != (y is None) or (X is None and (more or sample_weight is not None)):
             raise ValueError("The log likelihood needs both X and y. Pass both, or neither.")
-        pointwise = None if X is None else self.log_likelihood(X, y, **more)
-        return report.inference_data(results.attributes(self._fit)["trace_"], pointwise)
+        fit, values = self._fit, None
+        if unknown := set(more) - {*fit.outcome.further}:
+            raise TypeError(f"to_arviz does not take {', '.join(unknown)} for this estimator.")
+        if X is not None:
+            weight = read_weights(Table(X), sample_weight)
+            if sample_weight is None and fit.flagged(Flag.WEIGHTED):
+                warn(
+                    "The model was fitted with sample_weight, but this call has none, so LOO and "
+                    "WAIC will count every row alike. Pass sample_weight=, as to fit, or weights "
+                    "of 1 if that is meant."
+                )
+                weight *= getattr(fit.outcome, "mean_precision", None) or 1
+            by_unit = self._pointwise(X, y, weight, **more)
+            values = pointwise.weighted(*by_unit, self._posterior().weight_type)
+        trace = results.attributes(fit)["trace_"]
+        trace["log_likelihood"] = trace["log_likelihood"] - fit.outcome.log_widths
+        return report.inference_data(trace, values)
+
+    def _pointwise(
+        self, X: Any, y: Any, weight: np.ndarray, **more: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log likelihood of each unit that LOO leaves out, and each one's weight."""
+        return self.log_likelihood(X, y, **more), weight
 
     @property
     def _fit(self) -> Fit:

@@ -22,7 +22,8 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
     Attributes
     ----------
     classes_ : ndarray of shape (class,)
-        The labels, sorted. Three or more ordered classes are in their own order.
+        The labels, sorted. Three or more ordered classes are in their own order, unless
+        `sort_classes` is true.
 
     Examples
     --------
@@ -35,6 +36,7 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
     _: KW_ONLY
     monotone: str | None = None
     sampler: str = "auto"
+    sort_classes: bool | None = None
 
     @documented("binary")
     def predict_proba(self, X: Any) -> np.ndarray:

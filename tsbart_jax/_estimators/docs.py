@@ -33,6 +33,13 @@ groups : str, int or list of them, optional
     the average over groups.
 treatment : str, int or Treatment, optional
     A column of two values, whose effect is wanted.
+weight_type : {"frequency", "sampling", "precision"}, default "frequency"
+    What `sample_weight` is: copies of a row; survey or inverse-probability weights, whose scale
+    does not matter; or, for the regressor, inverse variances up to a factor.
+sort_classes : bool, optional
+    True sorts `classes_` and the columns of `predict_proba`, as scikit-learn's scorers assume, and
+    leaves the model as it is. False keeps an ordered `y`'s order. So does None, with a warning if
+    that order is not sorted.
 kernel : {"squared_exponential", "matern32", "matern52"} or kernels.Kernel
     The correlation of a leaf's curve. The default is the first.
 prior : Prior, optional
@@ -86,9 +93,15 @@ y : array-like of shape (row,)
 y/survival : array-like of shape (row, 2), or structured array
     The time, and the event: 0/1 or Boolean, or with `causes` its cause.
 sample_weight : array-like of shape (row,), optional
-    A weight of k counts a row k times.
+    Of the estimator's `weight_type`. By default a weight of k counts a row k times.
 sample_weight/average : array-like of shape (row,), optional
     The rows' weights in the average.
+population : bool, default False
+    Widen the band for the sampling of the rows, so that it is for the average in the population
+    that they came from. If `X` has ten or more known groups, it is those that were sampled.
+per : {"period", "time"}, default "period"
+    The unit of an event's density in continuous time. Only "time", which is per day for dates and
+    durations, can be compared between models with different periods.
 label : optional
     The class to give. Of two, it is by default the second.
 checkpoint : path, optional
@@ -137,9 +150,11 @@ values : array-like of shape (value,), optional
     By default its levels or distinct values, or five of its quantiles in `X`.
 centered : bool, default False
     Subtract each draw's curve at the first value.
-scale : {"difference", "ratio", "odds_ratio", "rmst", "hazard_ratio"}, default "difference"
-    The first two compare means, rates, probabilities or survival, and the third the odds of the
-    last two. The others are for survival alone.
+scale : str, default "difference"
+    "difference" and "ratio" compare means, rates, probabilities or survival, and "odds_ratio" the
+    odds of the last two. Survival also has "rmst", "hazard_ratio" and "marginal_hazard_ratio". In
+    an average, "hazard_ratio" divides hazards that are averaged over all the rows, while the
+    marginal one is between the two average survival curves, as a trial's arms show it.
 by : str or int, optional
     A column of `X`, each of whose values gets an average of its own.
 by/plot : str or int, optional
@@ -158,7 +173,8 @@ attributes
     kappa_ : float
         The kappa that was used.
     waic_ : float
-        Its WAIC, on the deviance scale.
+        Its WAIC, on the deviance scale. For survival in continuous time, it is of densities per
+        unit of time.
     tuning_ : object
         If kappa was tuned: `kappa`, `waic`, `smoothed`, `threshold` and `plot()`.
     trace_ : dict of ndarray of shape (chain, draw)

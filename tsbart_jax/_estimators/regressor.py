@@ -100,3 +100,9 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
         300
         """
         return continuous.log_likelihood(self._posterior(), X, y)
+
+    def _pointwise(
+        self, X: Any, y: Any, weight: np.ndarray, **more: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        posterior = self._posterior()
+        return continuous.log_likelihood(posterior, X, y, posterior.precisions(weight)), weight

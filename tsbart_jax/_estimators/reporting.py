@@ -52,6 +52,7 @@ class Reporting:
         average: bool = False,
         *,
         sample_weight: Any = None,
+        population: bool = False,
         band: str = "pointwise",
         label: Any = None,
         cause: Any = None,
@@ -72,7 +73,7 @@ class Reporting:
         """
         posterior = self._posterior().about(label, cause)
         curves = ComparedCurves(posterior, grid, Band(level, band), scale)
-        return contrasts.contrast(curves, X, reference, average, sample_weight)
+        return contrasts.contrast(curves, X, reference, average, sample_weight, population)
 
     @documented("regression", X="curves", sample_weight="average", cause="optional")
     def importance(
@@ -179,6 +180,7 @@ class Reporting:
         level: float = 0.95,
         centered: bool = False,
         sample_weight: Any = None,
+        population: bool = False,
         band: str = "pointwise",
         label: Any = None,
         cause: Any = None,
@@ -196,7 +198,9 @@ class Reporting:
         (2, 8)
         """
         posterior, bands = self._posterior().about(label, cause), Band(level, band)
-        return effects(posterior, X, column, values, grid, bands, centered, True, sample_weight)
+        return effects(
+            posterior, X, column, values, grid, bands, centered, True, sample_weight, population
+        )
 
     @documented("treatment", X="curves", cause="compared")
     def predict_effect(
@@ -235,6 +239,7 @@ class Reporting:
         by: Any = None,
         *,
         sample_weight: Any = None,
+        population: bool = False,
         band: str = "pointwise",
         label: Any = None,
         cause: Any = None,
@@ -252,7 +257,8 @@ class Reporting:
         (1, 8)
         """
         posterior = self._posterior().about(label, cause)
-        return causal.average(posterior, X, grid, Band(level, band), scale, by, sample_weight)
+        bands = Band(level, band)
+        return causal.average(posterior, X, grid, bands, scale, by, sample_weight, population)
 
     @documented("treatment", cause="compared")
     def effect_draws(

@@ -1,17 +1,19 @@
 """Times to an event, with right censoring and delayed entry."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from tsbart_jax._data.spells import read_subjects
+from tsbart_jax._data.table import Table
 from tsbart_jax._estimators.aliases import grid_or_times
 from tsbart_jax._estimators.base import Estimator
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._fitting import run
 from tsbart_jax._fitting.outcomes.survival import Survival
 from tsbart_jax._fitting.settings import settings_of
-from tsbart_jax._posterior import event_rates, histories, quantiles, survival
+from tsbart_jax._posterior import event_counts, event_rates, histories, quantiles, survival
 from tsbart_jax._posterior.bands import Band
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._storage.archive import PathLike
@@ -36,6 +38,8 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
     """
 
     __module__, _outcome = "tsbart_jax", Survival
+    # A search that routes `entry` to fit gives it to score too, without being asked.
+    __metadata_request__score: ClassVar[dict[str, bool]] = {"entry": True}
 
     grid: Any = None
     causes: Any = None
@@ -245,13 +249,22 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         """
         return survival.rmst(self._posterior(), X, times, Band(level, band))
 
-    @documented("survival")
+    @documented("survival", cause="optional")
     def predict_event_count(
-        self, X: Any, times: Any = None, level: float = 0.95, *, band: str = "pointwise"
+        self,
+        X: Any,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        band: str = "pointwise",
+        cause: Any = None,
     ) -> Curves:
         """The expected number of events by each time, where events recur.
 
-        It is for a subject who stays at risk. With no known group, it is the mean over groups.
+        With no `cause`, it counts events of every cause, deaths included, for a subject who stays
+        at risk after each. With one, it counts that cause alone, and the subject leaves at any
+        cause after which no one had a later spell in training. With no known group, it is the mean
+        over groups.
 
         Returns
         -------
@@ -263,7 +276,8 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         >>> model.predict_event_count(X.head(3), times=[0.5, 1.0]).mean.shape
         (3, 2)
         """
-        return survival.event_count(self._posterior(), X, times, Band(level, band))
+        posterior = self._posterior().about(cause=cause)
+        return event_counts.event_count(posterior, X, times, Band(level, band))
 
     @documented("survival")
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
@@ -322,25 +336,35 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
 
     @documented("survival", y="survival")
     def log_likelihood(
-        self, X: Any, y: Any, *, entry: Any = None, subject: Any = None
+        self, X: Any, y: Any, *, entry: Any = None, subject: Any = None, per: str = "period"
     ) -> np.ndarray:
         """The log likelihood of each row's history or, with `subject`, each subject's.
 
         Returns
         -------
         ndarray of shape (chain, draw, row)
-            In continuous time, a density per period.
+            In continuous time, a log density. In discrete time, a log probability.
 
         Examples
         --------
         >>> model.log_likelihood(X, y).shape[2]
         300
         """
-        return histories.log_likelihood(self._posterior(), X, y, entry, subject)
+        return histories.log_likelihood(self._posterior(), X, y, entry, subject, per)
+
+    def _pointwise(
+        self, X: Any, y: Any, weight: np.ndarray, **more: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values = self.log_likelihood(X, y, **{"per": "time"} | more)
+        if (subject := more.get("subject")) is not None:
+            weight = read_subjects(Table(X), subject, more["entry"]).weights(weight)
+        return values, weight
 
     @documented("survival", y="survival")
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None, *, entry: Any = None) -> float:
         """Harrell's concordance of `predict` with the outcomes.
+
+        With `entry`, each event is compared only with the rows that were at risk at its time.
 
         Returns
         -------
@@ -352,4 +376,4 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         >>> 0 < model.score(X, y) < 1
         True
         """
-        return histories.score(self._posterior(), X, y, sample_weight, self.predict(X))
+        return histories.score(self._posterior(), X, y, sample_weight, entry, self.predict(X))

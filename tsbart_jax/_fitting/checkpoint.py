@@ -1,8 +1,10 @@
 """A model file that is rewritten as the fit goes, and that the same call resumes."""
 
+import contextlib
 import glob
 import os
 import time
+from collections.abc import Iterator
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -35,6 +37,31 @@ class Checkpoint:
         columns = [_digest(table.column(i)) for i in range(len(table.names))]
         others = [*map(_digest, observed), data.weight, data.n_shards]
         self._data = [list(map(str, table.names)), columns, fingerprint(others)]
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other fits off this path. The system frees the lock of a process that is killed."""
+        import filelock  # which is slow to import
+
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(
+                f"The checkpoint {self.path} is in a folder that does not exist. Make it first."
+            )
+        marker = self.path.with_name(f".{self.path.name}.lock")
+        lock = filelock.FileLock(marker, timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise RuntimeError(
+                f"The checkpoint {self.path} is in use by another fit, which holds a lock on it. "
+                "Wait for that fit to end, or give this one a checkpoint path of its own."
+            ) from None
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):
+                marker.unlink()
+            lock.release()
 
     def recover(self, data: Data) -> Fit | None:
         """The fit in the file, if there is one. A file from another fit is refused, untouched."""

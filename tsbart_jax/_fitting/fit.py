@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._data import hosts
 from tsbart_jax._data.findings import Flag
 from tsbart_jax._data.schema import Schema
@@ -14,6 +15,7 @@ from tsbart_jax._fitting.outcomes.base import Outcome
 from tsbart_jax._mcmc.waic import pooled_waic
 from tsbart_jax._model.draws import Draws
 from tsbart_jax._model.forests import Forests
+from tsbart_jax._posterior.diagnostics import spreads
 from tsbart_jax._posterior.tuning import Tuning, chosen_position, tune
 from tsbart_jax._running.job import Candidate, Job
 from tsbart_jax._stored import stored
@@ -55,6 +57,8 @@ class Fit:
         if self.flags is None:  # release 0.2 kept them only as these lines of the summary
             lines = {"weights": Flag.ODD_WEIGHTS, "far responses": Flag.FAR_RESPONSES}
             self.flags = [flag.value for line, flag in lines.items() if line in self.facts]
+        if "total weight" in self.facts and not self.flagged(Flag.WEIGHTED):  # as did 0.3 this one
+            self.flags = [*self.flags, Flag.WEIGHTED.value]
 
     def flagged(self, flag: Flag) -> bool:
         """Whether reading the data raised it."""
@@ -116,7 +120,8 @@ class Fit:
                 if candidate.kappa == kappa
                 for i, shard in enumerate(job.problems[candidate.problem].shards)
             )
-            self.waic[repr(kappa)] = float(hosts.total(total)) + 2 * self.log_jacobian
+            units = self.log_jacobian + self.outcome.log_widths
+            self.waic[repr(kappa)] = float(hosts.total(total)) + 2 * units
         best = 0
         if (self.tuning is None and self.tuned) or len(job.candidates) > len(job.problems):
             self.tuning = tune(
@@ -139,7 +144,8 @@ class Fit:
     def trace(self, in_units: bool = True) -> dict[str, np.ndarray]:
         """Everything traced, as (chain, draw) arrays. The main forest's names have no prefix.
 
-        Over several problems the log likelihood is summed, and all else is the first one's.
+        Over several problems the log likelihood is summed. A plain name is the first problem's,
+        and the others' spreads between groups are named as in "group_scale (model 2)".
         """
         parts = [
             {
@@ -154,6 +160,8 @@ class Fit:
         trace["log_likelihood"] = (
             np.sum([part["log_likelihood"] for part in parts], 0) - self.log_jacobian
         )
+        for number, part in enumerate(parts[1:], 2):
+            trace |= {f"{k} (model {number})": a for k, a in spreads(part).items() if k != "sigma"}
         spread = self.outcome.link.unit if in_units else 1
         if in_units and "noise_level" in trace:  # users see the geometric mean over the rows
             trace["sigma"] = trace["sigma"] * np.exp(trace["noise_level"])
@@ -161,3 +169,17 @@ class Fit:
             k: values * spread if k.endswith(("scale", "sigma")) else values
             for k, values in trace.items()
         }
+
+    def check_stored(self) -> None:
+        """The outcome fits the target and the job, and the trees fit the columns."""
+        self.outcome.check_parts(self.target, self.job.problems)
+        parts = sorted(c.problem for c in self.job.candidates if c.number == self.chosen)
+        whole = self.chosen is None or parts == list(range(len(self.job.problems)))
+        invariants.require(whole, "the chosen kappa lacks its chains")
+        n_codes = [feature.n_codes for feature in self.schema.usable.values()]
+        for candidate in self.job.candidates:
+            theirs = candidate.terms["forest"].tree_prior.n_codes[: len(n_codes)]
+            invariants.require(list(theirs) == n_codes, "the trees do not fit the columns")
+            for mark, groups in self.schema.groupings.items():
+                present = candidate.terms[mark].present
+                invariants.require(len(present) > len(groups.labels), "a group has no curve")

@@ -104,6 +104,7 @@ def _term(
         of_leaves=of_leaves,
         outer={},
         share=None,
+        bound=rows.variance_bounds.get(members.mark),
     )
 
 

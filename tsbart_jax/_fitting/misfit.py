@@ -20,6 +20,7 @@ from tsbart_jax._running.job import Candidate
 
 CHANCE = 0.002  # of a false alarm, for each check
 WILD, UNEVEN, BIASED = 6.0, 1.6, 0.25  # errors' sds; a ratio of sds; errors' sds
+HARMFUL, GROSS = 0.25, 2.5  # a share of the noise's variance; times the limit for a wild value
 MISSED = 0.1  # of the scale of Student errors
 UNEVEN_BY_COLUMN, OVERDISPERSED = 2.0, 1.3  # a ratio of sds; one of variances
 SATURATED = 0.35  # effective parameters for each row
@@ -41,7 +42,7 @@ def of_counts(fit: Fit) -> list[str]:
     """For events, whose variance follows from their mean. Each text has its remedy."""
     if fit.flagged(Flag.ODD_WEIGHTS):  # which explain any misfit, and have had their warning
         return []
-    found = (_biased(fit, _last_draws(fit, each), known_variance=True) for each in fit.candidates)
+    found = (_biased(fit, last_draws(fit, each), known_variance=True) for each in fit.candidates)
     return [text for text in found if text]
 
 
@@ -49,7 +50,7 @@ def of_response(fit: Fit, name: Any) -> list[str]:
     """For a continuous response of this name."""
     if fit.flagged(Flag.ODD_WEIGHTS):
         return []
-    chains = _last_draws(fit, fit.candidate)
+    chains = last_draws(fit, fit.candidate)
     if missed := _missed_mean(fit, chains, name):  # which explains any other misfit
         return [missed]
     if np.median(fit.trace(False)["sigma"]) < SLIGHT:
@@ -68,7 +69,7 @@ def overdispersed(fit: Fit, name: Any) -> list[str]:
     """For counts that were taken to be Poisson."""
     if fit.settings["dispersion"] != "none" or fit.flagged(Flag.ODD_WEIGHTS):
         return []
-    errors = _last_draws(fit, fit.candidate)[0].errors
+    errors = last_draws(fit, fit.candidate)[0].errors
     # A Poisson count's squared error less itself has a mean of 0, and a variance of 2 mean^2.
     excess = errors.copies @ (errors.error**2 - errors.response)
     score = excess / np.sqrt(2 * errors.copies**2 @ errors.variance**2)
@@ -91,7 +92,8 @@ def _parameters_per_row(fit: Fit) -> float:
     return float(np.average(sums.squares, weights=shard.likelihood.unit_weight) / sums.count)
 
 
-def _last_draws(fit: Fit, candidate: Candidate) -> list[Residuals]:
+def last_draws(fit: Fit, candidate: Candidate) -> list[Residuals]:
+    """The errors of the last state of each chain, up to four."""
     return [_residuals(fit, candidate, i) for i in range(min(len(candidate.chains), 4))]
 
 
@@ -149,7 +151,10 @@ def _wild(fit: Fit, chains: list[Residuals], name: Any) -> str | None:
         lone = np.abs(unbent).min(0)  # chains share out a true effect among other trees
         sizes = np.where(absorbed.stand_alone(lone), np.maximum(lone, sizes), sizes)
     wild = np.flatnonzero(sizes > limit)
-    if not len(wild):
+    # Real data have a few long tails, and Student errors then predict no better. So wild values
+    # must add much to the noise's variance, or be so gross that they are surely worth a look.
+    added = errors.copies[wild] @ sizes[wild] ** 2 / errors.copies.sum()
+    if added < HARMFUL and not (sizes > GROSS * limit).any():
         return None
     wild, fixed = wild[np.argsort(-sizes[wild])], fit.candidate.terms.get("offset")
     knots = fit.job.problems[0].knots

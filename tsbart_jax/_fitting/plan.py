@@ -3,10 +3,10 @@
 import numpy as np
 
 from tsbart_jax._data import hosts
-from tsbart_jax._data.findings import Findings
-from tsbart_jax._data.outcomes import check_weights
+from tsbart_jax._data.findings import Findings, Flag
 from tsbart_jax._data.rows import Data
-from tsbart_jax._fitting import overlap
+from tsbart_jax._data.weights import describe_weights
+from tsbart_jax._fitting import dependence, overlap
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.settings import Settings, resolve_seed
 from tsbart_jax._fitting.terms import terms_by_kappa
@@ -23,7 +23,7 @@ def plan_fit(settings: Settings, data: Data, side_by_side: bool = False) -> Fit:
     Lanes that will run `side_by_side` get the same shapes whatever their kappa.
     """
     with serial_blas():  # the matrices are small
-        reading = settings.outcome.read(settings, data)
+        reading = settings.outcome.read(settings, data.weighted_as(settings.weight_type))
     rows = reading.rows
     total = hosts.total(rows.weight.sum())
     by_kappa = terms_by_kappa(settings, rows, reading.outcome, side_by_side)
@@ -40,11 +40,11 @@ def plan_fit(settings: Settings, data: Data, side_by_side: bool = False) -> Fit:
     job.grown = bool(large) if settings.init == "auto" else settings.init == "grown"
     check_memory(job)
     findings = Findings({"rows": f"{int(hosts.total(len(rows.weight))):,}"}, reading.findings.flags)
-    if hosts.largest((rows.weight != 1).any()):
-        findings.facts["total weight"] = f"{total:,.10g}"
-    check_weights(rows.weight, findings)
+    describe_weights(rows.weight, rows.precision is not None, settings.weight_type, findings)
     findings.facts |= reading.findings.facts
     rows.check_groups(findings)
+    if dependence.check_labels(rows):
+        findings.add(Flag.REUSED_LABELS, "groups' labels", "seem to be reused")
     reading.outcome.check_design(rows, findings)
     return Fit(
         schema=rows.schema,

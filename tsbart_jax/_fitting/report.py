@@ -10,6 +10,7 @@ from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._posterior import causal, diagnostics, plots
 from tsbart_jax._posterior.groups import GroupCurves
 from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._posterior.statistics import mean_and_band
 from tsbart_jax._posterior.summary import Summary
 
 MOST_COLUMNS = 40
@@ -45,7 +46,8 @@ def concerns(fit: Fit) -> list[str]:
             "draws per chain. They are kept, and complete_ is False. sample_more(n_draws) "
             "continues. To stop a loop of fits, press Ctrl-C again within ten seconds."
         ]
-    found = diagnostics.concerns(fit.trace(), limits(fit)) + fit.outcome.concerns(fit)
+    trace = fit.trace() | fit.outcome.spreads(fit)
+    found = diagnostics.concerns(trace, limits(fit)) + fit.outcome.concerns(fit)
     if fit.tuning is not None and fit.tuning.kappa[0] < fit.candidate.kappa == fit.tuning.kappa[-1]:
         found.append(
             f"The chosen kappa, {fit.candidate.kappa:g}, is the largest on the grid, so a larger "
@@ -78,7 +80,7 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
         "engine": "{} ({})".format(*fit.engine),
         "time": f"{job.compile_seconds:.1f} s compiling, {job.sample_seconds:.1f} s sampling",
     }
-    convergence, notes = [], list[str]()
+    convergence, doubts, notes = [], list[str](), list[str]()
     if fit.chosen is not None:
         candidate, trace, forest = fit.candidate, fit.trace(), fit.candidate.terms["forest"]
         tuned = f", tuned over {len(fit.tuning.kappa)} values" if fit.tuning else ""
@@ -99,15 +101,20 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
             verdict = "binds" if share > diagnostics.BINDING_SHARE else "does not bind"
             run[f"{limit} limit"] = f"{verdict} ({share:.1%} of trees reach it)"
         run["WAIC"] = f"{fit.waic[repr(candidate.kappa)]:,.1f}"
-        if fit.sample is not None:
-            data |= causal.headline(posterior(), fit.sample)
-        table, notes = _convergence(trace)
+        effects = {} if fit.sample is None else causal.headline(posterior(), fit.sample)
+        for name, draws in effects.items():
+            assert fit.sample is not None
+            mean, lower, upper = mean_and_band(draws.flatten(), 0.95)
+            over = f"over {len(fit.sample['weight']):,} rows"
+            data[name] = f"{mean:.4g}, 95% from {lower:.4g} to {upper:.4g}, {over}"
+        table, notes = _convergence(trace | fit.outcome.spreads(fit))
+        doubts = _add_effects(table, effects)
         convergence = [*([_between_groups(posterior())] if fit.schema.groups else []), table]
     tables = [_pairs("Data", data), columns, _pairs("Settings", settings), _pairs("Sampling", run)]
     return Summary(
         fit.outcome.estimator,
         tables + convergence,
-        (concerns(fit) + fit.misfits or ["No sign of trouble."]) + notes,
+        (concerns(fit) + doubts + fit.misfits or ["No sign of trouble."]) + notes,
     )
 
 
@@ -115,9 +122,7 @@ def inference_data(trace: dict[str, np.ndarray], log_likelihood: np.ndarray | No
     """ArviZ's container: InferenceData before its version 1, and a DataTree from then on."""
     arviz = plots.optional("arviz", "arviz")
     stats = {"acceptance": trace["acceptance"], "total_log_likelihood": trace["log_likelihood"]}
-    posterior = {
-        k: trace[k] for k in ("scale", "n_leaves", "dispersion", *diagnostics.SPREADS) if k in trace
-    }
+    posterior = {name: trace[name] for name in ("scale", "n_leaves")} | diagnostics.spreads(trace)
     groups = {"posterior": posterior, "sample_stats": stats}
     if log_likelihood is not None:
         groups["log_likelihood"] = {"y": log_likelihood}
@@ -168,19 +173,11 @@ def _convergence(trace: dict[str, np.ndarray]) -> tuple[list[list[str]], list[st
                 "The chains differ on a few fitted values, as BART's do. The bands pool them, and "
                 "so include that doubt. More chains would steady those rows."
             )
-    if "dispersion" in trace and (result := diagnostics.mixing(trace["dispersion"])):
-        figures = (
-            f"{trace['dispersion'].mean():.4g}",
-            f"{result.r_hat[0]:.3f}",
-            f"{result.ess[0]:,.0f}",
-        )
-        table.append(["dispersion", *figures])
-    for name in diagnostics.SPREADS:
-        if name in trace and (result := diagnostics.mixing(trace[name])):
-            mean, r_hat, ess = trace[name].mean(), result.r_hat[0], result.ess[0]
-            table.append([name, f"{mean:.4g}", f"{r_hat:.3f}", f"{ess:,.0f}"])
+    for name, draws in diagnostics.spreads(trace).items():
+        if result := diagnostics.mixing(draws):
+            table.append(_line(name, draws, result))
             gap = diagnostics.gap_between_chains(trace, name)
-            if r_hat > diagnostics.R_HAT_LIMIT and gap <= diagnostics.LARGE_GAP:
+            if result.r_hat[0] > diagnostics.R_HAT_LIMIT and gap <= diagnostics.LARGE_GAP:
                 notes.append(
                     f"{name} has a high R-hat, but the chains differ in it by too little to "
                     f"matter: it would move a predictive band by {gap:.1%}."
@@ -190,3 +187,21 @@ def _convergence(trace: dict[str, np.ndarray]) -> tuple[list[list[str]], list[st
         "because many forests give the same fit, and predictions depend only on that fit."
     )
     return table if len(table) > 1 else [*table, ["too few draws to tell", "", "", ""]], notes
+
+
+def _add_effects(table: list[list[str]], effects: dict[str, np.ndarray]) -> list[str]:
+    """Add the average effects to the table of convergence. Gives the doubts that they raise."""
+    doubts = []
+    for name, draws in effects.items():
+        if result := diagnostics.mixing(draws):
+            table.append(_line(name, draws, result))
+            if result.r_hat[0] > diagnostics.R_HAT_LIMIT:
+                doubts.append(
+                    f"The chains disagree on the {name}: its split R-hat is {result.r_hat[0]:.2f}, "
+                    "so another seed could change it. Raise n_chains and n_draws."
+                )
+    return doubts
+
+
+def _line(name: str, draws: np.ndarray, result: diagnostics.Mixing) -> list[str]:
+    return [name, f"{draws.mean():.4g}", f"{result.r_hat[0]:.3f}", f"{result.ess[0]:,.0f}"]

@@ -168,8 +168,11 @@ def _posterior(fit: Fit, every: int) -> Posterior:
         surfaces.append(surface_of(terms, kept, -(-fit.n_draws // every)))
     if monotone := fit.settings.get("monotone"):
         surfaces = [
-            MonotoneSurface(**vars(s), increasing=monotone == "increasing") for s in surfaces
+            MonotoneSurface(**vars(replace(s, is_sum=False)), increasing=monotone == "increasing")
+            for s in surfaces
         ]
     n_chains = len(fit.candidate.chains)
     trace = {name: values[:, ::every] for name, values in fit.trace(False).items()}
-    return fit.outcome.posterior(Sampled(fit.schema, fit.target, surfaces, trace, n_chains))
+    weight_type = fit.settings.get("weight_type", "frequency")
+    sampled = Sampled(fit.schema, fit.target, surfaces, trace, n_chains, weight_type)
+    return fit.outcome.posterior_of_fit(sampled, fit)

@@ -1,5 +1,6 @@
 """Fitting and continuing, with what a Ctrl-C does to them."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -7,10 +8,10 @@ import jax
 
 from tsbart_jax._checks import SamplingWarning, check_integer, warn
 from tsbart_jax._data import hosts
-from tsbart_jax._data.outcomes import read_weights
 from tsbart_jax._data.rows import Data
 from tsbart_jax._data.table import Table
-from tsbart_jax._fitting import interrupts, report
+from tsbart_jax._data.weights import read_weights
+from tsbart_jax._fitting import dependence, interrupts, report
 from tsbart_jax._fitting.checkpoint import Checkpoint
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.plan import check_memory, plan_fit
@@ -47,12 +48,13 @@ def fit_model(
     data = Data(table, y, read_weights(table, sample_weight), more, n_shards)
     with hosts.sharing_rows(n_hosts):
         checkpoint = None if path is None else Checkpoint(path, seconds, settings, data)
-        with jax.default_device(placement.local_device):
+    with checkpoint.locked() if checkpoint else contextlib.nullcontext():
+        with hosts.sharing_rows(n_hosts), jax.default_device(placement.local_device):
             fit = checkpoint and checkpoint.recover(data)
             fit = fit or plan_fit(settings, data, isinstance(placement, LanesTogether))
-    if checkpoint:
-        checkpoint.start(fit)
-    _run(settings, adopt, fit, devices, checkpoint)
+        if checkpoint:
+            checkpoint.start(fit)
+        _run(settings, adopt, fit, devices, checkpoint)
 
 
 def continue_fit(settings: Settings, adopt: Adopt, fit: Fit, n_draws: int) -> None:
@@ -107,7 +109,7 @@ def _run(
         stopped = interrupts.stops_the_caller()
     with hosts.sharing_rows(fit.n_hosts):
         fit.conclude()
-    fit.misfits = fit.outcome.misfits(fit) if fit.job.complete else []
+    fit.misfits = fit.outcome.misfits(fit) + dependence.misfits(fit) if fit.job.complete else []
     adopt(fit)
     if checkpoint:
         checkpoint.update(fit, now=True)

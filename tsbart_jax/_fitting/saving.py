@@ -22,7 +22,7 @@ def load(path: archive.PathLike) -> tuple[dict[str, Any], Fit]:
     with open(path, "rb") as file:
         content = files.read(file, os.fspath(path))
     with archive.blaming(os.fspath(path)):
-        return content["parameters"], _checked(content["fit"])
+        return content["parameters"], _fit_in(content)
 
 
 def concluded(fit: Fit) -> Fit:
@@ -44,7 +44,7 @@ def unpickled(stored: Any) -> Fit:
     if isinstance(stored, tuple):
         content = files.read(io.BytesIO(stored[0]), "The pickle", stored[1])
         with archive.blaming("The pickle"):
-            return _checked(content["fit"])
+            return _fit_in(content)
     return records.decode(version1.from_fit(stored), {}, [])
 
 
@@ -60,22 +60,6 @@ def revived(kernel: Any) -> Any:
     )
 
 
-def _checked(fit: Fit) -> Fit:
-    """A file's digest shows that it is as it was written, and not that it was sound."""
-    for candidate in fit.job.candidates:
-        shards = fit.job.problems[candidate.problem].shards
-        for chain in candidate.chains:
-            for shard, carry in zip(shards, chain.states, strict=False):
-                by_cell = [carry.state.working.weight, *carry.state.values.values()]
-                if shard.bins.dtype.kind != "u" or {a.shape for a in by_cell} != {shard.shape}:
-                    raise ValueError("the cells do not fit the state of a chain")
-        states = [carry.state.terms for chain in candidate.chains for carry in chain.states]
-        kept = [draws.terms for chain in candidate.chains for draws in chain.draws]
-        for name, term in candidate.terms.items():
-            term.check(*([each[name] for each in held if name in each] for held in (states, kept)))
-    return fit
-
-
 def _content(arguments: dict[str, Any], fit: Fit) -> dict[str, Any]:
     """Each chain's draws go in one piece, however many chunks made them."""
     candidates = [
@@ -84,3 +68,9 @@ def _content(arguments: dict[str, Any], fit: Fit) -> dict[str, Any]:
     ]
     fit = replace(fit, job=replace(fit.job, candidates=candidates))
     return {"estimator": fit.outcome.estimator, "parameters": arguments, "fit": fit}
+
+
+def _fit_in(content: dict[str, Any]) -> Fit:
+    if not isinstance(content["fit"], Fit):
+        raise ValueError("it holds no fit")
+    return content["fit"]

@@ -51,6 +51,7 @@ class Shared:
     warp: str = "auto"
     groups: Any = None
     treatment: Any = None
+    weight_type: str = "frequency"
     kernel: str | Kernel = "squared_exponential"
     prior: Prior | None = None
     moves: str = "grow_prune"
@@ -79,6 +80,7 @@ class Settings(Shared):
     causes: Any = None
     exposure: Any = None
     dispersion: str = "learned"
+    sort_classes: bool | None = None
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -136,7 +138,19 @@ def check_settings(settings: Settings) -> None:
     check_choice("variance", settings.variance, ["constant", "smooth", "forest"])
     check_choice("dispersion", settings.dispersion, ["learned", "none"])
     check_choice("errors", settings.errors, ["normal", "student"])
+    check_choice("sort_classes", settings.sort_classes, [None, True, False])
+    check_choice("weight_type", settings.weight_type, ["frequency", "sampling", "precision"])
+    if settings.weight_type == "precision" and "errors" not in settings.names:
+        raise ValueError(
+            "weight_type='precision' is for TSBARTRegressor, since here the mean sets the "
+            "variance. Use 'frequency' for copies of a row, or 'sampling' for survey weights."
+        )
     if settings.rounded_to is not None:
+        if settings.weight_type != "frequency":
+            raise ValueError(
+                "rounded_to samples each copy of a row, so it needs weight_type='frequency'. "
+                "Drop one."
+            )
         check_between("rounded_to", settings.rounded_to)
         if (settings.variance, settings.errors) != ("constant", "normal"):
             raise ValueError(

@@ -53,7 +53,8 @@ def gaussian_shards(rows: Rows, y: Points, prior: Prior, sigma: float) -> list[S
     """For a standardised response less any fixed curve."""
     tallies = rows.tallies(y)
     within = sum(
-        t.units["weight"] @ (t.units["y"] - (t.total / t.weight)[t.units["cell"]]) ** 2
+        t.units.get("precision", t.units["weight"])
+        @ (t.units["y"] - (t.total / t.weight)[t.units["cell"]]) ** 2
         for t in tallies
     )
     noise = noise_prior(prior, sigma, rows, tallies, within)
@@ -62,7 +63,8 @@ def gaussian_shards(rows: Rows, y: Points, prior: Prior, sigma: float) -> list[S
         weight, mean = (
             layout.fill(position, a) for a in (tally.weight, tally.total / tally.weight)
         )
-        return Gaussian(noise, weight, mean, units["cell"], units["y"], units["weight"])
+        by_unit = map(units.get, ("cell", "y", "weight", "precision"))
+        return Gaussian(noise, weight, mean, *by_unit)
 
     return pack(rows, tallies, build)
 
@@ -114,14 +116,16 @@ def flexible_shards(
     forest: bool,
 ) -> list[Shard]:
     """Only equal rows collapse, since each distinct one has a weight of its own."""
-    tallies, kind = distinct_rows(rows, y), Uneven if forest else Flexible
+    values = np.stack([y] if rows.precision is None else [y, rows.precision])
+    tallies, kind = distinct_rows(rows, values), Uneven if forest else Flexible
     noise = noise_prior(prior, sigma, rows, tallies)
 
     def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
-        count, recorded = (
-            layout.fill(position, by_cell) for by_cell in (tally.weight, tally.total)
+        count, recorded, *precision = (
+            layout.fill(position, by_cell) for by_cell in (tally.weight, *tally.total)
         )
-        return kind(noise, count, recorded, None, np.float32(4) if student else None)
+        precision = [np.where(count > 0, each, np.float32(1)) for each in precision]
+        return kind(noise, count, recorded, None, np.float32(4) if student else None, *precision)
 
     shards = pack(rows, tallies, build)
     if basis is None:

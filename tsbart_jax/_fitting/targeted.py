@@ -1,7 +1,9 @@
 """Rows whose target is a column of X."""
 
 import math
+from dataclasses import replace
 
+from tsbart_jax._data import hosts
 from tsbart_jax._data.features import distribution
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Schema, learn_schema
@@ -53,7 +55,8 @@ def read_rows(settings: Settings, data: Data, y: Points) -> Rows:
     """The rows that have weight, on an axis that suits their outcomes `y`."""
     schema, target, t, seen = learn_columns(settings, data)
     design, weight = schema.design(data.table, data.kept), data.weight[data.kept]
-    evidence = warp.row_evidence(t, design.codes, y, weight)
+    precision = None if data.precision is None else data.precision[data.kept] / mean_precision(data)
+    evidence = warp.row_evidence(t, design.codes, y, weight if precision is None else precision)
     target = warp.with_grid(warp.warped(settings, target, seen, evidence), seen)
     warp.check_far(target, seen)
     position = target.axis.position(t)
@@ -63,4 +66,11 @@ def read_rows(settings: Settings, data: Data, y: Points) -> Rows:
         raise ValueError(
             f"The target {target.name!r} is constant within the period. Check the period."
         )
-    return Rows(schema, target, design, weight, knots, data.n_shards, knot, position)
+    rows = Rows(schema, target, design, weight, knots, data.n_shards, knot, position)
+    return replace(rows, precision=precision)
+
+
+def mean_precision(data: Data) -> float:
+    """The mean of the precision weights, over the rows of all hosts that have any."""
+    assert data.precision is not None
+    return float(hosts.total(data.precision.sum()) / hosts.total(data.weight.sum()))

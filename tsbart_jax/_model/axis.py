@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._stored import stored
 
 Points = Float[np.ndarray, " point"]
@@ -52,3 +53,10 @@ class Axis:
         if len(self.nodes):
             return np.interp(position, self.levels, self.nodes)
         return self.low + position * self.width
+
+    def check_stored(self) -> None:
+        """The map is increasing."""
+        invariants.ascending(range=[self.low, self.high], nodes=self.nodes)
+        invariants.ascending(levels=self.levels, ties=True)
+        invariants.shaped(self.nodes.shape, levels=self.levels)
+        invariants.positive(period=self.period)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._model.axis import Points
 from tsbart_jax._stored import stored
 from tsbart_jax.kernels import Periodic, SquaredExponential
@@ -28,3 +29,10 @@ class Baseline:
         kernel = Periodic(1.0) if self.periodic else SquaredExponential()
         distance = np.abs(position[:, None] - self.knots)
         return self.constant + kernel.correlation(distance, self.length_scale) @ self.values
+
+    def check_stored(self) -> None:
+        """It has a finite value at each knot."""
+        invariants.ascending(knots=self.knots, ties=True)
+        invariants.finite(values=self.values, constant=self.constant)
+        invariants.shaped(self.knots.shape, values=self.values)
+        invariants.positive(length_scale=self.length_scale)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import interpolate, linalg
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._model.axis import Axis
 from tsbart_jax._stored import stored
 from tsbart_jax.kernels import Kernel
@@ -67,6 +68,16 @@ class Basis:
             correlation = np.where(distance <= REACH, self._correlation(distance), 0)
             values[points] = correlation @ self.projection
         return (values if self.centre is None else values - self.centre)[inverse]
+
+    def check_stored(self) -> None:
+        """The table is one of correlations, and the other arrays have one rank."""
+        invariants.finite(table=self.table, projection=self.projection, centre=self.centre)
+        if self.projection.any():  # a constant basis needs no kernel
+            invariants.shaped((TABLE_SIZE,), table=self.table)
+            invariants.require(len(self.projection) % 16 == 1, "the basis lacks some anchors")
+        invariants.require(abs(self.table[0] - 1) < 1e-5, "the kernel is not 1 at distance 0")
+        invariants.shaped((self.rank,), centre=self.centre)
+        invariants.require(0 < self.n_sampled <= self.rank, "n_sampled is out of range")
 
 
 def make_basis(

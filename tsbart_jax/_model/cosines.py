@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._model.axis import Points
 from tsbart_jax._stored import stored
 
@@ -41,6 +42,10 @@ class CosineBasis:
         else:
             angle = (position.clip(-MARGIN, 1 + MARGIN) + MARGIN)[:, None] * self.frequencies
         return np.cos(angle) * np.where(order > 0, np.sqrt(2), 1)
+
+    def check_stored(self) -> None:
+        """It has some function."""
+        invariants.positive(rank=self.rank)
 
 
 def log_variances(

@@ -50,13 +50,16 @@ class Forests(NamedTuple):
         if any(array.dtype.kind not in "iu" for array in self[:3]):
             raise ValueError("a forest's trees are not whole numbers")
 
-    def check_trees(self, n_columns: int) -> None:
-        """That the leaves of each tree fit together, and that its rules are on known columns."""
+    def check_trees(self, n_codes: Int[np.ndarray, " column"]) -> None:
+        """That the leaves of each tree fit together, and that its rules are on known codes."""
         counts, leaf = self.n_leaves.ravel().astype(np.int64), self.leaf.astype(np.int64)
         if not ((counts > 0) & (counts <= MAX_LEAVES)).all() or not (leaf > 0).all():
             raise ValueError("a tree has no leaf, too many, or one with no number")
-        if not ((self.rule[:, 0] >= 0) & (self.rule[:, 0] < n_columns)).all():
+        if not ((self.rule[:, 0] >= 0) & (self.rule[:, 0] < len(n_codes))).all():
             raise ValueError("a rule is on a column that does not exist")
+        column, low, high = self.rule[leaf & (leaf - 1) > 0].T
+        if not ((low >= 0) & (low <= high) & (high <= n_codes[column])).all():
+            raise ValueError("a rule is on codes that do not exist")
         # A leaf at depth d takes 2^-d of the unit interval, and a tree's leaves tile it exactly.
         # The first slot has the leftmost.
         width = 1 << MAX_DEPTH + 1 - np.frexp(leaf)[1].astype(np.int64)

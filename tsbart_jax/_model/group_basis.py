@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._model.axis import Points
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._stored import stored
@@ -50,6 +51,11 @@ class GroupBasis:
     def __call__(self, position: Points) -> Float[np.ndarray, "point rank"]:
         """At these positions. The line goes on beyond the range."""
         return _with_line(self.leaves, position) @ self.rotation
+
+    def check_stored(self) -> None:
+        """The rotation has a row for each function of the leaves, and one for the line."""
+        invariants.finite(rotation=self.rotation)
+        invariants.shaped((self.leaves.rank + 1, self.rank), rotation=self.rotation)
 
 
 def _with_line(leaves: Basis, position: Points) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._model.axis import Points
 from tsbart_jax._model.cosines import CosineBasis, log_variances
 from tsbart_jax._stored import stored
@@ -24,6 +25,11 @@ class NoiseBasis:
     def __call__(self, position: Points) -> Float[np.ndarray, "point rank"]:
         """Its coefficients are independent, with one scale."""
         return self.cosines(position) @ self.rotation - self.centre
+
+    def check_stored(self) -> None:
+        """The rotation has a row for each cosine."""
+        invariants.finite(rotation=self.rotation, centre=self.centre)
+        invariants.shaped((self.cosines.rank, len(self.centre)), rotation=self.rotation)
 
 
 def noise_basis(knots: Points, weight: Points, periodic: bool) -> NoiseBasis:

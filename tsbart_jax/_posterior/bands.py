@@ -11,6 +11,8 @@ from scipy import special
 from tsbart_jax._checks import check_between, check_choice
 from tsbart_jax._posterior.statistics import mean_and_band
 
+N_STATISTICS = 4  # in a summary: the mean, the band's lower and upper end, and the median
+
 
 class Support(enum.Enum):
     """The values that a quantity can take."""
@@ -50,12 +52,12 @@ class Band:
 
     def summarise(
         self, draws: Float[np.ndarray, "*curve point draw"]
-    ) -> Float[np.ndarray, "*curve point 3"]:
-        """The mean, and the lower and upper end. It may reorder `draws`."""
+    ) -> Float[np.ndarray, "*curve point statistic"]:
+        """The mean, the lower and the upper end, and the median. It may reorder `draws`."""
         if self.kind == "pointwise":
-            return mean_and_band(draws, self.level)
-        summary = mean_and_band(draws.copy(), self.level)
-        on_line = self.support.to_line(draws), self.support.to_line(summary[..., 1:])
+            return mean_and_band(draws, self.level, median=True)
+        summary = mean_and_band(draws.copy(), self.level, median=True)
+        on_line = self.support.to_line(draws), self.support.to_line(summary[..., 1:3])
         ends = self.support.from_line(_widened(*on_line, self.level))
         lower, upper = ends.clip(draws.min(-1), draws.max(-1))  # no further than the draws go
         summary[..., 1] = np.minimum(summary[..., 1], lower)

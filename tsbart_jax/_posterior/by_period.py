@@ -16,8 +16,10 @@ from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import groups, hazards
 from tsbart_jax._posterior.labels import Labels, Timeline
-from tsbart_jax._posterior.posterior import PROBABILITY_SCALES, EffectScale, Posterior
+from tsbart_jax._posterior.posterior import PROBABILITY_SCALES, EffectScale, Finish, Posterior
 from tsbart_jax._posterior.surface import AtPoints, AtRows, Coefficients, CurveDraws, Surface
+
+HAZARD_RATIOS = "hazard_ratio", "marginal_hazard_ratio"  # which differ only in an average
 
 Rates = list[CurveDraws]  # each cause's -log(1 - hazard), in every period
 
@@ -28,13 +30,20 @@ class SurvivalPosterior(Posterior):
 
     scales: ClassVar[dict[str, EffectScale]] = PROBABILITY_SCALES | {
         "rmst": EffectScale(False, "difference in {}"),
-        "hazard_ratio": EffectScale(True, "{} ratio"),
+        "hazard_ratio": EffectScale(
+            True, "{} ratio", of_average=", of hazards averaged over all rows and not survivors"
+        ),
+        "marginal_hazard_ratio": EffectScale(
+            True, "{} ratio", of_average=" (marginal), between the average survival curves"
+        ),
     }
 
     periods: Periods
     causes: list[Any]  # empty without competing risks
     by_cause: list[Surface]
     recurrent: bool
+    final_causes: list[bool] | None  # whether each ends follow-up; None if a file cannot tell
+    delayed: bool  # whether anyone entered late in training
     chosen: int | None = None
 
     def about(self, label: Any = None, cause: Any = None) -> "SurvivalPosterior":
@@ -106,7 +115,7 @@ class SurvivalPosterior(Posterior):
     def rates(self) -> Callable[[Coefficients], Rates]:
         """A function from coefficients to rates."""
         probits = self.for_each_cause(groups.hazards)
-        return lambda coefficients: [-special.log_ndtr(-z) for z in probits(coefficients)]
+        return lambda coefficients: list(map(hazards.rate_of_probit, probits(coefficients)))
 
     def total_rate(self) -> AtPoints:
         """Of all the causes together."""
@@ -124,6 +133,10 @@ class SurvivalPosterior(Posterior):
             return lambda coefficients: probits(coefficients)[self.chosen or 0][:, wanted]
         rate = self.total_rate()
         return lambda coefficients: -special.ndtri_exp(-rate(coefficients)[:, wanted].clip(1e-300))
+
+    def positions(self, points: Points) -> Points:
+        """Those of their periods."""
+        return self.target.position(self.target.grid)[self.period_of(points)]
 
     def means_along(self, points: Points) -> AtPoints:
         """The chance of the event in the periods of these points, given survival to them."""
@@ -168,7 +181,7 @@ class SurvivalPosterior(Posterior):
 
     def timeline(self, points: Points, scale: str | None = None) -> Timeline:
         """A latent value or a hazard ratio is constant in a period. Other comparisons build up."""
-        if scale not in (None, "hazard_ratio"):
+        if scale not in (None, *HAZARD_RATIOS):
             smooth = scale == "rmst"
             return self.from_origin(points, None if self.scales[scale].ratio else 0.0, smooth)
         ends, present = self.periods.ends, self.target.units.present
@@ -199,9 +212,9 @@ class SurvivalPosterior(Posterior):
             day = self.target.units.day
             name = "mean time alive" + " (days)" * (day != 1)
             return points, lambda c: hazards.time_alive(periods, rate(c), points) / day, name
-        if scale == "hazard_ratio" and not periods.rates:
+        if scale in HAZARD_RATIOS and not periods.rates:
             return points, self.means_along(points), self.named("hazard")
-        if scale == "hazard_ratio":
+        if scale in HAZARD_RATIOS:
             of_event, wanted = (
                 rate if chosen is None else lambda c: rates(c)[chosen],
                 self.period_of(points),
@@ -211,6 +224,30 @@ class SurvivalPosterior(Posterior):
             return points, lambda c: np.exp(-hazards.cumulative(rate(c), elapsed)), "survival"
         name = f"cumulative incidence of {self.causes[chosen]}"
         return points, lambda c: hazards.incidence(periods, rates(c), chosen, elapsed, 0), name
+
+    def averaged_along(self, points: Points, scale: str) -> tuple[AtPoints, Finish] | None:
+        """The marginal hazard is that of the average survival curve, in the period of each point.
+
+        So each row gives its chance of reaching that period, and of each way of leaving it.
+        """
+        if scale != "marginal_hazard_ratio":
+            return None
+        rates, wanted = self.rates(), self.period_of(points)
+
+        def chances(coefficients: Coefficients) -> np.ndarray:
+            total = np.sum(each := rates(coefficients), axis=0)
+            reached = np.exp(-hazards.cumulative(total, np.arange(1.0 * total.shape[1])))
+            fails = reached * -np.expm1(-total)
+            parts = reached * np.exp(-total), fails, fails * self.share(each)
+            return np.stack(parts, 1)[:, :, wanted]
+
+        def hazard(averages: np.ndarray) -> np.ndarray:
+            survives, fails, of_cause = np.maximum(averages, 1e-300).swapaxes(0, 1)
+            if self.periods.rates:
+                return np.log1p(fails / survives) * (of_cause / fails)
+            return of_cause / (survives + fails)
+
+        return chances, hazard
 
     def compared_in_rows(self, table: Table, scale: str) -> tuple[Design, AtRows]:
         """At every period's end."""

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from tsbart_jax._data.arms import Arms, expected_arm
-from tsbart_jax._data.outcomes import read_weights
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.table import Table
+from tsbart_jax._posterior.averaging import Averaging
 from tsbart_jax._posterior.bands import Band
 from tsbart_jax._posterior.comparisons import ComparedCurves, Comparison, Scenarios
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._posterior.posterior import Posterior
-from tsbart_jax._posterior.statistics import mean_and_band
 from tsbart_jax._posterior.strata import stratify
 from tsbart_jax._posterior.surface import Coefficients
 
@@ -30,18 +29,27 @@ def individual(posterior: Posterior, X: Any, grid: Any, band: Band, scale: str) 
 
 
 def average(
-    posterior: Posterior, X: Any, grid: Any, band: Band, scale: str, by: Any, sample_weight: Any
+    posterior: Posterior,
+    X: Any,
+    grid: Any,
+    band: Band,
+    scale: str,
+    by: Any,
+    sample_weight: Any,
+    population: bool,
 ) -> Curves:
     """Over the rows, or over those with each value of a column."""
     table, arms, curves = Table(X), _arms(posterior), ComparedCurves(posterior, grid, band, scale)
     design = posterior.schema.design(table, target_optional=True, any_arm=True)
-    weight = read_weights(table, sample_weight)
-    strata = stratify(posterior.schema, table, by, weight)
+    averaging = posterior.averaging(table, design, sample_weight, population)
+    strata = stratify(posterior.schema, table, by, averaging.weight)
     summaries = [
-        curves.averaged(_both_arms(posterior, design.take(rows), curves.width), weight[rows])
+        curves.averaged(
+            _both_arms(posterior, design.take(rows), curves.width), averaging.take(rows)
+        )
         for rows in strata.members
     ]
-    labels = curves.labels(table, WHAT, (arms.position,))
+    labels = curves.labels(table, WHAT, (arms.position,), averaged=True)
     labels = replace(labels, rows=strata.names, row_names=strata.legend, column=strata.column)
     return curves.result(np.concatenate(summaries), labels, REFERENCE)
 
@@ -58,15 +66,15 @@ def draws(posterior: Posterior, X: Any, scale: str) -> np.ndarray:
     return posterior.by_chain(values)
 
 
-def headline(posterior: Posterior, sample: dict[str, Any]) -> dict[str, str]:
-    """The average difference over some training rows, for the summary."""
-    weight, lines = sample["weight"], {}
+def headline(posterior: Posterior, sample: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The average differences over some training rows, as (chain, draw), for the summary."""
+    weight = sample["weight"]
     design = Design(sample["codes"], sample["marks"] | {"arm": np.ones(len(weight), np.uint8)})
     pair, compare = _both_arms(posterior, design, 16), Comparison(posterior, "difference")
-    for name, measure in posterior.headlines(sample["position"]).items():
-        mean, lower, upper = mean_and_band(pair.averaged(measure, compare, weight)[0], 0.95)
-        lines[name] = f"{mean:.4g}, 95% from {lower:.4g} to {upper:.4g}, over {len(weight):,} rows"
-    return lines
+    return {
+        name: pair.averaged(measure, compare, Averaging(weight)).reshape(posterior.n_chains, -1)
+        for name, measure in posterior.headlines(sample["position"]).items()
+    }
 
 
 def _arms(posterior: Posterior) -> Arms:

@@ -11,10 +11,11 @@ from tsbart_jax._checks import some
 from tsbart_jax._data.classes import class_numbers
 from tsbart_jax._data.labels import label as as_text
 from tsbart_jax._data.labels import match
-from tsbart_jax._data.outcomes import read_outcome, read_weights
+from tsbart_jax._data.outcomes import read_outcome
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
+from tsbart_jax._data.weights import read_weights
 from tsbart_jax._posterior import groups
 from tsbart_jax._posterior.fit_plots import by_bins
 from tsbart_jax._posterior.plots import Style

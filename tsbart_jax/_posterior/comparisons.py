@@ -14,10 +14,11 @@ from tsbart_jax._checks import check_choice, warn
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
 from tsbart_jax._memory import require_memory
-from tsbart_jax._posterior.bands import Band, Support
+from tsbart_jax._posterior.averaging import Averaging
+from tsbart_jax._posterior.bands import N_STATISTICS, Band, Support
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._posterior.labels import Labels
-from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._posterior.posterior import Finish, Posterior
 from tsbart_jax._posterior.surface import AtRows, Coefficients, Surface
 
 TINY = 1e-150  # the least that a positive quantity is taken to be, so that ratios stay finite
@@ -92,22 +93,31 @@ class Scenarios:
         return result
 
     def averaged(
-        self, measure: AtRows, compare: Comparison | None, weight: Float[np.ndarray, " row"]
+        self,
+        measure: AtRows,
+        compare: Comparison | None,
+        averaging: Averaging,
+        finish: Finish | None = None,
     ) -> Float[np.ndarray, "scenario *point draw"]:
         """Each is averaged over the rows first, so a ratio is of the averages."""
         _require_room(32.0 * self.count * self.width * self.surface.n_draws)
-        share = weight / weight.sum()
 
-        def total(coefficients: Coefficients, block: slice) -> Any:
-            return sum(
-                np.tensordot(share[rows], measure(coefficients[piece], rows), 1)
-                for piece, rows in self._pieces(block)
-            )
+        def of_block(block: slice) -> tuple[np.ndarray, np.ndarray]:
+            weight = averaging.take(block).by_draw(self.surface.n_draws)
+            totals = [
+                sum(
+                    np.einsum("rd,r...d->...d", weight[piece], measure(coefficients[piece], rows))
+                    for piece, rows in self._pieces(block)
+                )
+                for coefficients in self.coefficients(block)
+            ]
+            return np.array(totals), weight.sum(0)
 
-        def of_block(block: slice) -> np.ndarray:
-            return np.array([total(each, block) for each in self.coefficients(block)])
-
-        means: Any = sum(self.surface.blocks(self.n_rows, of_block))
+        means: Any = 0.0
+        mass: Any = 0.0
+        for totals, weight in self.surface.blocks(self.n_rows, of_block):
+            means, mass = means + totals, mass + weight
+        means = finish(means / mass) if finish else means / mass
         return compare(means[1:], means[:1]) if compare else means
 
     def _pieces(self, block: slice) -> Iterator[tuple[slice, slice]]:
@@ -126,19 +136,27 @@ class ComparedCurves:
         self.measure: AtRows = lambda coefficients, _: curves(coefficients)
         self.band, self.width = band.on(self.compare.support), posterior.width(self.points)
 
-    def by_row(self, pair: Scenarios) -> Float[np.ndarray, "row point 3"]:
-        """Each row's mean and band."""
-        shape = len(self.points), 3
+    def by_row(self, pair: Scenarios) -> Float[np.ndarray, "row point statistic"]:
+        """The summary of each row's comparison."""
+        shape = len(self.points), N_STATISTICS
         return pair.by_row(self.measure, self.compare, self.band.summarise, shape)[:, 0]
 
-    def averaged(self, pair: Scenarios, weight: np.ndarray) -> Float[np.ndarray, "1 point 3"]:
-        """The mean and band of the average."""
-        return self.band.summarise(pair.averaged(self.measure, self.compare, weight))
+    def averaged(
+        self, pair: Scenarios, averaging: Averaging
+    ) -> Float[np.ndarray, "1 point statistic"]:
+        """The summary of the comparison of the two averages."""
+        measure, finish = self.measure, None
+        if special := self.posterior.averaged_along(self.points, self.scale):
+            measure, finish = lambda coefficients, _: special[0](coefficients), special[1]
+        return self.band.summarise(pair.averaged(measure, self.compare, averaging, finish))
 
-    def labels(self, table: Table, what: str, ignored: tuple[int, ...] = ()) -> Labels:
+    def labels(
+        self, table: Table, what: str, ignored: tuple[int, ...] = (), averaged: bool = False
+    ) -> Labels:
         """With `what` was set against what."""
         posterior, scale = self.posterior, self.compare.scale
-        labels = posterior.labels(table, f"{scale.label.format(self.quantity)},\n{what}", ignored)
+        name = scale.label.format(self.quantity) + scale.of_average * averaged
+        labels = posterior.labels(table, f"{name},\n{what}", ignored)
         timeline = posterior.timeline(self.points, self.scale)
         return replace(labels, reference=float(scale.ratio), timeline=timeline)
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._checks import check_between
-from tsbart_jax._data.outcomes import Scale, read_response, read_weights
+from tsbart_jax._checks import check_between, warn
+from tsbart_jax._data.outcomes import Scale, read_response
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
+from tsbart_jax._data.weights import read_weights
 from tsbart_jax._model.spread import NoiseBasis
 from tsbart_jax._posterior.fit_plots import by_bins
 from tsbart_jax._posterior.groups import of_new_groups, unknown_variance
@@ -27,6 +28,13 @@ class ContinuousPosterior(Posterior):
 
     scale: Scale
     noise_basis: NoiseBasis | None
+    mean_precision: float | None  # of the training rows, if their weights were precisions
+
+    def precisions(self, weight: Points) -> Points | None:
+        """Of rows with these weights, over the training rows' mean. None for other weights."""
+        if self.weight_type != "precision":
+            return None
+        return np.where(weight > 0, weight / (self.mean_precision or 1), 1)
 
 
 def mean(posterior: ContinuousPosterior, X: Any) -> np.ndarray:
@@ -49,12 +57,16 @@ def new_observation(posterior: ContinuousPosterior, X: Any, level: float) -> np.
     return posterior.link.mean(posterior.surface.collect(design, ends, (2,)))
 
 
-def log_likelihood(posterior: ContinuousPosterior, X: Any, y: Any) -> np.ndarray:
+def log_likelihood(
+    posterior: ContinuousPosterior, X: Any, y: Any, precision: Points | None = None
+) -> np.ndarray:
     """Log densities, or log probabilities of rounded responses."""
+    if precision is None:
+        _warn_without_precisions(posterior, "to_arviz(X, y, sample_weight=...) gives its own")
     scale, table, surface = posterior.scale, Table(X), posterior.surface
     (design, position), values = posterior.locate(table), read_response(table, y).values
     response, width = (values - scale.centre) / scale.spread, scale.widths(values) / scale.spread
-    errors, df = _errors(posterior, position), _df(posterior)
+    errors, df = _errors(posterior, position, precision), _df(posterior)
 
     def of_rows(coefficients: Coefficients, rows: slice) -> np.ndarray:
         centre, sigma = errors(coefficients, rows)
@@ -73,6 +85,10 @@ def plot_fit(
     table, df = Table(X), _df(posterior)
     located, weight = posterior.locate(table), read_weights(table, sample_weight)
 
+    precision = None if sample_weight is None else posterior.precisions(weight)
+    if precision is None:
+        _warn_without_precisions(posterior, "Pass sample_weight=, as to fit, to give its own")
+
     def simulator(chosen: np.ndarray) -> Callable[..., np.ndarray]:
         def simulate(
             coefficients: Coefficients, rows: slice, rng: np.random.Generator
@@ -85,7 +101,9 @@ def plot_fit(
             )
             return posterior.link.mean(centre + sigma * noise)
 
-        errors = _errors(posterior, located[1][chosen])
+        errors = _errors(
+            posterior, located[1][chosen], None if precision is None else precision[chosen]
+        )
         return simulate
 
     quantiles: Any = {
@@ -98,12 +116,20 @@ def plot_fit(
     )
 
 
+def _warn_without_precisions(posterior: ContinuousPosterior, remedy: str) -> None:
+    if posterior.mean_precision is not None:
+        warn(
+            "The model was fitted with weight_type='precision', and here each row is given the "
+            f"mean precision of the training rows. {remedy}."
+        )
+
+
 def _df(posterior: ContinuousPosterior) -> np.ndarray | None:
     return posterior.trace["df"].ravel() if "df" in posterior.trace else None
 
 
 def _errors(
-    posterior: ContinuousPosterior, position: Points
+    posterior: ContinuousPosterior, position: Points, precision: Points | None = None
 ) -> Callable[[Coefficients, slice], tuple[np.ndarray, np.ndarray]]:
     """A function that gives the centre and the scale of some rows' new observations, by draw."""
     trace = posterior.trace  # a t plus a normal has no closed form
@@ -118,6 +144,8 @@ def _errors(
         if basis is not None:
             log_ratio = basis(position[rows]) @ trace["noise_curve"].reshape(n_draws, -1).T
             sigma = sigma * np.exp(log_ratio + forests_log_sd(posterior.surface, coefficients))
+        if precision is not None:
+            sigma = sigma / np.sqrt(precision[rows, None])
         if between_groups is None or "df" in trace:
             return centre, sigma
         return centre, np.sqrt(sigma**2 + between_groups(coefficients, rows))

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 from sklearn.metrics import d2_tweedie_score
 
 from tsbart_jax._checks import check_between
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.counts import read_counts, read_exposure
-from tsbart_jax._data.outcomes import read_weights
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
+from tsbart_jax._data.weights import read_weights
 from tsbart_jax._posterior import groups
+from tsbart_jax._posterior.count_quantiles import mixture_quantile
 from tsbart_jax._posterior.fit_plots import by_bins
 from tsbart_jax._posterior.plots import Style
 from tsbart_jax._posterior.posterior import Posterior
@@ -82,7 +83,8 @@ def new_count(posterior: CountPosterior, X: Any, level: float) -> np.ndarray:
 
     def ends(coefficients: Coefficients, rows: slice) -> np.ndarray:
         mixed = means(coefficients, rows)[:, some]
-        return np.stack([_quantile(mixed, size, (1 + side * level) / 2) for side in (-1, 1)], 1)
+        shares = (1 - level) / 2, (1 + level) / 2
+        return np.stack([mixture_quantile(mixed, size, share) for share in shares], 1)
 
     return posterior.surface.collect(design, ends, (2,))
 
@@ -128,20 +130,3 @@ def plot_fit(
 def _log(exposure: Points) -> Points:
     with np.errstate(divide="ignore"):
         return np.log(exposure)
-
-
-def _quantile(means: np.ndarray, size: np.ndarray | None, share: float) -> np.ndarray:
-    """Of each row's mixture, by bisection between the bounds of Cantelli's inequality."""
-    centre = means.mean(1)
-    variance = centre + means.var(1) + (0 if size is None else (means**2 / size).mean(1))
-    low = np.ceil(centre - np.sqrt(variance * (1 - share) / share) - 1).clip(-1)  # is below it
-    high = np.ceil(centre + np.sqrt(variance * share / (1 - share))).clip(0, 2**52)
-    while len(rows := np.flatnonzero(high - low.clip(max=2**52) > 1)):
-        middle, mean = (low[rows] + high[rows]) // 2, means[rows]
-        if size is None:
-            below = special.pdtr(middle[:, None], mean)
-        else:
-            below = special.betaincc(middle[:, None] + 1, size, mean / (size + mean))
-        reached = below.mean(1) >= share
-        high[rows[reached]], low[rows[~reached]] = middle[reached], middle[~reached]
-    return high

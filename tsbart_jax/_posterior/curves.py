@@ -20,8 +20,9 @@ class Curves:
     ----------
     grid : ndarray of shape (point,)
         Values of the target, in its own type.
-    mean, lower, upper : ndarray of shape (row, point)
-        `mean[i, j]` is for row i at `grid[j]`.
+    mean, median, lower, upper : ndarray of shape (row, point)
+        `mean[i, j]` is for row i at `grid[j]`. Report a ratio by its median, since its posterior
+        is skewed and its mean is higher.
     """
 
     grid: np.ndarray
@@ -29,21 +30,27 @@ class Curves:
     lower: Float[np.ndarray, "row point"]
     upper: Float[np.ndarray, "row point"]
     _labels: Labels = field(repr=False)
+    median: Float[np.ndarray, "row point"] | None = None  # None in a pickle of release 0.3
 
-    def to_frame(self) -> Any:
+    def to_frame(self, *, median: bool = False) -> Any:
         """A long table with the columns row, the target, mean, lower and upper.
 
         For the hazards of unequal periods, it also has each period's start and its rate.
+
+        Parameters
+        ----------
+        median : bool, default False
+            Add a column of the posterior medians.
 
         Returns
         -------
         DataFrame
             In the library that `X` came in.
         """
-        return _long_frame(self, [(self._labels.column or "row", self._labels.rows)])
+        return _long_frame(self, [(self._labels.column or "row", self._labels.rows)], median)
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
-        """Draw the curves with their bands.
+        """Draw the curves with their bands. The line is the mean or, for a ratio, the median.
 
         Parameters
         ----------
@@ -84,7 +91,7 @@ class Effects:
         Of that column.
     grid : ndarray of shape (point,)
         Values of the target, in its own type.
-    mean, lower, upper : ndarray of shape (row, value, point)
+    mean, median, lower, upper : ndarray of shape (row, value, point)
         Partial dependence has no row axis.
     """
 
@@ -94,9 +101,15 @@ class Effects:
     lower: Float[np.ndarray, "*row value point"]
     upper: Float[np.ndarray, "*row value point"]
     _labels: Labels = field(repr=False)
+    median: Float[np.ndarray, "*row value point"] | None = None  # None in a pickle of release 0.3
 
-    def to_frame(self) -> Any:
+    def to_frame(self, *, median: bool = False) -> Any:
         """A long table of the row (if any), the column, the target, mean, lower and upper.
+
+        Parameters
+        ----------
+        median : bool, default False
+            Add a column of the posterior medians.
 
         Returns
         -------
@@ -104,7 +117,7 @@ class Effects:
             In the library that `X` came in.
         """
         keys = [("row", self._labels.rows), (self._labels.column, self.values)]
-        return _long_frame(self, keys[3 - self.mean.ndim :])
+        return _long_frame(self, keys[3 - self.mean.ndim :], median)
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the curves, in one colour for each value.
@@ -157,7 +170,8 @@ def _to_draw(
 ) -> tuple[np.ndarray, str, Any, list[np.ndarray], plots.Style]:
     """The x values in order, the axes' labels, the mean and the band's ends, and the style."""
     labels, timeline = result._labels, result._labels.timeline
-    ylabel, *values = labels.drawn(result.grid, result.mean, result.lower, result.upper)
+    centre = result.median if labels.reference == 1 and result.median is not None else result.mean
+    ylabel, *values = labels.drawn(result.grid, centre, result.lower, result.upper)
     x, xlabel = plots.horizontal(result.grid if timeline is None else timeline.times, labels.target)
     n_points = len(result.grid)
     order = np.argsort(x[-n_points:], kind="stable")
@@ -172,10 +186,12 @@ def _to_draw(
     return x, xlabel, ylabel, values, steps | style
 
 
-def _long_frame(result: Curves | Effects, keys: list[tuple[Any, Any]]) -> Any:
+def _long_frame(result: Curves | Effects, keys: list[tuple[Any, Any]], median: bool) -> Any:
     """In the library that X came in; for arrays, pandas if it is installed, else Polars."""
     labels, columns = result._labels, dict[str, Any]()
-    taken = ["mean", "lower", "upper"]
+    if median and result.median is None:
+        raise ValueError("This result was pickled before results had a median. Compute it again.")
+    taken = ["mean", *["median"] * bool(median), "lower", "upper"]
     positions = np.indices(result.mean.shape).reshape(result.mean.ndim, -1)
     for (key, values), position in zip(
         [*keys, (labels.target, result.grid)], positions, strict=True

@@ -1,6 +1,7 @@
 """Whether the chains agree, and whether the sampler's limits bind."""
 
 import functools
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,8 @@ DRIFT_LIMIT = 3.0
 BINDING_SHARE = 0.1  # of the trees
 LOW_BLOCK_ACCEPTANCE = 0.2
 FEWEST_DRAWS = 8
-SPREADS = "sigma", "df", "group_scale"  # which bands depend on, besides the fitted values
+# What bands depend on, besides the fitted values. A name may go on to say whose it is, or where.
+SPREAD = re.compile(r"(sigma|df|dispersion|noise_spread|(effect_)?group(_\d+)?_scale)\b")
 LARGE_GAP = 0.1  # between the chains' predictive bands, as a share of their width
 
 
@@ -66,12 +68,26 @@ def drift(log_likelihood: Float[np.ndarray, "chain draw"]) -> float:
     return float((late.mean() - early.mean()) / (np.sqrt(late.var(1, ddof=1).mean()) or np.inf))
 
 
+def spreads(trace: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The traces of the noise, and of the spreads between groups."""
+    return {name: values for name, values in trace.items() if SPREAD.match(name)}
+
+
 def gap_between_chains(trace: dict[str, np.ndarray], name: str) -> float:
-    """How much the chains' values of one of the `SPREADS` change a predictive band, as a share."""
-    values = {key: trace[key].mean() for key in SPREADS if key in trace}
-    values[name] = trace[name].mean(1)
+    """How much the chains' values of one of the `spreads` change a predictive band, as a share."""
+    kind, _, whose = name.partition(" ")
+    by_chain = trace[name].mean(1)
+    if kind == "noise_spread":  # of log sigma
+        return float(np.ptp(by_chain))
+    values = {
+        key.partition(" ")[0]: draws.mean()
+        for key, draws in spreads(trace).items()
+        if key.partition(" ")[2] in ("", whose)
+    } | {kind: by_chain}
     noise = values.get("sigma", 1) * special.stdtrit(values.get("df", np.inf), 0.975)
-    width = np.hypot(noise, special.ndtri(0.975) * values.get("group_scale", 0))
+    variance = sum(sd**2 for key, sd in values.items() if key.endswith("_scale"))
+    variance = variance + values.get("dispersion", 0)
+    width = np.hypot(noise, special.ndtri(0.975) * np.sqrt(variance))
     return float(np.ptp(width) / width.mean())
 
 
@@ -101,8 +117,8 @@ def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str
             "The chains disagree with their own start: after warm-up, the log likelihood still "
             f"rose by {rise:.0f} standard deviations, so the early draws underfit. Raise n_warmup."
         )
-    for name in () if found else SPREADS:
-        result = mixing(trace[name]) if name in trace else None
+    for name in () if found else spreads(trace):
+        result = mixing(trace[name])
         if result and result.r_hat[0] > R_HAT_LIMIT and gap_between_chains(trace, name) > LARGE_GAP:
             found.append(
                 f"The chains disagree on {name}: its split R-hat is {result.r_hat[0]:.2f}, and "

@@ -9,11 +9,10 @@ from jaxtyping import UInt
 
 from tsbart_jax._checks import warn
 from tsbart_jax._data.columns import Column
-from tsbart_jax._data.features import Feature
-from tsbart_jax._data.outcomes import read_weights
+from tsbart_jax._data.features import Feature, warn_of_far_values
 from tsbart_jax._data.schema import Design, Schema
 from tsbart_jax._data.table import Table, locate, read_vector
-from tsbart_jax._posterior.bands import Band
+from tsbart_jax._posterior.bands import N_STATISTICS, Band
 from tsbart_jax._posterior.comparisons import Comparison, Scenarios
 from tsbart_jax._posterior.curves import Effects
 from tsbart_jax._posterior.posterior import Posterior
@@ -33,6 +32,7 @@ def effects(
     centered: bool,
     averaged: bool,
     sample_weight: Any = None,
+    population: bool = False,
 ) -> Effects:
     """For each row, or for the rows' average within each draw."""
     schema, target = posterior.schema, posterior.target
@@ -49,10 +49,11 @@ def effects(
     value_codes, note = feature.encode(settings)
     if note:
         warn(f"Among the values asked for, {note}, never seen in training.")
-    usable = list(schema.usable)
+    warn_of_far_values([feature.far_values(settings) if feature.usable else None])
+    usable, design = list(schema.usable), schema.design(table, target_optional=True)
     scenarios = _at_each_value(
         posterior.surface,
-        schema.design(table, target_optional=True),
+        design,
         usable.index(position) if position in usable else None,
         np.r_[value_codes[:1], value_codes] if centered else value_codes,
         posterior.width(points),
@@ -67,16 +68,16 @@ def effects(
         return curves(coefficients)
 
     if averaged:
-        weight = read_weights(table, sample_weight)
-        summary = band.summarise(scenarios.averaged(measure, compare, weight))
+        averaging = posterior.averaging(table, design, sample_weight, population)
+        summary = band.summarise(scenarios.averaged(measure, compare, averaging))
     else:
-        summary = scenarios.by_row(measure, compare, band.summarise, (len(points), 3))
-    mean, lower, upper = np.moveaxis(summary, -1, 0).copy()
+        summary = scenarios.by_row(measure, compare, band.summarise, (len(points), N_STATISTICS))
+    mean, lower, upper, median = np.moveaxis(summary, -1, 0).copy()
     labels = posterior.labels_of_means(table, points, "change in " * centered, [position])
     labels = replace(labels, column=feature.name, change=centered)
     units = settings.units
     shown = units.present(settings.values) if units.time_zone else np.atleast_1d(values)
-    return Effects(shown, target.units.present(points.copy()), mean, lower, upper, labels)
+    return Effects(shown, target.units.present(points.copy()), mean, lower, upper, labels, median)
 
 
 def _covariate(schema: Schema, position: int, column: Any) -> Feature:

@@ -7,7 +7,7 @@ import numpy as np
 
 from tsbart_jax._checks import check_between, warn
 from tsbart_jax._data.table import Table
-from tsbart_jax._posterior.bands import Band, Support
+from tsbart_jax._posterior.bands import N_STATISTICS, Band, Support
 from tsbart_jax._posterior.by_period import Rates, SurvivalPosterior
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._posterior.labels import Shown, per_unit
@@ -35,10 +35,11 @@ def hazard(posterior: SurvivalPosterior, X: Any, band: Band, control_fraction: f
             found.append(band.on(Support.POSITIVE).summarise(rate))
         return np.stack(found, 1)
 
-    summary = by_rates(posterior, table, summaries, 1 + (lengths is not None), len(target.grid), 3)
+    shape = 1 + (lengths is not None), len(target.grid), N_STATISTICS
+    summary = by_rates(posterior, table, summaries, *shape)
     if lengths is not None:
         starts = target.units.present(posterior.periods.edges[:-1])
-        shown = Shown(f"{labels.rate} {per_unit(starts, labels.target)}", summary[:, 1])
+        shown = Shown(f"{labels.rate} {per_unit(starts, labels.target)}", summary[:, 1, :, :3])
         more = {"start": starts, "rate": summary[:, 1, :, 0]}
         labels = replace(labels, shown=shown, more_columns=more)
     return posterior.result(summary[:, 0], target.grid, labels)

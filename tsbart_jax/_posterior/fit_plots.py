@@ -69,5 +69,5 @@ def by_bins(
             ax, x[: len(bins)], observed, style, color=plots.next_colour(ax), marker="o"
         )
         band = plots.shade(ax, line, x[: len(bins)], lower, upper, alpha=0.25)
-        entries.append(((band, line), name))
+        entries.append(((band, line), plots.text(name)))
     return plots.finish(ax, entries, xlabel, posterior.quantity, "data, and the model's 95% band")

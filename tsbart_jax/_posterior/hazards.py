@@ -1,10 +1,16 @@
 """From each cause's rate in each period, -log(1 - hazard), to the chances that follow."""
 
 import numpy as np
+from scipy import special
 
 from tsbart_jax._data.periods import Periods
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior.surface import CurveDraws
+
+
+def rate_of_probit(probit: CurveDraws) -> CurveDraws:
+    """The constant rate per period that gives the chance Phi(probit)."""
+    return -special.log_ndtr(-probit)
 
 
 def cumulative(rate: CurveDraws, elapsed: Points, since: float = 0.0) -> CurveDraws:
@@ -32,6 +38,17 @@ def incidence(
     period = _locate(elapsed.clip(since), n_periods)[0]
     last = at_edges[:, period] - np.exp(-cumulative(total, elapsed, since))
     return _before(chance * -np.diff(at_edges, axis=1))[:, period] + chance[:, period] * last
+
+
+def while_alive(events: CurveDraws, ending: CurveDraws, elapsed: Points) -> CurveDraws:
+    """The expected number of events by each count of periods, where follow-up ends at some rate.
+
+    `events` is the number expected in each whole period, for one who is there at its start.
+    """
+    (period, part), ending = _locate(elapsed, ending.shape[1]), np.maximum(ending, 1e-300)
+    expected = events * np.exp(-_before(ending))
+    so_far = np.expm1(-part * ending[:, period]) / np.expm1(-ending[:, period])
+    return _before(expected)[:, period] + expected[:, period] * so_far
 
 
 def time_alive(periods: Periods, rate: CurveDraws, times: Points) -> CurveDraws:

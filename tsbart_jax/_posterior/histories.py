@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax._checks import check_choice, warn
 from tsbart_jax._data.end_points import LifeTable
 from tsbart_jax._data.follow_up import FollowUp, read_follow_up
-from tsbart_jax._data.outcomes import read_weights
 from tsbart_jax._data.schema import Design
 from tsbart_jax._data.spells import check_spells, read_subjects
 from tsbart_jax._data.table import Table
+from tsbart_jax._data.weights import read_weights
 from tsbart_jax._posterior import hazards, plots
 from tsbart_jax._posterior.by_period import Rates, SurvivalPosterior
 from tsbart_jax._posterior.fit_plots import sample_of
@@ -20,19 +21,19 @@ from tsbart_jax._posterior.survival import by_rates
 
 
 def score(
-    posterior: SurvivalPosterior, X: Any, y: Any, sample_weight: Any, risks: np.ndarray
+    posterior: SurvivalPosterior, X: Any, y: Any, sample_weight: Any, entry: Any, risks: np.ndarray
 ) -> float:
     """Harrell's concordance of the risks with the times to an event of any cause."""
-    follow_up = _read(posterior, table := Table(X), y, None)
-    return concordance(
-        follow_up.time.values, follow_up.event, risks, read_weights(table, sample_weight)
-    )
+    follow_up = _read(posterior, table := Table(X), y, entry)
+    weight = read_weights(table, sample_weight)
+    return concordance(follow_up.time.values, follow_up.event, risks, weight, follow_up.entry)
 
 
 def log_likelihood(
-    posterior: SurvivalPosterior, X: Any, y: Any, entry: Any, subject: Any
+    posterior: SurvivalPosterior, X: Any, y: Any, entry: Any, subject: Any, per: str
 ) -> np.ndarray:
-    """Of each row's history, or each subject's. In continuous time, a density per period."""
+    """Of each row's history, or each subject's. In continuous time, an event has a density."""
+    check_choice("per", per, ["period", "time"])
     periods, follow_up = posterior.periods, _read(posterior, table := Table(X), y, entry)
     exposures = [periods.exposure(follow_up, k + 1) for k in range(len(posterior.by_cause))]
 
@@ -46,6 +47,8 @@ def log_likelihood(
         return total
 
     values = by_rates(posterior, table, of_rows, posterior.surface.n_draws)
+    if per == "time":
+        values -= periods.log_widths(exposures, posterior.target.units)[:, None]
     if subject is not None:
         subjects = read_subjects(table, subject, entry)
         order = check_spells(subjects, follow_up, np.arange(table.n_rows))[0]
@@ -120,4 +123,10 @@ def _mean_rate(
 
 
 def _read(posterior: SurvivalPosterior, table: Table, y: Any, entry: Any) -> FollowUp:
+    if entry is None and posterior.delayed:
+        warn(
+            "The model was fitted with delayed entry, but this call has no entry=, so every row is "
+            "taken to be at risk from the start. Pass entry=, as to fit. If these rows were all "
+            "there from the start, give that time as their entry."
+        )
     return read_follow_up(table, y, entry, posterior.target.units, posterior.causes)

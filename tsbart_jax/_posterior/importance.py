@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from tsbart_jax._data.outcomes import read_weights
 from tsbart_jax._data.schema import Design, Schema
 from tsbart_jax._data.table import Table
+from tsbart_jax._data.weights import read_weights
+from tsbart_jax._posterior import swaps
 from tsbart_jax._posterior.bands import Band
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._posterior.posterior import Posterior
@@ -30,12 +31,22 @@ def importance(posterior: Posterior, X: Any, grid: Any, band: Band, sample_weigh
     design = schema.design(table, target_optional=True)
     rows, partners = (design.take(each) for each in _pairs(read_weights(table, sample_weight)))
     columns, latents = _swappable(schema, table), posterior.along(points)
+    # Where the latent is a plain sum, a covariate moves only the regions that have a rule on it.
+    usable, arms = list(schema.usable), schema.arms
+    additive = posterior.is_additive(design) and not (arms and arms.feature and arms.tables)
+    by_region = {c: usable.index(p) for c, p in columns.items() if additive and p in usable}
+    columns = {column: position for column, position in columns.items() if column not in by_region}
+    forests = swaps.forests_of(surface, posterior.positions(points)) if by_region else []
     parts, width = surface.parts_for(rows.n_rows * len(columns)), posterior.width(points)
 
     def of_block(block: slice) -> Float[np.ndarray, "column point draw"]:
         """The sum over the rows of each draw's movement times the mean movement."""
         products = np.zeros((len(table.names), len(points), surface.n_draws))
-        for piece in surface.pieces(block.stop - block.start, max(width // 8, 1)):
+        sums = swaps.Swaps(forests, rows.take(block), partners.take(block), surface.n_draws)
+        for column, code_row in by_region.items():
+            products[column] = sums.products(code_row)
+        pieces = surface.pieces(block.stop - block.start, max(width // 8, 1))
+        for piece in pieces if columns else ():
             ours, theirs = rows.take(block).take(piece), partners.take(block).take(piece)
             before = latents(surface.coefficients(ours, parts))
             for column, position in columns.items():

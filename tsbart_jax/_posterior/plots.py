@@ -127,8 +127,8 @@ def horizontal(grid: np.ndarray, name: Any) -> tuple[np.ndarray, str]:
 
 def finish(ax: Any, entries: Entries, xlabel: str, ylabel: Any, title: Any = None) -> Any:
     """Add the labels, and a legend that keeps what the axis already showed."""
-    lines = [textwrap.fill(part, LABEL_WIDTH) for part in text(ylabel).splitlines()]
-    ax.set(xlabel=xlabel, ylabel="\n".join(lines))
+    lines = [textwrap.fill(part, LABEL_WIDTH) for part in str(ylabel).splitlines()]
+    ax.set(xlabel=xlabel, ylabel=text("\n".join(lines)))
     if np.asarray(ax.lines[-1].get_xdata()).dtype.kind == "M":
         dates = optional("matplotlib.dates", "plot")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
@@ -137,7 +137,8 @@ def finish(ax: Any, entries: Entries, xlabel: str, ylabel: Any, title: Any = Non
     for handle, name in entries:
         (handle[-1] if isinstance(handle, tuple) else handle).set_label(name)
     handles, names = zip(*earlier, *entries, strict=True)
-    legend = ax.legend(handles, names, loc="best", frameon=False, title=title and text(title))
+    title = None if title is None else text(title)
+    legend = ax.legend(handles, names, loc="best", frameon=False, title=title)
     for handle in legend.get_lines():
         handle.set(alpha=1, linewidth=max(handle.get_linewidth(), 1))
     _clear_of_data(ax, legend)

@@ -11,7 +11,8 @@ from tsbart_jax._data.schema import Design, Schema
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points, Target
 from tsbart_jax._posterior import groups
-from tsbart_jax._posterior.bands import Band
+from tsbart_jax._posterior.averaging import Averaging
+from tsbart_jax._posterior.bands import N_STATISTICS, Band, Support
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._posterior.labels import Labels, Timeline, name_rows
 from tsbart_jax._posterior.links import Link
@@ -27,6 +28,7 @@ class Sampled(NamedTuple):
     surfaces: list[Surface]  # one for each of the fit's problems, such as competing causes
     trace: dict[str, np.ndarray]  # (chain, draw), on the standardised scale
     n_chains: int = 1
+    weight_type: str = "frequency"
 
 
 class EffectScale(NamedTuple):
@@ -35,7 +37,10 @@ class EffectScale(NamedTuple):
     ratio: bool  # or else a difference
     label: str  # with {} for the quantity
     odds: bool = False  # it compares the odds of chances
+    of_average: str = ""  # what the label must add if the rows were averaged first
 
+
+Finish = Callable[[np.ndarray], np.ndarray]  # from averages over the rows to what is compared
 
 SCALES = {
     "difference": EffectScale(False, "difference in {}"),
@@ -55,16 +60,16 @@ class Posterior:
     surface: Surface
     trace: dict[str, np.ndarray]
     n_chains: int
+    weight_type: str
     link: Link
     quantity: Any  # what a mean is called on a plot
 
     @classmethod
     def of(cls, sampled: Sampled, link: Link, quantity: Any, *more: Any) -> Self:
         """With the fields that a subclass adds as `more`."""
-        schema, target, surfaces, trace, n_chains = sampled
-        return cls(
-            schema, target, Surface.side_by_side(surfaces), trace, n_chains, link, quantity, *more
-        )
+        schema, target, surfaces, trace, n_chains, weight_type = sampled
+        surface = Surface.side_by_side(surfaces)
+        return cls(schema, target, surface, trace, n_chains, weight_type, link, quantity, *more)
 
     def about(self, label: Any = None, cause: Any = None) -> "Posterior":
         """The same, for one class or one competing cause."""
@@ -96,6 +101,16 @@ class Posterior:
     def along(self, points: Points) -> AtPoints:
         """Latent curves at these values of the target."""
         return groups.curves(self.surface, self.link, self.target.position(points))
+
+    def positions(self, points: Points) -> Points:
+        """Where on the axis `along` takes the terms, for these values of the target."""
+        return self.target.position(points)
+
+    def is_additive(self, design: Design) -> bool:
+        """Whether these rows' latents are the sum of the terms, up to a sign and a constant."""
+        unknown = any(not design.marks[mark].all() for mark in self.schema.groupings)
+        averaged = unknown and self.link.support is Support.CHANCE
+        return self.surface.is_sum and not averaged
 
     def at(self, position: Points) -> AtRows:
         """Each row's latent value at its position."""
@@ -180,15 +195,15 @@ class Posterior:
         summary = self.surface.collect(
             self.schema.design(table, target_optional=True),
             lambda coefficients, _: band.summarise(draws(coefficients)),
-            (len(grid), 3),
+            (len(grid), N_STATISTICS),
             self.width(grid),
         )
         return self.result(summary, grid, labels)
 
     def result(self, summary: np.ndarray, grid: Points, labels: Labels) -> Curves:
-        """From (row, point, 3) means and bands."""
-        mean, lower, upper = np.moveaxis(summary, -1, 0).copy()
-        return Curves(self.target.units.present(grid.copy()), mean, lower, upper, labels)
+        """From what `Band.summarise` gives for each row and point."""
+        mean, lower, upper, median = np.moveaxis(summary, -1, 0).copy()
+        return Curves(self.target.units.present(grid.copy()), mean, lower, upper, labels, median)
 
     def labels(self, table: Table, quantity: Any, ignored: Collection[int] = ()) -> Labels:
         """The user's names for a result on these rows. The `ignored` columns do not affect it."""
@@ -212,6 +227,16 @@ class Posterior:
     def compared_along(self, grid: Any, scale: str) -> tuple[Points, AtPoints, str]:
         """The points of an effect's curve, what the arms are compared in there, and its name."""
         return (points := self.grid(grid)), self.means_along(points), self.quantity
+
+    def averaged_along(self, points: Points, scale: str) -> tuple[AtPoints, Finish] | None:
+        """What to average over the rows, and what to make of it, if not just what is compared."""
+        return None
+
+    def averaging(
+        self, table: Table, design: Design, sample_weight: Any, population: bool
+    ) -> Averaging:
+        """How these rows count in an average."""
+        return Averaging.of(table, design, sample_weight, population, self.weight_type)
 
     def compared_in_rows(self, table: Table, scale: str) -> tuple[Design, AtRows]:
         """The rows, all in one arm, and what the arms are compared in at each row's target."""

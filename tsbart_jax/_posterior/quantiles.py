@@ -12,7 +12,7 @@ from tsbart_jax._data.periods import Periods
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior import hazards
-from tsbart_jax._posterior.bands import Band, Support
+from tsbart_jax._posterior.bands import N_STATISTICS, Band, Support
 from tsbart_jax._posterior.by_period import Rates, SurvivalPosterior
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._posterior.labels import Shown
@@ -29,17 +29,17 @@ def quantiles(posterior: SurvivalPosterior, X: Any, q: Any, band: Band) -> Curve
 
     def summarise(rates: Rates, rows: slice) -> np.ndarray:
         elapsed = _periods_until(np.sum(rates, axis=0), -np.log1p(-shares))
-        median = np.median(elapsed, -1)
+
         summary = band.on(Support.POSITIVE).summarise(elapsed)
-        summary[..., 0] = median
+        summary[..., 0] = summary[..., 3]
         return summary
 
-    times = _as_times(periods, by_rates(posterior, table, summarise, len(shares), 3))
+    times = _as_times(periods, by_rates(posterior, table, summarise, len(shares), N_STATISTICS))
     labels = posterior.labels(table, None)
-    shown = _to_draw(posterior, times, labels.target)
+    shown = _to_draw(posterior, times[..., :3], labels.target)
     labels = replace(labels, target="q", quantity=labels.target, shown=shown)
-    mean, lower, upper = np.moveaxis(_in_units(units, times), -1, 0).copy()
-    return Curves(shares, mean, lower, upper, labels)
+    mean, lower, upper, median = np.moveaxis(_in_units(units, times), -1, 0).copy()
+    return Curves(shares, mean, lower, upper, labels, median)
 
 
 def _periods_until(rate: CurveDraws, cumulative: Points) -> CurveDraws:

@@ -84,7 +84,7 @@ class RegionSum(Varying):
         def find() -> list[Regions]:
             with lock:
                 found[:] = found or [
-                    _regions(chain.between(start, start + DRAWS_AT_ONCE))
+                    regions_of(chain.between(start, start + DRAWS_AT_ONCE))
                     for chain in chains
                     for start in range(0, len(chain.n_leaves), DRAWS_AT_ONCE)
                 ]
@@ -118,7 +118,8 @@ class RegionSum(Varying):
         return replace(self, chosen=[~mask for mask in involved]), replace(self, chosen=involved)
 
 
-def _regions(draws: Forests) -> Regions:
+def regions_of(draws: Forests) -> Regions:
+    """The regions of these draws, with each one's step in each draw that has it."""
     tree = np.repeat(np.arange(draws.n_leaves.size), draws.n_leaves.ravel())
     top = _top_of_slot(draws.leaf.astype(np.int64))
     keys = tree << 32 | top

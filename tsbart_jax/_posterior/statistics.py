@@ -8,17 +8,26 @@ Rows = Float[np.ndarray, " row"]
 
 
 def mean_and_band(
-    draws: Float[np.ndarray, "*item draw"], level: float
-) -> Float[np.ndarray, "*item 3"]:
-    """The mean and the equal-tailed interval. It reorders `draws` in place."""
-    mean, ends, last = draws.mean(-1), [], draws.shape[-1] - 1
-    for share in ((1 - level) / 2, (1 + level) / 2):
+    draws: Float[np.ndarray, "*item draw"], level: float, median: bool = False
+) -> Float[np.ndarray, "*item statistic"]:
+    """The mean, the equal-tailed interval, and if asked the median. It reorders `draws`."""
+    mean, last = draws.mean(-1), draws.shape[-1] - 1
+
+    def quantile(share: float, start: int = 0, stop: int = last + 1) -> np.ndarray:
+        """The draws from `start` to `stop` must be those of these ranks, in any order."""
         below, part = divmod(share * last, 1)
-        # NumPy vectorises the selection of one rank, but not of several.
-        draws.partition(above := min(int(below) + 1, last), -1)
-        low = draws[..., : int(below) + 1].max(-1)
-        ends.append(low + part * (draws[..., above] - low))
-    return np.stack([mean, *ends], axis=-1)
+        above = min(int(below) + 1, last)
+        if start <= above < stop:  # NumPy vectorises the selection of one rank, but not of several
+            draws[..., start:stop].partition(above - start, -1)
+        low = draws[..., min(start, int(below)) : int(below) + 1].max(-1)
+        return low + part * (draws[..., above] - low)
+
+    if not median:
+        return np.stack([mean, quantile((1 - level) / 2), quantile((1 + level) / 2)], axis=-1)
+    # Selecting the median leaves each end of the interval in a half of its own.
+    middle, half = quantile(0.5), min(last // 2 + 1, last)
+    upper = quantile((1 + level) / 2, start=half * ((1 + level) / 2 * last >= half))
+    return np.stack([mean, quantile((1 - level) / 2, stop=half), upper, middle], axis=-1)
 
 
 def mixture_quantile(
@@ -57,8 +66,20 @@ def log_interval(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
     return near + np.log(-np.expm1(far - near))
 
 
-def concordance(time: Rows, event: Bool[np.ndarray, " row"], risk: Rows, weight: Rows) -> float:
-    """Harrell's C in O(n log^2 n). A censored subject outlives the events at the same time."""
+def concordance(
+    time: Rows, event: Bool[np.ndarray, " row"], risk: Rows, weight: Rows, entry: Rows | None = None
+) -> float:
+    """Harrell's C in O(n log^2 n). A censored subject outlives the events at the same time.
+
+    With `entry`, an event is set only against the subjects who were then at risk.
+    """
+    if entry is not None:
+        # A copy of each late subject, censored at entry and of negative weight, cancels the pairs
+        # that the subject was not yet there for.
+        late = entry > entry.min()
+        entry = np.minimum(entry, np.nextafter(time, -np.inf))
+        time, event = np.r_[time, entry[late]], np.r_[event, np.zeros(late.sum(), bool)]
+        risk, weight = np.r_[risk, risk[late]], np.r_[weight, -weight[late]]
     order = np.lexsort((~event, time))
     time, event, weight = time[order], event[order], weight[order]
     rank, n = np.unique(risk[order], return_inverse=True)[1], len(order)
@@ -80,6 +101,6 @@ def concordance(time: Rows, event: Bool[np.ndarray, " row"], risk: Rows, weight:
     for bit in range(int(rank.max()).bit_length()):
         right += (rank >> bit & 1) * later_weight(rank >> bit, (rank >> bit) - 1)
     pairs = (weight * event) @ later_weight(0 * rank, 0 * rank)
-    if pairs == 0:
+    if pairs <= 1e-12 * (weight @ event) * np.abs(weight).sum():
         raise ValueError("Concordance needs an event that another subject outlives. Add subjects.")
     return float((weight * event) @ right / pairs)

@@ -57,6 +57,10 @@ class Varying(abc.ABC):
         """The term itself, apart from any number that multiplies it in each row."""
         return self
 
+    def multiplier(self, design: Design) -> Float[np.ndarray, " #row"]:
+        """The number that multiplies `core` in each row."""
+        return np.ones(1)
+
     def mean(self, design: Design, n_draws: int) -> Float[np.ndarray, "row rank"]:
         """The coefficients' mean over the draws."""
         self.fill(design, out := np.empty((design.n_rows, self.rank, n_draws)))
@@ -77,6 +81,7 @@ class Surface:
     n_threads: int = 1
     # Gives the varying terms for large calls: in float32, and on an accelerator if there is one.
     accelerated: Callable[[], list[Varying]] | None = None
+    is_sum: bool = True  # whether its value is the sum of its terms
 
     @staticmethod
     def of(parts: list[Common | Varying], n_draws: int) -> "Surface":
@@ -89,7 +94,8 @@ class Surface:
         """One that gives the coefficients of several. Their values are each one's to give."""
         if len(surfaces) == 1:
             return surfaces[0]
-        return Surface([], [term for s in surfaces for term in s.varying], surfaces[0].n_draws)
+        terms = [term for surface in surfaces for term in surface.varying]
+        return Surface([], terms, surfaces[0].n_draws, is_sum=False)
 
     def averaged_at(self, position: Points) -> Points:
         """Where a random effect's variance is taken, for averages at these positions."""

@@ -11,12 +11,12 @@ from tsbart_jax._data.follow_up import read_entry
 from tsbart_jax._data.spells import read_subjects
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
-from tsbart_jax._posterior import groups, hazards, steps
+from tsbart_jax._posterior import hazards, steps
 from tsbart_jax._posterior.bands import Band, Support
 from tsbart_jax._posterior.by_period import Rates, SurvivalPosterior
 from tsbart_jax._posterior.curves import Curves
 from tsbart_jax._posterior.labels import Labels
-from tsbart_jax._posterior.surface import BLOCK_BYTES, AtPoints, Coefficients, CurveDraws, Surface
+from tsbart_jax._posterior.surface import BLOCK_BYTES, Coefficients, CurveDraws
 
 
 def by_rates(
@@ -63,7 +63,9 @@ def survival(
     """P(T > t), or P(T > t | T > given)."""
     points, (since, clause) = posterior.times(times), _given(posterior, given)
     table, elapsed, band = Table(X), posterior.periods.elapsed(points), band.on(Support.CHANCE)
-    labels = _labels(posterior, table, points, f"probability of survival{clause}", first=1)
+    labels = labels_from_origin(
+        posterior, table, points, f"probability of survival{clause}", first=1
+    )
     if subject is not None:
         return _along_paths(posterior, table, points, band, since, entry, subject, labels)
     if entry is not None:
@@ -89,7 +91,9 @@ def incidence(posterior: SurvivalPosterior, X: Any, times: Any, band: Band, give
     def chance(coefficients: Coefficients) -> CurveDraws:
         return hazards.incidence(periods, rates(coefficients), cause, elapsed, since)
 
-    labels = _labels(posterior, table, points, posterior.named(f"cumulative incidence{clause}"))
+    labels = labels_from_origin(
+        posterior, table, points, posterior.named(f"cumulative incidence{clause}")
+    )
     return posterior.summarise(table, points, band.on(Support.CHANCE), chance, labels)
 
 
@@ -102,26 +106,6 @@ def rmst(posterior: SurvivalPosterior, X: Any, times: Any, band: Band) -> Curves
     timeline = posterior.from_origin(points, first, smooth=True)
     labels = replace(posterior.labels(table, quantity), timeline=timeline)
     return posterior.summarise(table, points, band, alive, labels)
-
-
-def event_count(posterior: SurvivalPosterior, X: Any, times: Any, band: Band) -> Curves:
-    """The expected number of events by each time, for a subject who stays at risk."""
-    table, points = Table(X), posterior.times(times)
-    elapsed = posterior.periods.elapsed(points)
-
-    def chances(surface: Surface, position: Points) -> AtPoints:
-        probits = groups.curves(surface, posterior.link, position)
-        return lambda coefficients: posterior.link.mean(probits(coefficients))
-
-    by_cause = posterior.for_each_cause(groups.mean_rates if posterior.periods.rates else chances)
-
-    def count(coefficients: np.ndarray) -> CurveDraws:
-        each = np.array(by_cause(coefficients))
-        per_period = each.sum(0) if posterior.periods.rates else 1 - np.prod(1 - each, 0)
-        return hazards.cumulative(per_period, elapsed)
-
-    labels = _labels(posterior, table, points, "expected number of events")
-    return posterior.summarise(table, points, band.on(Support.POSITIVE), count, labels)
 
 
 def step_functions(
@@ -145,9 +129,10 @@ def step_functions(
     )
 
 
-def _labels(
+def labels_from_origin(
     posterior: SurvivalPosterior, table: Table, points: Points, quantity: str, first: float = 0
 ) -> Labels:
+    """For a quantity that is `first` at the start of follow-up."""
     return replace(posterior.labels(table, quantity), timeline=posterior.from_origin(points, first))
 
 

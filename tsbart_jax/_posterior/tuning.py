@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import interpolate, linalg, optimize, special
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._posterior import plots
 from tsbart_jax._stored import stored
 
@@ -62,6 +63,11 @@ class Tuning:
         ax.minorticks_off()
         ax.ticklabel_format(axis="y", useOffset=False)
         return plots.finish(ax, entries, "kappa (expected crossings)", "WAIC (lower is better)")
+
+    def check_stored(self) -> None:
+        """Each kappa has its score."""
+        invariants.positive(kappa=self.kappa)
+        invariants.shaped(np.shape(self.kappa), waic=self.waic, smoothed=self.smoothed)
 
 
 def chosen_position(tuning: Tuning) -> int:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.shards import Shards, Strips
 from tsbart_jax._mcmc.sweep import Model
@@ -42,6 +44,13 @@ class Shard:
     def n_cells(self) -> int:
         """Padding included."""
         return self.shape[0] * self.shape[1]
+
+    def check_stored(self) -> None:
+        """The codes are whole numbers, and the likelihood's data are numbers."""
+        invariants.require(self.bins.dtype.kind == "u", "the cells' codes are not whole numbers")
+        invariants.not_negative(knot=self.knot, probes=self.probes)
+        for array in jax.tree.leaves(self.likelihood):
+            invariants.require(not np.isnan(array).any(), "the likelihood's data have a NaN")
 
 
 class Site(NamedTuple):
@@ -118,6 +127,12 @@ class Problem:
             ),
         ]
 
+    def check_stored(self) -> None:
+        """Each cell is at one of the knots."""
+        invariants.finite(knots=self.knots)
+        for shard in self.shards:
+            invariants.require((shard.knot < len(self.knots)).all(), "a cell is at no knot")
+
 
 @stored("chain", "sweep states draws")
 @dataclass(frozen=True)
@@ -159,6 +174,17 @@ class Candidate:
             )
             for draws in (Draws.join(chain.draws) for chain in self.chains)
         ]
+
+    def check_stored(self) -> None:
+        """Each term's states and draws are of the sizes that the term gives them."""
+        invariants.positive(kappa=self.kappa)
+        for chain in self.chains:
+            for name, term in self.terms.items():
+                for carry in chain.states:
+                    if name in carry.state.terms:
+                        term.check_state(carry.state.terms[name])
+                for draws in chain.draws:
+                    term.check_draws(draws.terms.get(name, {}), len(draws))
 
 
 @stored(
@@ -212,3 +238,16 @@ class Job:
         """Where a chunk must end. These depend on no clock, so chunking changes no result."""
         later = [pause for pause in self.adaptations() if pause > sweep]
         return min([*later, (sweep // REFRESH_EVERY + 1) * REFRESH_EVERY, self.n_sweeps])
+
+    def check_stored(self) -> None:
+        """Each candidate has a problem, whose cells fit its chains' states."""
+        invariants.positive(n_draws=self.n_draws, thin=self.thin)
+        invariants.not_negative(n_warmup=self.n_warmup)
+        for candidate in self.candidates:
+            invariants.require(0 <= candidate.problem < len(self.problems), "a part is missing")
+            shards = self.problems[candidate.problem].shards
+            for chain in candidate.chains:
+                for shard, carry in zip(shards, chain.states, strict=False):
+                    by_cell = [carry.state.working.weight, *carry.state.values.values()]
+                    agree = {array.shape for array in by_cell} == {shard.shape}
+                    invariants.require(agree, "the cells do not fit the state of a chain")

@@ -92,7 +92,10 @@ def decode(node: Any, arrays: Members, foreign: list[Any]) -> Any:
         raise NewerFile(
             f"The file has a {kind!r} that is newer than this release. Upgrade tsbart-jax."
         )
-    return CLASSES[kind](**{fields[member]: value for member, value in members.items()})
+    record = CLASSES[kind](**{fields[member]: value for member, value in members.items()})
+    if hasattr(record, "check_stored"):
+        record.check_stored()
+    return record
 
 
 def fingerprint(value: Any) -> str:

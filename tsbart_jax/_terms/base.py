@@ -40,8 +40,11 @@ class Term(abc.ABC):
         """What is stored of one draw in `every`."""
         return {name: array[::every] for name, array in arrays.items()}
 
-    def check(self, states: list[Any], kept: list[Arrays]) -> None:  # noqa: B027
-        """Raise an error if a file's states or draws of this term would index out of bounds."""
+    def check_state(self, state: Any) -> None:  # noqa: B027
+        """Raise an error if a file's state of this term would index out of bounds."""
+
+    def check_draws(self, kept: Arrays, n_draws: int) -> None:  # noqa: B027
+        """Raise an error unless what a file kept of this term is that many draws of it."""
 
     def lane_needs(self, site: Site) -> dict[str, float]:
         """The bytes of one running lane, keyed by what would lower them."""

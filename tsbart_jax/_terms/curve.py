@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._mcmc.terms.curve import CurveSampler
 from tsbart_jax._model import cosines
@@ -58,3 +59,13 @@ class CurveTerm(Term):
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """It stays at its start, about which the other terms' draws then show."""
         return {"coefficients": np.tile(self.start, (n_draws, 1))}
+
+    def check_stored(self) -> None:
+        """Its start is a curve of its basis."""
+        invariants.finite(start=self.start, free=self.log_settings)
+        invariants.shaped((self.basis.rank,), start=self.start)
+        invariants.positive(median=self.median, constant=self.constant)
+
+    def check_draws(self, kept: Arrays, n_draws: int) -> None:
+        """Each draw has a coefficient for each function of the basis."""
+        invariants.shaped((n_draws, self.basis.rank), coefficients=kept["coefficients"])

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._data.arms import expected_arm
 from tsbart_jax._data.schema import Design
 from tsbart_jax._mcmc.terms.base import Sampler
@@ -45,6 +46,11 @@ class EffectTerm(Wrapper):
             for part in (inner if isinstance(inner, list) else [inner])
         ]
 
+    def check_stored(self) -> None:
+        """Propensities are chances."""
+        chances = (self.expected > 0) & (self.expected <= 1)
+        invariants.require(chances.all(), "a propensity is no chance")
+
 
 @dataclass(frozen=True)
 class Contrast(Varying):
@@ -60,7 +66,11 @@ class Contrast(Varying):
             out[:] = self.inner.coefficients
         else:
             self.inner.fill(design, out)
-        out *= (design.marks["arm"] - expected_arm(self.expected, design.codes))[:, None, None]
+        out *= self.multiplier(design)[:, None, None]
+
+    def multiplier(self, design: Design) -> np.ndarray:
+        """The arm less its propensity."""
+        return design.marks["arm"] - expected_arm(self.expected, design.codes)
 
     @property
     def core(self) -> Common | Varying:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._mcmc.terms.forest import MOVES, ForestSampler
 from tsbart_jax._mcmc.terms.native_forest import NativeForestSampler
 from tsbart_jax._model.basis import Basis
@@ -119,25 +120,32 @@ class ForestTerm(Term):
             )
         )
 
-    def check(self, states: list[Any], kept: list[Arrays]) -> None:
+    def check_stored(self) -> None:
         """The kernel checks again whatever it indexes by, but cannot name the file."""
-        prior, shape = self.tree_prior, (self.n_trees, self.max_leaves, self.width)
+        prior = self.tree_prior
         n_columns, flags = len(prior.n_codes), (prior.has_missing, prior.categorical)
         in_range = 0 <= prior.n_usable <= n_columns and 0 <= prior.max_depth <= MAX_DEPTH
         if not in_range or prior.n_codes.dtype != np.int32 or {*map(len, flags)} != {n_columns}:
             raise ValueError("the prior of the trees is out of range")
-        for forests in map(forests_in, kept):
-            forests.check_shapes(self.basis.rank)
-            forests.check_trees(n_columns)
-        for state in states:
-            forest = state.forest
-            found = [(a.shape, a.dtype) for a in jax.tree.leaves((forest, state.scale))]
-            wanted = [(shape[:2], "i4")] * 4 + [(shape, "f4"), ((*shape, self.width), "f4")]
-            wanted.append(((2,) if self.level_share else (), "f4"))
-            by_tree = state.tree_scales is None or state.tree_scales.shape == shape[::2]
-            if found != wanted or not by_tree or (forest.trees.leaf < 0).any():
-                raise ValueError("the state of a forest does not fit its settings")
-            Forests.pack(forest.trees, forest.leaves).check_trees(n_columns)
+        invariants.positive(tau0=self.tau0, n_trees=self.n_trees, max_leaves=self.max_leaves)
+
+    def check_draws(self, kept: Arrays, n_draws: int) -> None:
+        """Each draw has all its trees, and each tree is whole."""
+        forests = forests_in(kept)
+        invariants.shaped((n_draws, self.n_trees), n_leaves=forests.n_leaves)
+        forests.check_shapes(self.basis.rank)
+        forests.check_trees(self.tree_prior.n_codes)
+
+    def check_state(self, state: Any) -> None:
+        """The arrays have the sizes of the settings, and each tree is whole."""
+        forest, shape = state.forest, (self.n_trees, self.max_leaves, self.width)
+        found = [(a.shape, a.dtype) for a in jax.tree.leaves((forest, state.scale))]
+        wanted = [(shape[:2], "i4")] * 4 + [(shape, "f4"), ((*shape, self.width), "f4")]
+        wanted.append(((2,) if self.level_share else (), "f4"))
+        by_tree = state.tree_scales is None or state.tree_scales.shape == shape[::2]
+        if found != wanted or not by_tree or (forest.trees.leaf < 0).any():
+            raise ValueError("the state of a forest does not fit its settings")
+        Forests.pack(forest.trees, forest.leaves).check_trees(self.tree_prior.n_codes)
 
     def lane_needs(self, site: Site) -> dict[str, float]:
         """The host also holds copies. A device may hold the slots before and after each move."""

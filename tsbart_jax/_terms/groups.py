@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._mcmc import covariance
 from tsbart_jax._mcmc.terms.groups import CorrelatedGroups, TwoScaleGroups
 from tsbart_jax._mcmc.trades import MOST_COEFFICIENTS, WithForest, WithOuter
@@ -20,6 +21,8 @@ from tsbart_jax._running.chunk import CAPACITY
 from tsbart_jax._running.job import Site
 from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term, joined
+
+BOUNDED_AT = np.linspace(0, 1, 17)  # positions
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,10 @@ class Grouped(Term):
     @property
     def _mark(self) -> str:
         return "group"
+
+    @property
+    def _n_factors(self) -> int:
+        return self.basis.rank
 
     @abc.abstractmethod
     def _roots(self, chains: list[Arrays]) -> Float[np.ndarray, "rank factor draw"]:
@@ -99,10 +106,21 @@ class Grouped(Term):
         n_values = len(self.present) * self.basis.rank * n_draws / self.every
         return {"n_draws, or the number of groups": 5.0 * n_values}
 
+    def check_draws(self, kept: Arrays, n_draws: int) -> None:
+        """There is a mean and a covariance for each draw, and fewer departures."""
+        rank = self.basis.rank
+        invariants.positive(every=self.every)
+        invariants.shaped((n_draws, rank), mean=kept["mean"])
+        invariants.shaped((n_draws, rank, self._n_factors), root=kept.get("root"))
+        invariants.shaped((n_draws, 2), scale=kept.get("scale"))
+        invariants.not_negative(scale=kept.get("scale"))
+        n_kept = -(-n_draws // self.every)
+        invariants.shaped((n_kept, len(self.present), rank), departures=kept["departures"])
+
 
 @stored(
     "correlated group term",
-    "basis present every codes constant multipliers mark sizes of_leaves outer share",
+    "basis present every codes constant multipliers mark sizes of_leaves outer share bound",
 )
 @dataclass(frozen=True)
 class CorrelatedGroupTerm(Grouped):
@@ -114,10 +132,15 @@ class CorrelatedGroupTerm(Grouped):
     of_leaves: dict[str, Float[np.ndarray, "traded rank"]]  # as in `trades.WithForest`
     outer: dict[str, Int[np.ndarray, " group"]]  # each group's, in each term that it is nested in
     share: Float[np.ndarray, " group"] | None  # of treated rows, standardised
+    bound: float | None = None  # on the variance between groups, anywhere in the target's range
 
     @property
     def _mark(self) -> str:
         return self.mark
+
+    @property
+    def _n_factors(self) -> int:
+        return self.basis.rank + (self.share is not None)
 
     def sampler(self, site: Site) -> CorrelatedGroups:
         """It trades with forests and with outer groups."""
@@ -128,19 +151,42 @@ class CorrelatedGroupTerm(Grouped):
             sizes=self.sizes.astype(np.float32),
             mean_squares=(self.basis(EVEN) ** 2).mean(0).astype(np.float32),
             share=None if self.share is None else self.share.astype(np.float32),
+            bounded=self._bounded,
         )
+
+    @property
+    def _bounded(self) -> Float[np.ndarray, "point rank"] | None:
+        """The basis at the points where the variance is bounded, in units that make the bound 1."""
+        if self.bound is None:
+            return None
+        return (self.basis(BOUNDED_AT) / np.sqrt(self.bound)).astype(np.float32)
 
     def _roots(self, chains: list[Arrays]) -> np.ndarray:
         return joined(chains, "root")
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """With no tilt."""
-        root = draw_roots(rng, n_draws, self.sizes)
+        root = draw_roots(rng, n_draws, self.sizes, self._bounded)
         return self._drawn(rng, root, {"root": root})
 
+    def check_stored(self) -> None:
+        """The priors' scales are positive."""
+        invariants.positive(sizes=self.sizes, bound=self.bound)
+        invariants.shaped((self.basis.rank,), sizes=self.sizes)
 
-def draw_roots(rng: np.random.Generator, n_draws: int, sizes: np.ndarray) -> np.ndarray:
-    """Cholesky factors of covariances from the prior, as (draw, rank, rank)."""
+
+def draw_roots(
+    rng: np.random.Generator, n_draws: int, sizes: np.ndarray, bounded: np.ndarray | None = None
+) -> np.ndarray:
+    """Cholesky factors of covariances from the prior, as (draw, rank, rank).
+
+    A draw is made again if it gives any row of `bounded` a variance above 1.
+    """
+    if bounded is not None:
+        root = draw_roots(rng, n_draws, sizes)
+        while (over := ((bounded @ root) ** 2).sum(2).max(1) > 1).any():
+            root[over] = draw_roots(rng, int(over.sum()), sizes)
+        return root
     normals = rng.standard_normal((n_draws, int(covariance.NU) + len(sizes) - 1, len(sizes)))
     root = np.linalg.cholesky(np.linalg.inv(normals.swapaxes(1, 2) @ normals))
     return np.sqrt(covariance.NU) * (sizes * rng.standard_normal(root.shape[:2]))[..., None] * root

@@ -30,9 +30,13 @@ class Wrapper(Term):
         """The other term's."""
         return self.term.thinned(arrays, every)
 
-    def check(self, states: list[Any], kept: list[Arrays]) -> None:
+    def check_state(self, state: Any) -> None:
         """The other term's."""
-        self.term.check(states, kept)
+        self.term.check_state(state)
+
+    def check_draws(self, kept: Arrays, n_draws: int) -> None:
+        """The other term's."""
+        self.term.check_draws(kept, n_draws)
 
     def lane_needs(self, site: Site) -> dict[str, float]:
         """The other term's."""

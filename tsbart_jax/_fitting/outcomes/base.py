@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.outcomes import read_outcome
@@ -17,7 +18,7 @@ from tsbart_jax._fitting.settings import Settings
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.posterior import Posterior, Sampled
-from tsbart_jax._running.job import Shard
+from tsbart_jax._running.job import Problem, Shard
 from tsbart_jax._terms.base import Term
 
 if TYPE_CHECKING:  # a fit holds its outcome
@@ -53,6 +54,11 @@ class Outcome(abc.ABC):
     further: ClassVar[tuple[str, ...]] = ()  # the arguments of `fit` that only it takes
     traced: ClassVar[tuple[str, ...]] = ()  # what `trace_` shows of the likelihood's report
 
+    @property
+    def log_widths(self) -> float:
+        """What to take off the traced log likelihood, to make it a density per unit of time."""
+        return 0.0
+
     @classmethod
     @abc.abstractmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
@@ -77,6 +83,10 @@ class Outcome(abc.ABC):
     def posterior(self, sampled: Sampled) -> Posterior:
         """What predicts from these draws."""
 
+    def posterior_of_fit(self, sampled: Sampled, fit: "Fit") -> Posterior:
+        """The same, for a posterior that must also know something of the training data."""
+        return self.posterior(sampled)
+
     def attributes(self, target: Target) -> dict[str, Any]:
         """What the fitted estimator shows of it."""
         return {}
@@ -95,6 +105,10 @@ class Outcome(abc.ABC):
         overlap.check_repeats(rows, findings)
         overlap.check_arms(rows, findings, overlap.apart_along_target)
 
+    def spreads(self, fit: "Fit") -> dict[str, np.ndarray]:
+        """The (chain, draw) traces of any spreads to diagnose that the fit does not trace."""
+        return {}
+
     def concerns(self, fit: "Fit") -> list[str]:
         """Warnings about the chains, besides those for any outcome."""
         return []
@@ -102,3 +116,7 @@ class Outcome(abc.ABC):
     def misfits(self, fit: "Fit") -> list[str]:
         """Warnings that the model does not suit the data."""
         return []
+
+    def check_parts(self, target: Target, problems: list[Problem]) -> None:
+        """Raise an error unless a file's target and problems are this outcome's."""
+        invariants.require(len(problems) == 1, "the outcome does not fit its chains")

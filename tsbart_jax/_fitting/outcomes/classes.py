@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from tsbart_jax import _invariants as invariants
+from tsbart_jax._checks import some, warn
 from tsbart_jax._data import hosts
-from tsbart_jax._data.classes import check_sizes, class_numbers, learn_classes
+from tsbart_jax._data.classes import check_sizes, class_numbers, learn_classes, sorted_order
 from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.outcomes import read_outcome
 from tsbart_jax._data.rows import Data
@@ -22,6 +24,7 @@ from tsbart_jax._fitting.targeted import blank_columns, read_rows
 from tsbart_jax._posterior.classes import ClassPosterior
 from tsbart_jax._posterior.links import Link, Probit
 from tsbart_jax._posterior.posterior import Sampled
+from tsbart_jax._running.job import Problem
 from tsbart_jax._stored import stored
 
 
@@ -69,7 +72,24 @@ class Classes(Outcome):
         facts = {"response": f"{column.name}: {tally}"}
         if n_classes > 2:
             facts["classes"] = "ordered" if column.ranked else "not ordered"
+        outcome = outcome._listed(settings.sort_classes)
         return Reading(rows, outcome, problems, sampler, Findings(facts))
+
+    def _listed(self, sort: bool | None) -> "Classes":
+        """The same model, with its classes sorted if that was asked for."""
+        order = sorted_order(list(self.classes))
+        if sort:
+            chain = np.argsort(order)[self.chain].tolist()
+            return replace(self, classes=self.classes[order], chain=chain)
+        if sort is None and order != sorted(order):
+            warn(
+                f"The classes of {self.name!r} are ordered, so classes_ and the columns of "
+                f"predict_proba go {some(self.classes)}. scikit-learn's scorers and "
+                "cross_val_predict assume that they are sorted, and would read the wrong columns. "
+                "Set sort_classes=True to sort them, which leaves the model as it is, or "
+                "sort_classes=False to keep this order."
+            )
+        return self
 
     @classmethod
     def blank(cls, settings: Settings, table: Table) -> tuple[Schema, Target, Outcome]:
@@ -94,3 +114,9 @@ class Classes(Outcome):
     def attributes(self, target: Target) -> dict[str, Any]:
         """The classes."""
         return {"classes_": self.classes}
+
+    def check_parts(self, target: Target, problems: list[Problem]) -> None:
+        """The chain lists every class once, and has a problem for each but the last."""
+        once = sorted(self.chain) == list(range(len(set(map(repr, self.classes)))))
+        agree = len(self.classes) == len(self.chain) == len(problems) + 1
+        invariants.require(once and agree, "the classes do not fit their chains")

@@ -1,9 +1,10 @@
 """A continuous outcome."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import warn
 from tsbart_jax._data import hosts
 from tsbart_jax._data.findings import Findings, Flag
@@ -19,7 +20,7 @@ from tsbart_jax._fitting.baseline import normal_baseline
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.outcomes.base import Arranged, Outcome, Reading
 from tsbart_jax._fitting.settings import Settings
-from tsbart_jax._fitting.targeted import blank_columns, read_rows
+from tsbart_jax._fitting.targeted import blank_columns, mean_precision, read_rows
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.spread import NoiseBasis, noise_basis
 from tsbart_jax._posterior.continuous import ContinuousPosterior
@@ -31,7 +32,7 @@ from tsbart_jax._stored import stored
 RUNAWAY = 10  # times sd(y), for the forest's scale
 
 
-@stored("continuous outcome", "scale noise_basis")
+@stored("continuous outcome", "scale noise_basis mean_precision")
 @dataclass(frozen=True)
 class Continuous(Outcome):
     """The mean is the latent, in the response's units."""
@@ -39,6 +40,7 @@ class Continuous(Outcome):
     estimator, traced = "TSBARTRegressor", ("sigma", "df", "noise_spread")
     scale: Scale
     noise_basis: NoiseBasis | None = None
+    mean_precision: float | None = None  # of any precision weights: sigma is for such a row
 
     @classmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
@@ -48,7 +50,9 @@ class Continuous(Outcome):
         # With heavy tails, wild values must not set the units, the axis or the priors.
         tame = winsorised(column, weight) if student else column
         rows = read_rows(settings, data, tame.values)
-        scale = learn_scale(tame, weight, settings.rounded_to)
+        # What a row says of the mean, which for copies is their number.
+        information = weight if rows.precision is None else rows.precision
+        scale = learn_scale(tame, information, settings.rounded_to)
         response = scale.standardise(column.values)
         width = scale.widths(column.values) / scale.spread
         n_rounded, n_exact = hosts.total([rows.weight @ (width > 0), rows.weight @ (width == 0)])
@@ -63,18 +67,21 @@ class Continuous(Outcome):
         typical, basis = scale.standardise(tame.values), None
         features = list(rows.schema.usable.values())
         residuals, sigma = linear_residuals(
-            features, rows.design.codes, rows.position, typical, weight
+            features, rows.design.codes, rows.position, typical, information
         )
         findings = Findings(facts)
-        check_response(column, residuals, weight, student, findings)
+        # An imprecise response may well be far from the others.
+        tolerant = student or rows.precision is not None
+        residuals = residuals * np.sqrt(information / weight)
+        check_response(column, residuals, weight, tolerant, findings)
         if settings.rounded_to is None:
             check_counts(column, weight, findings)
         check_fixed(column, rows, findings)
-        terms, offset = normal_baseline(settings, rows, typical)
+        terms, offset = normal_baseline(settings, replace(rows, weight=information), typical)
         if settings.variance != "constant":
             mass = hosts.total(np.bincount(rows.knot, weight, len(rows.knots)))
             basis = noise_basis(rows.knots, mass, bool(rows.target.axis.period))
-        outcome = cls(scale, basis)
+        outcome = cls(scale, basis, None if rows.precision is None else mean_precision(data))
         packed = outcome.arrange(
             settings, rows, response - offset, sigma, width if n_rounded else None
         )
@@ -116,8 +123,18 @@ class Continuous(Outcome):
     def posterior(self, sampled: Sampled) -> ContinuousPosterior:
         """With what describes the noise."""
         return ContinuousPosterior.of(
-            sampled, self.link, self.scale.name, self.scale, self.noise_basis
+            sampled, self.link, self.scale.name, self.scale, self.noise_basis, self.mean_precision
         )
+
+    def spreads(self, fit: Fit) -> dict[str, np.ndarray]:
+        """A noise that changes is diagnosed at the start, the middle and the end of the target."""
+        if self.noise_basis is None:
+            return {}
+        trace, target = fit.trace(), fit.target
+        values = np.linspace(target.axis.low, target.axis.high, 3)
+        ratios = np.exp(self.noise_basis(target.position(values)) @ trace["noise_curve"].mT)
+        names = [f"sigma at {text}" for text in target.describe(values)]
+        return dict(zip(names, trace["sigma"] * ratios.swapaxes(0, 1), strict=True))
 
     def concerns(self, fit: Fit) -> list[str]:
         """A forest that runs away."""
@@ -134,6 +151,10 @@ class Continuous(Outcome):
     def misfits(self, fit: Fit) -> list[str]:
         """Skew, wild values, uneven noise, and a mean curve that misses."""
         return misfit.of_response(fit, self.scale.name)
+
+    def check_stored(self) -> None:
+        """Precisions are positive."""
+        invariants.positive(mean_precision=self.mean_precision)
 
 
 class Embedded(Continuous):

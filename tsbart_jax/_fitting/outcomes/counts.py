@@ -1,10 +1,11 @@
 """Counts of events, in proportion to an exposure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._data import hosts
 from tsbart_jax._data.collapse import Tally
 from tsbart_jax._data.counts import read_counts, read_exposure
@@ -31,6 +32,10 @@ from tsbart_jax._stored import stored
 from tsbart_jax._terms.base import Term
 from tsbart_jax._terms.fixed import FixedTerm
 
+# The groups' variance may exceed that of their crude log rates by this much, or by this much for
+# each group if that is more.
+LEAST_SLACK, SLACK_PER_GROUP = 3.0, 0.25
+
 
 @stored("count outcome", "name centre")
 @dataclass(frozen=True)
@@ -39,11 +44,11 @@ class Counts(Outcome):
 
     estimator, traced = "TSBARTCounts", ("dispersion",)
     name: Any
-    centre: float = 0.0  # the logarithm of the overall rate
+    centre: float = 0.0  # the logarithm of a typical rate
 
     @classmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
-        """Centre the rates on the overall one."""
+        """Centre the rates on a typical one."""
         refuse_noise_prior(settings, "A model of counts")
         table, column = data.table, read_counts(data.table, data.y)
         exposure, findings = np.ones(table.n_rows), Findings()
@@ -64,7 +69,10 @@ class Counts(Outcome):
         if n_idle:
             findings.facts["rows with no exposure"] = f"{n_idle:,.0f}, which say nothing of a rate"
         data = data._replace(weight=data.weight * (exposure > 0))
-        count, expected = column.values[data.kept], exposure[data.kept] * n_events / total
+        count, weight, exposure = (a[data.kept] for a in (column.values, data.weight, exposure))
+        rate, everywhere = n_events / total, np.zeros(len(count), int)
+        rate *= np.exp(_log_ratios(everywhere, 1, weight, count, rate * exposure)[0])
+        expected = rate * exposure
         rows = read_rows(settings, data, np.log((count + 1) / (expected + 1)))
         terms, fixed = _baseline(settings, rows, count, expected)
         offset, start = np.log(expected) + fixed, np.float32(FIRST)
@@ -76,7 +84,12 @@ class Counts(Outcome):
             return NegativeBinomial(copies, count, offset, start if learned else None)
 
         packed = shards.pack(rows, shards.distinct_rows(rows, np.stack([count, offset])), build)
-        outcome = cls(column.name, float(np.log(n_events / total)))
+        outcome = cls(column.name, float(np.log(rate)))
+        bounds = {
+            mark: _bound_on_variance(rows.design.marks[mark], weight, count, expected)
+            for mark in rows.schema.groupings
+        }
+        rows = replace(rows, variance_bounds=bounds)
         return Reading(rows, outcome, [Arranged(packed, terms)], "surrogate", findings)
 
     @classmethod
@@ -99,6 +112,10 @@ class Counts(Outcome):
         """Overdispersion that a Poisson model was left to chase, and a mean curve that misses."""
         return misfit.overdispersed(fit, self.name) or misfit.of_counts(fit)
 
+    def check_stored(self) -> None:
+        """The typical rate is finite."""
+        invariants.finite(centre=self.centre)
+
 
 def _baseline(
     settings: Settings, rows: Rows, count: Points, expected: Points
@@ -115,7 +132,7 @@ def _baseline(
     if settings.baseline == "mean":
         curve = Baseline(rows.knots, log_ratio, periodic=periodic)
         return {"offset": FixedTerm(curve)}, curve(rows.position)
-    log_ratio = np.log((events + 2) / (due + 2))
+    log_ratio = _log_ratios(rows.knot, len(rows.knots), rows.weight, count, expected)
     mean = expected * np.exp(log_ratio[rows.knot])
     precision, error = mean / (1 + FIRST * mean), count / mean - 1
     weight, slope, squares, n_rows = by_knot(
@@ -127,3 +144,37 @@ def _baseline(
     )
     smooth = fit_smooth(totals, periodic)
     return {"baseline": curve_term(smooth, weight * np.exp(-2 * smooth.log_settings[2]))}, 0.0
+
+
+def _log_ratios(
+    number: Numbers, n_sets: int, weight: Points, count: Points, expected: Points
+) -> Points:
+    """The log of observed over expected in each numbered set of rows, by negative binomial fits.
+
+    A plain ratio of totals is decided by the row with the largest exposure, and may be far from
+    every other row's. Here no row counts for more than a few events. Two more events, observed and
+    expected, keep the ratio of an empty set finite.
+    """
+    log_ratio = np.zeros(n_sets)
+    for _ in range(50):
+        mean = expected * np.exp(log_ratio[number])
+        share = weight / (1 + FIRST * mean)
+        seen, due = hosts.total([np.bincount(number, share * a, n_sets) for a in (count, mean)])
+        step = np.log(
+            (seen + 2 / (1 + 2 * FIRST)) / (due + 2 * np.exp(log_ratio) / (1 + 2 * FIRST))
+        )
+        log_ratio += 0.7 * step  # a whole step can swing from side to side
+        if np.abs(step).max() < 1e-3:
+            break
+    return log_ratio
+
+
+def _bound_on_variance(group: Numbers, weight: Points, count: Points, expected: Points) -> float:
+    """The most that the variance between groups may be, on the log scale.
+
+    A new group's mean rate is exp(variance / 2) times the median's. A few groups hardly rule out a
+    huge variance, so without a bound a single draw from the prior's tail would decide that mean.
+    """
+    events, due = (np.bincount(group, weight * a)[1:] for a in (count, expected))
+    crude = np.log((events + 0.5) / (due + 0.5)).var()
+    return float(crude + max(LEAST_SLACK, SLACK_PER_GROUP * len(events)))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import some
 from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
@@ -16,7 +17,7 @@ from tsbart_jax._data.layout import number_distinct
 from tsbart_jax._data.periods import Periods
 from tsbart_jax._data.rows import Data, Rows
 from tsbart_jax._data.schema import Schema, learn_schema
-from tsbart_jax._data.spells import events_recur, join_spells, read_subjects
+from tsbart_jax._data.spells import causes_outlasted, join_spells, read_subjects
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points, Target
 from tsbart_jax._data.warps import Distribution
@@ -32,13 +33,14 @@ from tsbart_jax._model.basis import Basis
 from tsbart_jax._posterior.by_period import SurvivalPosterior
 from tsbart_jax._posterior.links import Link, Probit
 from tsbart_jax._posterior.posterior import Sampled
+from tsbart_jax._running.job import Problem
 from tsbart_jax._stored import stored
 
 FIRST_EVENT = "the average hazard and survival are those of a first event; see predict_event_count"
 NO_FRAILTY = "a subject's are taken as independent. If some are prone to them, set groups="
 
 
-@stored("survival outcome", "periods causes recurrent")
+@stored("survival outcome", "periods causes recurrent final_causes event_widths")
 @dataclass(frozen=True)
 class Survival(Outcome):
     """The mean is a period's hazard. Each of the `causes`, if there are any, has its own model."""
@@ -47,6 +49,13 @@ class Survival(Outcome):
     periods: Periods
     causes: list[Any] = field(default_factory=list)
     recurrent: bool = False  # whether anyone was still followed after an event
+    final_causes: list[bool] | None = None  # whether each ends follow-up; None before release 0.4
+    event_widths: float = 0.0  # the sum of the logs of the widths of the events' periods
+
+    @property
+    def log_widths(self) -> float:
+        """An older file has 0, and so keeps its WAIC per period."""
+        return self.event_widths
 
     @classmethod
     def read(cls, settings: Settings, data: Data) -> Reading:
@@ -65,7 +74,8 @@ class Survival(Outcome):
         target = _target(settings, follow_up.time_name, follow_up.time.units, periods.ends)
         design = schema.design(table, kept)
         people = [design.marks[mark] for mark in schema.groupings] if subject is None else [subject]
-        recurrent = any(events_recur(whose.astype(np.int64), follow_up) for whose in people)
+        outlasted = {k for whose in people for k in causes_outlasted(whose.astype(int), follow_up)}
+        recurrent = bool(outlasted)
         rows = Rows(
             schema=schema,
             target=target,
@@ -91,7 +101,9 @@ class Survival(Outcome):
             for by_shard, offset in zip(tallies, offsets, strict=True)
         ]
 
-        outcome = cls(periods, causes, recurrent)
+        final_causes = [k + 1 not in outlasted for k in range(len(causes))]
+        event_widths = hosts.total(weight @ periods.log_widths(exposures, target.units))
+        outcome = cls(periods, causes, recurrent, final_causes, float(event_widths))
         findings = outcome._describe(
             counts, subject, hosts.total(weight @ (follow_up.event > counted))
         )
@@ -142,8 +154,14 @@ class Survival(Outcome):
 
     def posterior(self, sampled: Sampled) -> SurvivalPosterior:
         """With each cause's terms apart."""
-        further = self.periods, self.causes, sampled.surfaces, self.recurrent
-        return SurvivalPosterior.of(sampled, self.link, "hazard per period", *further)
+        further = self.periods, self.causes, sampled.surfaces, self.recurrent, self.final_causes
+        return SurvivalPosterior.of(sampled, self.link, "hazard per period", *further, False)
+
+    def posterior_of_fit(self, sampled: Sampled, fit: Fit) -> SurvivalPosterior:
+        """Files of every release show in their histories whether anyone entered late."""
+        histories = [shard.likelihood.units for shard in fit.job.problems[0].shards]
+        delayed = any(np.any(each.start) or np.any(each.before) for each in histories)
+        return replace(self.posterior(sampled), delayed=delayed)
 
     def targets_of(self, table: Table, schema: Schema, target: Target) -> np.ndarray:
         """Every row has every period."""
@@ -168,6 +186,15 @@ class Survival(Outcome):
             "grid_": target.units.present(ends.copy()),
             "unique_times_": target.units.present(times),
         }
+
+    def check_parts(self, target: Target, problems: list[Problem]) -> None:
+        """The target's grid is the periods' end points, and each cause has a problem."""
+        invariants.finite(event_widths=self.event_widths)
+        same = np.array_equal(target.grid, self.periods.ends)
+        invariants.require(same, "the periods are not those of the target")
+        invariants.shaped(problems[0].knots.shape, ends=self.periods.ends)
+        invariants.require(len(problems) == max(len(self.causes), 1), "a cause lacks its chains")
+        invariants.shaped((len(self.causes),), final_causes=self.final_causes)
 
 
 def _spells(data: Data, causes: list[Any]) -> tuple[Any, FollowUp, np.ndarray | None]:

@@ -16,6 +16,7 @@ from tsbart_jax._stored import stored
 
 POISSON = 1e-12  # a dispersion that adds a millionth to the variance of a count of a million
 LEAST, FIRST = 1e-8, 0.3  # of a dispersion that is learned. Its root has a unit exponential prior
+SHORT_STEP = 0.04  # within this, four terms of a series are as exact as float32's direct sum
 LONGEST_STEP = 2.0  # of the log rate, that a quadratic asks for while nothing tests it
 
 Scalar = Float[Array, ""]
@@ -56,13 +57,17 @@ class NegativeBinomial(Approximated):
     def correction(self, working: Working, shards: Shards) -> Correction:
         """Taken from the reference, so that it keeps its digits at any count."""
         at, dispersion = working.extra.reference, working.extra.parameter
-        share = _share(jnp.exp(self.offset + at.fit), dispersion)
+        mean = jnp.exp(self.offset + at.fit)
+        excess = 1 + dispersion * mean
+        slope = self.copies * (self.count - mean) / excess - at.slope
+        # `_bend` is the same for the share 1 - s and the opposite step, and is exact for a small s.
+        sign = jnp.where(excess < 2, jnp.float32(1), -1)
+        share = jnp.minimum(dispersion * mean, 1) / excess
 
         def errors(residual: Values) -> Values:
             step = jnp.where(self.copies > 0, working.fit(residual) - at.fit, 0)
-            spent = (self.count + 1 / dispersion) * jnp.log1p(share * jnp.expm1(step))
-            exact = self.copies * (self.count * step - spent)
-            return exact - step * (at.slope - step * working.weight / 2)
+            bend = self.copies * (self.count + 1 / dispersion) * _bend(share, sign * step)
+            return step * (slope + step * working.weight / 2) - bend
 
         return Correction(errors, shards, working.extra.n_blocks, working.extra.waived)
 
@@ -90,8 +95,11 @@ class NegativeBinomial(Approximated):
         """Up to a constant: the saturated chance, less half the deviance (Loader, 2000)."""
         mean, count, size = jnp.exp(self.offset + fit), self.count, 1 / dispersion
         gap = count - mean
-        deviance = count * jnp.where(count > 0, _log_ratio(count, mean, gap), 0)
-        deviance -= (count + size) * _log_ratio(count + size, mean + size, gap)
+        # The usual two terms each grow with the count, and nearly cancel. These two do not.
+        shrink = (mean + size) / (count + size)
+        of_count = _log_ratio(count * shrink, mean, gap * (size / (count + size)))
+        deviance = count * jnp.where(count > 0, of_count, 0)
+        deviance -= size * _log_ratio(count + size, mean + size, gap)
         saturated = _stirling_error(count + size) - _stirling_error(size)
         return saturated - jnp.log1p(dispersion * count) / 2 - deviance
 
@@ -115,8 +123,12 @@ def log_prior(dispersion: Scalar) -> Scalar:
     return jnp.log(dispersion) / 2 - jnp.sqrt(dispersion)
 
 
-def _share(mean: Values, dispersion: Scalar) -> Values:
-    return dispersion * mean / (1 + dispersion * mean)
+def _bend(share: Values, step: Values) -> Values:
+    """log(1 + share (exp(step) - 1)) less its tangent at 0; for a short step, by its series."""
+    variance = share * (1 - share)
+    series = 1 + step / 3 * (1 - 2 * share + step / 4 * (1 - 6 * variance))
+    direct = jnp.log1p(share * jnp.expm1(step)) - share * step
+    return jnp.where(jnp.abs(step) < SHORT_STEP, variance * step**2 / 2 * series, direct)
 
 
 def _log_ratio(top: Values, bottom: Values, gap: Values) -> Values:

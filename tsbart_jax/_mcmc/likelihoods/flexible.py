@@ -23,7 +23,7 @@ REACHES = (1.0, 0.5, 0.1, 0.01)  # of a Newton step: the short ones stand even f
 Scalar = Float[Array, ""]
 
 
-@stored("flexible likelihood", "noise count recorded basis start_df")
+@stored("flexible likelihood", "noise count recorded basis start_df precision")
 class Flexible(Normal):
     """A cell holds `count` copies of one row.
 
@@ -35,6 +35,7 @@ class Flexible(Normal):
     recorded: Float[Any, "block cell"]
     basis: Float[Any, "#block rank #cell"] | None
     start_df: Float[Any, ""] | None
+    precision: Float[Any, "block cell"] | None = None  # known, and divides a cell's variance
 
     @property
     def reweighs(self) -> bool:
@@ -52,11 +53,15 @@ class Flexible(Normal):
         if self.basis is not None:
             curve = jnp.full(self.basis.shape[1], 1e-2, jnp.float32)
             extra |= {"curve": curve, "amplitude": jnp.float32(AMPLITUDE)}
-        return self._start(self.count, self.recorded, **extra)
+        return self._start(self._precise(self.count), self.recorded, **extra)
 
     def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """Draw the degrees of freedom and the gamma variables, then the curve, then sigma."""
-        extra, squares, mass = dict(working.extra), (self.recorded - fit) ** 2, self.count
+        extra, squares, mass = (
+            dict(working.extra),
+            self._precise((self.recorded - fit) ** 2),
+            self.count,
+        )
         if self.start_df is not None:
             sizes = squares * jnp.exp(-2 * self.log_sd(working))
             extra["df"] = df = self._draw_df(stream.branch(0), extra["df"], sizes, shards)
@@ -71,11 +76,13 @@ class Flexible(Normal):
             )
             mass = mass * jnp.exp(-2 * self._along(extra["curve"]))
         sigma = self._sigma(stream.branch(3), working, shards.total(mass * squares))
-        return Working(mass, working.response, sigma, extra)
+        return Working(self._precise(mass), working.response, sigma, extra)
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """Log densities, with the gamma variables integrated out."""
         log_sd = self.log_sd(working)
+        if self.precision is not None:
+            log_sd = log_sd - jnp.log(self.precision) / 2
         errors = (self.recorded - fit) * jnp.exp(-log_sd)
         density = (
             log_density(errors)
@@ -94,6 +101,8 @@ class Flexible(Normal):
     def errors(self, working: Working, fit: np.ndarray) -> Errors:
         """As normal scores."""
         error = (self.recorded - fit) / working.sigma / np.exp(working.extra.get("by_cell", 0))
+        if self.precision is not None:
+            error = error * np.sqrt(self.precision)
         if self.basis is not None:
             error = error * np.exp(-working.extra["curve"] @ self.basis)
         if self.start_df is not None:
@@ -107,6 +116,9 @@ class Flexible(Normal):
             self.unit_weight,
             self.recorded.ravel(),
         )
+
+    def _precise(self, values: Values) -> Values:
+        return values if self.precision is None else values * self.precision
 
     def _along(self, curve: Float[Array, " rank"]) -> Array:
         assert self.basis is not None

@@ -70,7 +70,7 @@ class Normal(Observed):
         return jnp.maximum(self.noise.draw(stream, squares), working.extra["floor"])
 
 
-@stored("normal likelihood", "noise weight mean unit_cell unit_response unit_count")
+@stored("normal likelihood", "noise weight mean unit_cell unit_response unit_count unit_precision")
 class Gaussian(Normal):
     """Each cell holds the total weight and the mean of its rows, less any fixed curve."""
 
@@ -79,6 +79,7 @@ class Gaussian(Normal):
     unit_cell: Int[Any, " unit"]
     unit_response: Float[Any, " unit"]
     unit_count: Float[Any, " unit"]
+    unit_precision: Float[Any, " unit"] | None = None  # its variance is sigma^2 over this
 
     @property
     def unit_weight(self) -> Float[Any, " unit"]:
@@ -97,12 +98,15 @@ class Gaussian(Normal):
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """Normal log densities."""
-        errors = (self.unit_response - take(fit, self.unit_cell)) / working.sigma
-        return log_density(errors) - jnp.log(working.sigma)
+        sd = working.sigma
+        if self.unit_precision is not None:
+            sd = sd / jnp.sqrt(jnp.where(self.unit_count > 0, self.unit_precision, 1))
+        return log_density((self.unit_response - take(fit, self.unit_cell)) / sd) - jnp.log(sd)
 
     def errors(self, working: Working, fit: np.ndarray) -> Errors:
         """Of each unit."""
         error = (self.unit_response - fit.ravel()[self.unit_cell]) / working.sigma
+        error *= 1 if self.unit_precision is None else np.sqrt(self.unit_precision)
         return Errors(
             self.unit_cell, error, np.ones(len(error)), self.unit_count, self.unit_response
         )

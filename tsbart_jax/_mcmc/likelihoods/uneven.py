@@ -12,7 +12,7 @@ from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._stored import stored
 
 
-@stored("uneven likelihood", "noise count recorded basis start_df")
+@stored("uneven likelihood", "noise count recorded basis start_df precision")
 class Uneven(Flexible):
     """`terms.noise` draws the forest's part of log sigma, "by_cell".
 

@@ -11,7 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._mcmc import covariance, scale, trades
 from tsbart_jax._mcmc.cells import Cells, contract
@@ -129,10 +129,15 @@ class Groups(Sampler):
 
 
 class CorrelatedGroups(Groups):
-    """With the whole covariance of `covariance`."""
+    """With the whole covariance of `covariance`.
+
+    With `bounded`, the prior is cut off where any row of that has a variance above 1. Every update
+    is made as if it were not, and refused if it crosses the bound, which is a Metropolis step.
+    """
 
     sizes: Float[Any, " rank"]  # the scales of the sds' priors
     mean_squares: Float[Any, " rank"]  # of the basis functions
+    bounded: Float[Any, "point rank"] | None = None
 
     def whiten(self, state: GroupState) -> Square:
         """It is part of the state."""
@@ -157,6 +162,8 @@ class CorrelatedGroups(Groups):
         whiten, d_squared = covariance.draw(
             stream.branch(0), state["whiten"], self.sizes, jnp.concatenate(scores), n, accelerator
         )
+        if self.bounded is not None:
+            whiten = jnp.where(self._within_bound(whiten), whiten, state["whiten"])
         curves, prior = state["curves"], 2 * d_squared / self.sizes**2
         slope = (curves * self._sums(given.residual, basis)).sum(0) / given.sigma**2
         curvature = (curves[:, :, None] * state["gram"] * curves[:, None]).sum(0) / given.sigma**2
@@ -170,9 +177,16 @@ class CorrelatedGroups(Groups):
         )
         change = jnp.where(given.weight > 0, self._gather(curves * step[None], basis), 0)
         stands = given.allows(change, uniforms[1])
+        if self.bounded is not None:
+            stands &= self._within_bound(whiten / (1 + step)[None])
         ratio = jnp.where(stands, 1 + step, 1)
         scaled = {name: state[name] * ratio for name in ("curves", "mean", "tilt") if name in state}
         return state | scaled | {"whiten": whiten / ratio[None]}, value + stands * change
+
+    def _within_bound(self, whiten: Square) -> Bool[Array, ""]:
+        assert self.bounded is not None
+        loadings = contract("pk,kj->pj", self.bounded, covariance.root_of(whiten))
+        return (loadings**2).sum(1).max() <= 1
 
     def record(self, state: GroupState) -> Any:
         """The curves, their mean, and a root of a new group's covariance."""
