@@ -4,6 +4,7 @@
 """
 
 import argparse
+import itertools
 import json
 from pathlib import Path
 
@@ -21,8 +22,9 @@ from tsbart_jax import (
 )
 from tsbart_jax._data.rows import Data
 from tsbart_jax._data.table import Table
+from tsbart_jax._engines.accelerator import Gpu, Tpu
 from tsbart_jax._fitting.plan import plan_fit
-from tsbart_jax._fitting.settings import settings_of
+from tsbart_jax._planning.outcome import settings_of
 from tsbart_jax._running import batch, chunk, scheduler
 from tsbart_jax._running.placement import AXIS, LanesTogether, RowsApart
 
@@ -31,6 +33,9 @@ N_TREES, N_ROWS, N_SHARDS = 200, 100_000, 4
 
 class OnlyShapes:
     """A placement that puts the shapes of arrays, where there is no memory for their values."""
+
+    def __init__(self, devices):
+        super().__init__(devices, Tpu if devices[0].platform == "tpu" else Gpu)
 
     def put(self, items):
         return jax.tree.map(lambda a: self.shaped((len(items), *a.shape), a, AXIS), items[0])
@@ -103,6 +108,7 @@ def with_continuous_target(X, rng):
 
 
 # Each gives an estimator and its data. Unless it says otherwise, there are `N_ROWS` rows.
+ON_CHIP = 2**26  # bytes of temporary arrays that a TPU's chip holds
 CASES = {
     "regression": regression,
     "cohort": cohort,
@@ -168,10 +174,21 @@ def memory(compiled):
     return held + sizes.temp_size_in_bytes
 
 
+def padding_on_chip(candidate, n_lanes):
+    """With few lanes, a TPU keeps padded matrices out of its main memory.
+
+    It keeps them all if they fit, and otherwise about half of the first terms' that would.
+    """
+    totals = list(itertools.accumulate(term.tpu_padding() for term in candidate.terms.values()))
+    fitting = [total for total in totals if n_lanes * total <= ON_CHIP]
+    return totals[-1] if fitting == totals else max(fitting, default=0) / 2
+
+
 def memory_columns(job, placement, compiled, n_lanes):
     """The compiler's figure for the largest of the programs, beside the one that sizes batches."""
     largest = max(compiled, key=lambda name: memory(compiled[name]))
-    estimate = scheduler.lane_bytes(job, placement, job.candidates[-1], n_lanes)
+    estimate = scheduler.lane_bytes(job, placement, job.candidates[-1])
+    estimate -= placement.engine.pads_to_tiles * padding_on_chip(job.candidates[-1], n_lanes)
     return {
         "memory per lane, MB": memory(compiled[largest]) / n_lanes / 1e6,
         "estimate, MB": estimate / 1e6,

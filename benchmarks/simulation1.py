@@ -10,7 +10,7 @@ from scipy import special, stats
 from benchmarks import peers, study
 from benchmarks.common import with_error
 from tsbart_jax import TSBARTRegressor, datasets
-from tsbart_jax._posterior.tuning import AUTO_GRID
+from tsbart_jax._results.tuning import AUTO_GRID
 
 N_TEST, SIZES = 500, (100, 500, 1000, 2500)
 PAPER = {  # p: (tsBART, BART) at each n

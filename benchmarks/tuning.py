@@ -3,7 +3,7 @@
 from benchmarks import peers
 from benchmarks.common import announce, isolated, job_of, show, timed
 from tsbart_jax import TSBARTRegressor, datasets
-from tsbart_jax._posterior.tuning import AUTO_GRID
+from tsbart_jax._results.tuning import AUTO_GRID
 
 SWEEPS = 200
 PEER_SWEEPS = {1_000: 10, 10_000: 2}  # stochtree's time per sweep is scaled up to SWEEPS

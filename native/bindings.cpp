@@ -1,4 +1,4 @@
-// What Python calls: XLA's handlers for _mcmc/native.py, and two plain C functions.
+// What Python calls: XLA's handlers for _engines/native.py, and two plain C functions.
 // Every type and shape is checked here, before anything is indexed by it.
 
 #include "grow_prune.h"

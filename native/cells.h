@@ -1,4 +1,4 @@
-// The twin of _mcmc/cells.py: every pass over the data.
+// The twin of _engines/cpu.py: every pass over the data.
 //
 // A *piece* is a block or a strip, whose cells share one t. So a leaf's curve is one number there,
 // and a pass only looks numbers up by slot and adds numbers up by slot. The basis meets the pieces.

@@ -1,5 +1,6 @@
-// The twin of _mcmc/grow_prune.py, which has the Metropolis ratio. Here each tree is finished
-// before the next is begun, and one pass subtracts a tree's change while it sums for the next.
+// The twin of _components/forests/grow_prune.py, which has the Metropolis ratio. Here each tree is
+// finished before the next is begun, and one pass subtracts a tree's change while it sums for the
+// next.
 #pragma once
 
 #include "forest.h"

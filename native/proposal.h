@@ -1,4 +1,5 @@
-// The twin of `propose` in _mcmc/grow_prune.py: the first two factors of the Metropolis ratio.
+// The twin of `propose` in _components/forests/grow_prune.py: the first two factors of the
+// Metropolis ratio.
 #pragma once
 
 #include "rules.h"

@@ -2,15 +2,15 @@
 
 from tsbart_jax import datasets, kernels, mcmc
 from tsbart_jax._checks import DataWarning, SamplingWarning
+from tsbart_jax._components.treatment.arguments import Treatment
 from tsbart_jax._estimators.classifier import TSBARTClassifier
 from tsbart_jax._estimators.counts import TSBARTCounts
 from tsbart_jax._estimators.loading import load
 from tsbart_jax._estimators.regressor import TSBARTRegressor
 from tsbart_jax._estimators.survival import TSBARTSurvival
+from tsbart_jax._fitting.moved import resolve_names as _resolve_names
 from tsbart_jax._model.prior import Prior
-from tsbart_jax._model.treatment import Treatment
-from tsbart_jax._posterior.curves import Curves, Effects
-from tsbart_jax._storage.version1 import resolve_names as _resolve_names
+from tsbart_jax._results.curves import Curves, Effects
 from tsbart_jax._version import __version__
 
 _resolve_names()

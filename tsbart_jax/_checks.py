@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from tsbart_jax._types import Name
+
 
 class DataWarning(UserWarning):
     """The data were used, but may not mean what you think."""
@@ -42,7 +44,7 @@ def refuse_rows(bad: Bool[np.ndarray, " row"], problem: str, remedy: str) -> Non
         raise ValueError(f"{problem} in rows {some(np.flatnonzero(bad))} (from 0). {remedy}")
 
 
-def nearest(name: Any, names: Sequence[Any]) -> str:
+def nearest(name: Name, names: Sequence[Any]) -> str:
     """A sentence that suggests the closest of `names`."""
     by_text = {str(other).lower(): other for other in names}
     matches = difflib.get_close_matches(str(name).lower(), by_text, n=1, cutoff=0.0)

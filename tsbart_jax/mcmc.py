@@ -15,12 +15,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from tsbart_jax._components.forests.term import MAIN
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting import embedded
 from tsbart_jax._fitting.run import plan_one
-from tsbart_jax._fitting.settings import settings_of
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._planning.outcome import arguments_of, settings_of
+from tsbart_jax._types import TableLike, VectorLike
 
 __all__ = ["Info", "Model", "State", "fitted", "init", "prepare", "refresh", "step"]
 
@@ -53,7 +55,11 @@ class Info(eqx.Module):
 
 
 def prepare(
-    estimator: Any, X: Any, y: Any, sample_weight: Any = None, **fit_arguments: Any
+    estimator: Any,
+    X: TableLike,
+    y: VectorLike,
+    sample_weight: VectorLike | None = None,
+    **fit_arguments: Any,
 ) -> Model:
     """Read the data as `estimator.fit` would, on the host.
 
@@ -87,9 +93,9 @@ def prepare(
     (100,)
     """
     settings = settings_of(estimator)
-    if settings.sampler == "surrogate":
+    if (arguments := arguments_of(settings)).get("sampler") == "surrogate":
         raise ValueError("prepare needs the latent sampler. Use fit for the surrogate.")
-    if settings.variance == "forest" or "dispersion" in settings.names:
+    if arguments.get("variance") == "forest" or "dispersion" in arguments:
         raise ValueError("Counts and variance='forest' need the estimator's warm-up. Use fit.")
     settings.sampler, table = "latent", Table(X)
     fit = plan_one(settings, "prepare", table, y, sample_weight, **fit_arguments)
@@ -135,8 +141,12 @@ def step(key: Array, state: State, model: Model) -> tuple[State, Info]:
         What the sweep reports.
     """
     state, report = sweep.step(Stream.of(key), state, model._inner)
-    scale, sigma = model._spread * report["forest_scale"], model._spread * state.working.sigma
-    return state, Info(report["forest_acceptance"], report["forest_n_leaves"], scale, sigma)
+    acceptance, n_leaves, scale = (
+        report[f"{MAIN}_{k}"] for k in ("acceptance", "n_leaves", "scale")
+    )
+    return state, Info(
+        acceptance, n_leaves, model._spread * scale, model._spread * state.working.sigma
+    )
 
 
 def refresh(state: State, model: Model) -> State:

@@ -28,16 +28,18 @@ from numpyro.infer import NUTS
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.infer.util import constrain_fn, potential_energy
 
-from tsbart_jax._data.outcomes import read_response
-from tsbart_jax._data.table import Table
+from tsbart_jax._components.forests.term import MAIN
+from tsbart_jax._data.table import Table, read_response
 from tsbart_jax._fitting import embedded
-from tsbart_jax._fitting.outcomes.continuous import Continuous, Embedded
 from tsbart_jax._fitting.run import plan_one
-from tsbart_jax._fitting.settings import Shared, settings_of
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sweep import State
 from tsbart_jax._model.prior import Prior
+from tsbart_jax._outcomes.continuous.outcome import Continuous, Embedded
+from tsbart_jax._planning.outcome import outcome_of, settings_of
+from tsbart_jax._planning.settings import Settings
+from tsbart_jax._types import TableLike, VectorLike
 
 __all__ = ["TSBARTGibbs", "TSBARTTerm"]
 
@@ -60,10 +62,10 @@ class TSBARTTerm:
         The observed response. It also sets the baseline and tau0, as it does in `fit`.
     """
 
-    def __init__(self, regressor: Any, X: Any, y: Any) -> None:
-        if not isinstance(regressor, Shared) or settings_of(regressor).outcome is not Continuous:
+    def __init__(self, regressor: Any, X: TableLike, y: VectorLike) -> None:
+        if not isinstance(regressor, Settings) or outcome_of(regressor) is not Continuous:
             raise TypeError("TSBARTTerm is exact only for normal errors. Pass a TSBARTRegressor.")
-        settings = replace(settings_of(regressor), outcome=Embedded)
+        settings = settings_of(regressor, Embedded)
         prior = settings.prior or Prior()
         if (settings.rounded_to, settings.variance, settings.errors) != (
             None,
@@ -114,7 +116,7 @@ class TSBARTTerm:
             name, distributions.Normal(value + distribution.loc, distribution.scale), obs=self._y
         )
 
-    def predict_draws(self, mcmc: Any, X: Any) -> np.ndarray:
+    def predict_draws(self, mcmc: Any, X: TableLike) -> np.ndarray:
         """Draws of the term at new rows.
 
         Parameters
@@ -222,7 +224,7 @@ class TSBARTGibbs(MCMCKernel):
 
     def _pack(self, hmc_state: Any, state: State, key: Any) -> _GibbsState:
         term, samplers = self._term, self._term._model.terms
-        scale = samplers["forest"].report(state.terms["forest"])["scale"] * term._spread
+        scale = samplers[MAIN].report(state.terms[MAIN])["scale"] * term._spread
         z = _Sites.tree_unflatten(None, (hmc_state.z | {_SCALE: scale}, term._value(state)))
         forest = {name: sampler.record(state.terms[name]) for name, sampler in samplers.items()}
         return _GibbsState(z, forest, hmc_state.diverging, hmc_state, state, key)

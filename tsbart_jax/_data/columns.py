@@ -15,6 +15,7 @@ from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import refuse_rows, some
 from tsbart_jax._data.labels import is_number, label, match
 from tsbart_jax._stored import stored
+from tsbart_jax._types import Name
 
 OBJECTS_AT_ONCE = 2**18
 NUMBER_AS_TEXT = re.compile(r"\s*[<>]?[-+\u2212]?(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
@@ -151,7 +152,7 @@ class Column:
         refuse_rows(np.isnan(self.values), f"{role} {self.name!r} is missing (NaN)", remedy)
 
 
-def read_column(data: Any, name: Any, labels: bool = False) -> Column:
+def read_column(data: Any, name: Name, labels: bool = False) -> Column:
     """From a Narwhals series or a one-dimensional NumPy array; with `labels`, as categories."""
     if labels:  # float64 would merge long IDs
         column = read_column(data, name)
@@ -187,7 +188,7 @@ def _declared_order(data: Any) -> list[Any] | None:
     return None
 
 
-def _from_array(array: np.ndarray, name: Any) -> Column:
+def _from_array(array: np.ndarray, name: Name) -> Column:
     kind = array.dtype.kind
     if np.ma.isMaskedArray(array):
         column = _from_array(np.ma.getdata(array), name)
@@ -204,7 +205,7 @@ def _from_array(array: np.ndarray, name: Any) -> Column:
     return _from_objects(array, name, False)
 
 
-def _from_objects(data: Any, name: Any, declared: bool) -> Column:
+def _from_objects(data: Any, name: Name, declared: bool) -> Column:
     """Number the distinct objects, and decide the column's kind from those alone."""
     seen: dict[Any, int] = {}
     positions = np.empty(len(data), np.int64)
@@ -229,7 +230,7 @@ def _from_objects(data: Any, name: Any, declared: bool) -> Column:
     return Column(name, typed.units, lookup[positions])
 
 
-def _typed(levels: list[Any], name: Any) -> Column | None:
+def _typed(levels: list[Any], name: Name) -> Column | None:
     """The objects as an ordered column, if they are all numbers, all dates or all durations."""
 
     def all_are(*types: type) -> bool:

@@ -19,6 +19,9 @@ TRIMMED = 2**16  # cells
 UNCACHED = 2**18  # this many cells come from main memory, which is quicker to read in order
 
 
+FLOAT32, GOLDEN = 2.0**-22, (5**0.5 - 1) / 2
+
+
 def round_up(n: int) -> int:
     """The next number with at most four significant bits: 4% more on average."""
     step = 1 << max(int(n).bit_length() - 4, 3)

@@ -6,10 +6,15 @@ from typing import Any
 
 import narwhals as nw
 import numpy as np
+from jaxtyping import Float
 from scipy import sparse
 
 from tsbart_jax._checks import nearest, some, warn
-from tsbart_jax._data.columns import Column, read_column
+from tsbart_jax._data.columns import Column, Units, read_column
+from tsbart_jax._types import Name, VectorLike
+
+NUMBER = Units("number")
+Response = Float[np.ndarray, " row"]
 
 
 class Table:
@@ -44,7 +49,7 @@ class Table:
         if not self.n_rows:
             raise ValueError(f"{what} has no rows (0 samples). Pass at least one.")
 
-    def column(self, position: int, name: Any = None, labels: bool = False) -> Column:
+    def column(self, position: int, name: Name = None, labels: bool = False) -> Column:
         """The column at this position, under its own name unless one is given.
 
         With `labels` its values are levels, however large the integers among them.
@@ -121,3 +126,19 @@ def locate(names: list[Any], wanted: Any, what: str) -> int:
         f"{what}={wanted!r} is not a column of X, whose columns are {some(names, 12)}. "
         + (hint or "Give a position from 0.")
     )
+
+
+def read_outcome(table: Table, y: VectorLike) -> Column:
+    """One outcome per row, none missing."""
+    if y is None:
+        raise ValueError("tsBART requires y to be passed, but the target y is None.")
+    column = table.vector(y, "y")
+    column.refuse_missing("The response")
+    return column
+
+
+def read_response(table: Table, y: VectorLike) -> Column:
+    """A numeric outcome."""
+    column = read_outcome(table, y)
+    column.numbers("The response", NUMBER)
+    return column

@@ -1,7 +1,5 @@
 """The rows' weights: as copies of a row, as a survey's, or as precisions."""
 
-from typing import Any
-
 import numpy as np
 
 from tsbart_jax._checks import refuse_rows, warn
@@ -10,13 +8,14 @@ from tsbart_jax._data.columns import Units
 from tsbart_jax._data.features import Weights
 from tsbart_jax._data.findings import Findings, Flag
 from tsbart_jax._data.table import Table
+from tsbart_jax._types import VectorLike
 
 LARGE_WEIGHT, SMALL_WEIGHT = 100.0, 0.1  # typical weights beyond these are seldom counts
 # Fractional weights are doubted if they sum to this many times the effective number of rows.
 TOO_MANY, TOO_FEW = 1.5, 0.25
 
 
-def read_weights(table: Table, sample_weight: Any) -> Weights:
+def read_weights(table: Table, sample_weight: VectorLike | None) -> Weights:
     """One finite, non-negative weight per row."""
     if sample_weight is None:
         return np.ones(table.n_rows)

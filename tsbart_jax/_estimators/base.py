@@ -14,17 +14,19 @@ from tsbart_jax._estimators.docs import documented
 from tsbart_jax._estimators.reporting import Reporting
 from tsbart_jax._fitting import report, results, run, saving
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._fitting.settings import Shared, settings_of
-from tsbart_jax._posterior import pointwise
+from tsbart_jax._planning.outcome import arguments_of, settings_of
+from tsbart_jax._planning.settings import Settings
 from tsbart_jax._posterior.posterior import Posterior
-from tsbart_jax._posterior.summary import Summary
+from tsbart_jax._reports import pointwise
+from tsbart_jax._results.summary import Summary
 from tsbart_jax._storage.archive import PathLike
+from tsbart_jax._types import TableLike, VectorLike
 
 ESTIMATORS: dict[str, Any] = {}  # by the name that an outcome gives to a file
 Predictor = TypeVar("Predictor", bound=Posterior)  # what the estimator's outcome predicts with
 
 
-class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
+class Estimator(Reporting, Settings, BaseEstimator, Generic[Predictor]):
     """A subclass names its outcome, and adds the predictions that only it has."""
 
     _result: results.Result
@@ -38,9 +40,9 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
     @documented("regression")
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: TableLike,
+        y: VectorLike,
+        sample_weight: VectorLike | None = None,
         *,
         checkpoint: PathLike | None = None,
         checkpoint_seconds: float = 30.0,
@@ -83,7 +85,7 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
         return self
 
     @documented("regression", n_draws="more")
-    def sample_prior(self, X: Any, n_draws: int) -> np.ndarray:
+    def sample_prior(self, X: TableLike, n_draws: int) -> np.ndarray:
         """Independent draws of each row's mean under the prior.
 
         Before `fit`, the bins and the target's range come from `X`, the baseline is 0 and tau0
@@ -103,7 +105,7 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
         return results.prior_draws(settings_of(self), fit, X, n_draws)
 
     @documented("regression")
-    def predict_draws(self, X: Any, latent: bool = False) -> np.ndarray:
+    def predict_draws(self, X: TableLike, latent: bool = False) -> np.ndarray:
         """Posterior draws of each row's mean or probability.
 
         Returns
@@ -118,7 +120,7 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
         """
         return self._posterior().draws(X, latent)
 
-    def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
+    def log_likelihood(self, X: TableLike, y: VectorLike) -> np.ndarray:
         """Each row's log likelihood under each draw: (chain, draw, row)."""
         raise NotImplementedError
 
@@ -132,7 +134,7 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
         --------
         >>> model.save("model.tsbart")
         """
-        saving.save(path, settings_of(self).arguments, self._fit)
+        saving.save(path, arguments_of(settings_of(self)), self._fit)
 
     @documented("regression")
     def summary(self) -> Summary:
@@ -152,7 +154,12 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
 
     @documented("regression")
     def to_arviz(
-        self, X: Any = None, y: Any = None, *, sample_weight: Any = None, **more: Any
+        self,
+        X: TableLike | None = None,
+        y: VectorLike | None = None,
+        *,
+        sample_weight: VectorLike | None = None,
+        **more: Any,
     ) -> Any:
         """The draws for ArviZ; with `X` and `y`, the pointwise log likelihood too.
 
@@ -175,7 +182,7 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
         fit, values = self._fit, None
         if unknown := set(more) - {*fit.outcome.further}:
             raise TypeError(f"to_arviz does not take {', '.join(unknown)} for this estimator.")
-        if X is not None:
+        if X is not None and y is not None:
             weight = read_weights(Table(X), sample_weight)
             if sample_weight is None and fit.flagged(Flag.WEIGHTED):
                 warn(
@@ -186,12 +193,10 @@ class Estimator(Reporting, Shared, BaseEstimator, Generic[Predictor]):
                 weight *= getattr(fit.outcome, "mean_precision", None) or 1
             by_unit = self._pointwise(X, y, weight, **more)
             values = pointwise.weighted(*by_unit, self._posterior().weight_type)
-        trace = results.attributes(fit)["trace_"]
-        trace["log_likelihood"] = trace["log_likelihood"] - fit.outcome.log_widths
-        return report.inference_data(trace, values)
+        return report.inference_data(fit, values)
 
     def _pointwise(
-        self, X: Any, y: Any, weight: np.ndarray, **more: Any
+        self, X: TableLike, y: VectorLike, weight: np.ndarray, **more: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log likelihood of each unit that LOO leaves out, and each one's weight."""
         return self.log_likelihood(X, y, **more), weight

@@ -1,6 +1,6 @@
 """Classes."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,14 @@ from sklearn.base import ClassifierMixin
 
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._estimators.targeted import Targeted
-from tsbart_jax._fitting.outcomes.classes import Classes
-from tsbart_jax._posterior import classes
+from tsbart_jax._outcomes.classes import posterior as classes
+from tsbart_jax._outcomes.classes.outcome import Classes, ClassSettings
+from tsbart_jax._types import Axes, Name, TableLike, VectorLike
 
 
 @documented("binary")
 @dataclass(eq=False, repr=False)
-class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
+class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior], ClassSettings):
     """A probit model for classes, whose probabilities are smooth in one column.
 
     Three or more classes are ordered if `y` is an ordered categorical or an Enum.
@@ -32,14 +33,8 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
 
     __module__, _outcome = "tsbart_jax", Classes
 
-    target: Any = None
-    _: KW_ONLY
-    monotone: str | None = None
-    sampler: str = "auto"
-    sort_classes: bool | None = None
-
     @documented("binary")
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: TableLike) -> np.ndarray:
         """Posterior mean probabilities.
 
         Returns
@@ -55,7 +50,7 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
         return classes.probabilities(self._posterior(), X)
 
     @documented("binary")
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """Each row's most probable class.
 
         Returns
@@ -73,7 +68,7 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
 
     @documented("binary")
     def predict_interval(
-        self, X: Any, level: float = 0.95, noise: bool = False, *, label: Any = None
+        self, X: TableLike, level: float = 0.95, noise: bool = False, *, label: Name = None
     ) -> np.ndarray:
         """The interval of each row's probability of a class.
 
@@ -95,12 +90,12 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
     @documented("binary", sample_weight="average")
     def plot_fit(
         self,
-        X: Any,
-        y: Any,
-        ax: Any = None,
+        X: TableLike,
+        y: VectorLike,
+        ax: Axes | None = None,
         *,
-        sample_weight: Any = None,
-        label: Any = None,
+        sample_weight: VectorLike | None = None,
+        label: Name = None,
         **style: Any,
     ) -> Any:
         """Draw a class's share, or each's, along the target, against the model's band for it.
@@ -117,7 +112,7 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior]):
         return classes.plot_fit(self._posterior().about(label), X, y, sample_weight, ax, style)
 
     @documented("binary")
-    def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
+    def log_likelihood(self, X: TableLike, y: VectorLike) -> np.ndarray:
         """Each row's log likelihood under each draw.
 
         Returns

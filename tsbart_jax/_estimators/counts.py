@@ -1,6 +1,6 @@
 """Counts and rates."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,15 @@ from sklearn.base import RegressorMixin
 
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._estimators.targeted import Targeted
-from tsbart_jax._fitting.outcomes.counts import Counts
-from tsbart_jax._posterior import counts
+from tsbart_jax._outcomes.counts import posterior as counts
+from tsbart_jax._outcomes.counts.outcome import Counts
+from tsbart_jax._outcomes.counts.reading import CountSettings
+from tsbart_jax._types import Axes, TableLike, VectorLike
 
 
 @documented("counts")
 @dataclass(eq=False, repr=False)
-class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior]):
+class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior], CountSettings):
     """A negative binomial model for counts, whose log rate is smooth in one column.
 
     Where `X` has the exposure column, `predict`, `predict_draws` and `predict_interval` are for
@@ -31,14 +33,8 @@ class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior]):
 
     __module__, _outcome = "tsbart_jax", Counts
 
-    target: Any = None
-    _: KW_ONLY
-    exposure: Any = None
-    dispersion: str = "learned"
-    monotone: str | None = None
-
     @documented("counts")
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """Each row's expected count or, without the exposure column, its rate.
 
         Returns
@@ -54,7 +50,9 @@ class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior]):
         return counts.mean(self._posterior(), X)
 
     @documented("counts")
-    def predict_interval(self, X: Any, level: float = 0.95, noise: bool = False) -> np.ndarray:
+    def predict_interval(
+        self, X: TableLike, level: float = 0.95, noise: bool = False
+    ) -> np.ndarray:
         """The interval of each row's expected count or rate, or of a new count.
 
         Returns
@@ -72,7 +70,7 @@ class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior]):
         return self._posterior().interval(X, level)
 
     @documented("counts")
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: TableLike, y: VectorLike, sample_weight: VectorLike | None = None) -> float:
         """The share of the Poisson deviance that is explained.
 
         Returns
@@ -89,7 +87,13 @@ class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior]):
 
     @documented("counts", sample_weight="average")
     def plot_fit(
-        self, X: Any, y: Any, ax: Any = None, *, sample_weight: Any = None, **style: Any
+        self,
+        X: TableLike,
+        y: VectorLike,
+        ax: Axes | None = None,
+        *,
+        sample_weight: VectorLike | None = None,
+        **style: Any,
     ) -> Any:
         """Draw the observed rate along the target, against the model's band for it.
 
@@ -105,7 +109,7 @@ class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior]):
         return counts.plot_fit(self._posterior(), X, y, sample_weight, ax, style)
 
     @documented("counts")
-    def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
+    def log_likelihood(self, X: TableLike, y: VectorLike) -> np.ndarray:
         """Each row's log likelihood under each draw.
 
         Returns

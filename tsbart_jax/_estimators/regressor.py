@@ -1,6 +1,6 @@
 """Continuous outcomes."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,14 @@ from sklearn.base import RegressorMixin
 
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._estimators.targeted import Targeted
-from tsbart_jax._fitting.outcomes.continuous import Continuous
-from tsbart_jax._posterior import continuous
+from tsbart_jax._outcomes.continuous import posterior as continuous
+from tsbart_jax._outcomes.continuous.outcome import Continuous, ContinuousSettings
+from tsbart_jax._types import Axes, TableLike, VectorLike
 
 
 @documented("regression")
 @dataclass(eq=False, repr=False)
-class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
+class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior], ContinuousSettings):
     """A sum of trees whose leaves are smooth curves in one column, for a continuous outcome.
 
     Attributes
@@ -28,15 +29,8 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
 
     __module__, _outcome = "tsbart_jax", Continuous
 
-    target: Any = None
-    _: KW_ONLY
-    monotone: str | None = None
-    rounded_to: float | None = None
-    variance: str = "constant"
-    errors: str = "normal"
-
     @documented("regression")
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """Each row's posterior mean.
 
         Returns
@@ -52,7 +46,9 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
         return continuous.mean(self._posterior(), X)
 
     @documented("regression")
-    def predict_interval(self, X: Any, level: float = 0.95, noise: bool = False) -> np.ndarray:
+    def predict_interval(
+        self, X: TableLike, level: float = 0.95, noise: bool = False
+    ) -> np.ndarray:
         """The interval of each row's mean, or of a new observation.
 
         Returns
@@ -70,7 +66,13 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
 
     @documented("regression", sample_weight="average")
     def plot_fit(
-        self, X: Any, y: Any, ax: Any = None, *, sample_weight: Any = None, **style: Any
+        self,
+        X: TableLike,
+        y: VectorLike,
+        ax: Axes | None = None,
+        *,
+        sample_weight: VectorLike | None = None,
+        **style: Any,
     ) -> Any:
         """Draw three quantiles of `y` along the target, against the model's bands for them.
 
@@ -86,7 +88,7 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
         return continuous.plot_fit(self._posterior(), X, y, sample_weight, ax, style)
 
     @documented("regression")
-    def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
+    def log_likelihood(self, X: TableLike, y: VectorLike) -> np.ndarray:
         """Each row's log likelihood under each draw.
 
         Returns
@@ -102,7 +104,7 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior]):
         return continuous.log_likelihood(self._posterior(), X, y)
 
     def _pointwise(
-        self, X: Any, y: Any, weight: np.ndarray, **more: Any
+        self, X: TableLike, y: VectorLike, weight: np.ndarray, **more: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         posterior = self._posterior()
         return continuous.log_likelihood(posterior, X, y, posterior.precisions(weight)), weight

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from tsbart_jax._components.treatment import causal
 from tsbart_jax._estimators.docs import documented
-from tsbart_jax._posterior import causal, contrasts, importance, plots
 from tsbart_jax._posterior.bands import Band
-from tsbart_jax._posterior.comparisons import ComparedCurves
-from tsbart_jax._posterior.curves import Curves, Effects
-from tsbart_jax._posterior.effects import effects
 from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._reports import contrasts, importance
+from tsbart_jax._reports.comparisons import ComparedCurves
+from tsbart_jax._reports.effects import effects
+from tsbart_jax._results import plots
+from tsbart_jax._results.curves import Curves, Effects
+from tsbart_jax._types import Axes, Name, TableLike, VectorLike
 
 
 class Reporting:
@@ -25,7 +28,12 @@ class Reporting:
 
     @documented("regression", X="curves", cause="compared")
     def curve_draws(
-        self, X: Any, grid: Any = None, *, label: Any = None, cause: Any = None
+        self,
+        X: TableLike,
+        grid: VectorLike | None = None,
+        *,
+        label: Name = None,
+        cause: Name = None,
     ) -> np.ndarray:
         """The draws behind `predict_curves` or, for survival, `predict_survival`.
 
@@ -44,18 +52,18 @@ class Reporting:
     @documented("regression", X="curves", sample_weight="average", cause="compared")
     def contrast(
         self,
-        X: Any,
-        reference: Any,
-        grid: Any = None,
+        X: TableLike,
+        reference: TableLike,
+        grid: VectorLike | None = None,
         level: float = 0.95,
         scale: str = "difference",
         average: bool = False,
         *,
-        sample_weight: Any = None,
+        sample_weight: VectorLike | None = None,
         population: bool = False,
         band: str = "pointwise",
-        label: Any = None,
-        cause: Any = None,
+        label: Name = None,
+        cause: Name = None,
     ) -> Curves:
         """Each row's curve against a reference row's, draw by draw.
 
@@ -78,14 +86,14 @@ class Reporting:
     @documented("regression", X="curves", sample_weight="average", cause="optional")
     def importance(
         self,
-        X: Any,
-        grid: Any = None,
+        X: TableLike,
+        grid: VectorLike | None = None,
         level: float = 0.95,
         *,
-        sample_weight: Any = None,
+        sample_weight: VectorLike | None = None,
         band: str = "pointwise",
-        label: Any = None,
-        cause: Any = None,
+        label: Name = None,
+        cause: Name = None,
     ) -> Curves:
         """How far the latent moves when a column is swapped for another row's, along the target.
 
@@ -111,12 +119,12 @@ class Reporting:
     @documented("regression", X="importance", sample_weight="average", cause="optional")
     def plot_importances(
         self,
-        ax: Any = None,
+        ax: Axes | None = None,
         *,
-        X: Any = None,
-        sample_weight: Any = None,
-        label: Any = None,
-        cause: Any = None,
+        X: TableLike | None = None,
+        sample_weight: VectorLike | None = None,
+        label: Name = None,
+        cause: Name = None,
         **style: Any,
     ) -> Any:
         """Draw the highest curves of `importance` or, with no `X`, `feature_importances_` as bars.
@@ -143,16 +151,16 @@ class Reporting:
     @documented("regression", X="curves", cause="optional")
     def ice(
         self,
-        X: Any,
-        column: Any,
+        X: TableLike,
+        column: Name,
         *,
-        values: Any = None,
-        grid: Any = None,
+        values: VectorLike | None = None,
+        grid: VectorLike | None = None,
         level: float = 0.95,
         centered: bool = False,
         band: str = "pointwise",
-        label: Any = None,
-        cause: Any = None,
+        label: Name = None,
+        cause: Name = None,
     ) -> Effects:
         """Individual conditional expectations: each row's curve with a column set to some values.
 
@@ -172,18 +180,18 @@ class Reporting:
     @documented("regression", X="curves", sample_weight="average", cause="optional")
     def partial_dependence(
         self,
-        X: Any,
-        column: Any,
+        X: TableLike,
+        column: Name,
         *,
-        values: Any = None,
-        grid: Any = None,
+        values: VectorLike | None = None,
+        grid: VectorLike | None = None,
         level: float = 0.95,
         centered: bool = False,
-        sample_weight: Any = None,
+        sample_weight: VectorLike | None = None,
         population: bool = False,
         band: str = "pointwise",
-        label: Any = None,
-        cause: Any = None,
+        label: Name = None,
+        cause: Name = None,
     ) -> Effects:
         """As `ice`, averaged over the rows within each draw.
 
@@ -205,14 +213,14 @@ class Reporting:
     @documented("treatment", X="curves", cause="compared")
     def predict_effect(
         self,
-        X: Any,
-        grid: Any = None,
+        X: TableLike,
+        grid: VectorLike | None = None,
         level: float = 0.95,
         scale: str = "difference",
         *,
         band: str = "pointwise",
-        label: Any = None,
-        cause: Any = None,
+        label: Name = None,
+        cause: Name = None,
     ) -> Curves:
         """Each row's curve if treated, against its curve if not.
 
@@ -232,17 +240,17 @@ class Reporting:
     @documented("treatment", X="curves", sample_weight="average", cause="compared")
     def average_effect(
         self,
-        X: Any,
-        grid: Any = None,
+        X: TableLike,
+        grid: VectorLike | None = None,
         level: float = 0.95,
         scale: str = "difference",
-        by: Any = None,
+        by: Name = None,
         *,
-        sample_weight: Any = None,
+        sample_weight: VectorLike | None = None,
         population: bool = False,
         band: str = "pointwise",
-        label: Any = None,
-        cause: Any = None,
+        label: Name = None,
+        cause: Name = None,
     ) -> Curves:
         """Each arm averaged over the rows, draw by draw, and then compared.
 
@@ -262,7 +270,7 @@ class Reporting:
 
     @documented("treatment", cause="compared")
     def effect_draws(
-        self, X: Any, scale: str = "difference", *, label: Any = None, cause: Any = None
+        self, X: TableLike, scale: str = "difference", *, label: Name = None, cause: Name = None
     ) -> np.ndarray:
         """Posterior draws of the treatment's effect, at each row's value of the target.
 

@@ -5,24 +5,25 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from tsbart_jax._data.spells import read_subjects
 from tsbart_jax._data.table import Table
 from tsbart_jax._estimators.aliases import grid_or_times
 from tsbart_jax._estimators.base import Estimator
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._fitting import run
-from tsbart_jax._fitting.outcomes.survival import Survival
-from tsbart_jax._fitting.settings import settings_of
-from tsbart_jax._posterior import event_counts, event_rates, histories, quantiles, survival
+from tsbart_jax._outcomes.survival import event_counts, event_rates, histories, quantiles, survival
+from tsbart_jax._outcomes.survival.outcome import Survival, SurvivalSettings
+from tsbart_jax._outcomes.survival.spells import read_subjects
+from tsbart_jax._planning.outcome import settings_of
 from tsbart_jax._posterior.bands import Band
-from tsbart_jax._posterior.curves import Curves
+from tsbart_jax._results.curves import Curves
 from tsbart_jax._storage.archive import PathLike
+from tsbart_jax._types import Axes, Name, TableLike, VectorLike
 
 
 @grid_or_times
 @documented("survival", grid="periods")
 @dataclass(kw_only=True, eq=False, repr=False)
-class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
+class TSBARTSurvival(Estimator[survival.SurvivalPosterior], SurvivalSettings):
     """A probit model for the hazard of each period, smooth in time.
 
     Attributes
@@ -41,19 +42,15 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
     # A search that routes `entry` to fit gives it to score too, without being asked.
     __metadata_request__score: ClassVar[dict[str, bool]] = {"entry": True}
 
-    grid: Any = None
-    causes: Any = None
-    sampler: str = "auto"
-
     @documented("survival", y="survival")
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
+        X: TableLike,
+        y: VectorLike,
+        sample_weight: VectorLike | None = None,
         *,
-        entry: Any = None,
-        subject: Any = None,
+        entry: VectorLike | None = None,
+        subject: VectorLike | None = None,
         checkpoint: PathLike | None = None,
         checkpoint_seconds: float = 30.0,
     ) -> Self:
@@ -76,7 +73,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         return self
 
     @documented("survival")
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: TableLike) -> np.ndarray:
         """A risk score, which is higher for earlier events.
 
         Returns
@@ -95,10 +92,10 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
     @documented("survival", cause="optional")
     def predict_hazard(
         self,
-        X: Any,
+        X: TableLike,
         level: float = 0.95,
         control_fraction: float = 1.0,
-        cause: Any = None,
+        cause: Name = None,
         *,
         band: str = "pointwise",
     ) -> Curves:
@@ -123,10 +120,10 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
     @documented("survival", cause="optional")
     def predict_rate(
         self,
-        X: Any,
-        times: Any = None,
+        X: TableLike,
+        times: VectorLike | None = None,
         level: float = 0.95,
-        cause: Any = None,
+        cause: Name = None,
         *,
         band: str = "pointwise",
     ) -> Curves:
@@ -149,7 +146,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
 
     @documented("survival")
     def predict_quantile(
-        self, X: Any, q: Any = (0.5,), level: float = 0.95, *, band: str = "pointwise"
+        self, X: TableLike, q: VectorLike = (0.5,), level: float = 0.95, *, band: str = "pointwise"
     ) -> Curves:
         """The time by which a share of such subjects has had an event; by default the median.
 
@@ -171,13 +168,13 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
     @documented("survival")
     def predict_survival(
         self,
-        X: Any,
-        times: Any = None,
+        X: TableLike,
+        times: VectorLike | None = None,
         level: float = 0.95,
-        given: Any = None,
+        given: VectorLike | None = None,
         *,
-        entry: Any = None,
-        subject: Any = None,
+        entry: VectorLike | None = None,
+        subject: VectorLike | None = None,
         band: str = "pointwise",
     ) -> Curves:
         """The chance of no event by each time.
@@ -203,11 +200,11 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
     @documented()
     def predict_incidence(
         self,
-        X: Any,
-        cause: Any,
-        times: Any = None,
+        X: TableLike,
+        cause: Name,
+        times: VectorLike | None = None,
         level: float = 0.95,
-        given: Any = None,
+        given: VectorLike | None = None,
         *,
         band: str = "pointwise",
     ) -> Curves:
@@ -233,7 +230,12 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
 
     @documented("survival")
     def predict_rmst(
-        self, X: Any, times: Any = None, level: float = 0.95, *, band: str = "pointwise"
+        self,
+        X: TableLike,
+        times: VectorLike | None = None,
+        level: float = 0.95,
+        *,
+        band: str = "pointwise",
     ) -> Curves:
         """The restricted mean: the time alive from the start of follow-up to each time.
 
@@ -252,12 +254,12 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
     @documented("survival", cause="optional")
     def predict_event_count(
         self,
-        X: Any,
-        times: Any = None,
+        X: TableLike,
+        times: VectorLike | None = None,
         level: float = 0.95,
         *,
         band: str = "pointwise",
-        cause: Any = None,
+        cause: Name = None,
     ) -> Curves:
         """The expected number of events by each time, where events recur.
 
@@ -280,7 +282,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         return event_counts.event_count(posterior, X, times, Band(level, band))
 
     @documented("survival")
-    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+    def predict_survival_function(self, X: TableLike, return_array: bool = False) -> np.ndarray:
         """Each row's mean survival at `unique_times_`, as in scikit-survival.
 
         Returns
@@ -295,7 +297,9 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         return survival.step_functions(self._posterior(), X, False, return_array)
 
     @documented("survival")
-    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+    def predict_cumulative_hazard_function(
+        self, X: TableLike, return_array: bool = False
+    ) -> np.ndarray:
         """The negative logarithm of `predict_survival_function`.
 
         Returns
@@ -312,13 +316,13 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
     @documented("survival", y="survival", sample_weight="average", by="plot")
     def plot_fit(
         self,
-        X: Any,
-        y: Any,
-        ax: Any = None,
+        X: TableLike,
+        y: VectorLike,
+        ax: Axes | None = None,
         *,
-        entry: Any = None,
-        sample_weight: Any = None,
-        by: Any = None,
+        entry: VectorLike | None = None,
+        sample_weight: VectorLike | None = None,
+        by: Name = None,
         **style: Any,
     ) -> Any:
         """Draw Kaplan-Meier against the model's band for it.
@@ -336,7 +340,13 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
 
     @documented("survival", y="survival")
     def log_likelihood(
-        self, X: Any, y: Any, *, entry: Any = None, subject: Any = None, per: str = "period"
+        self,
+        X: TableLike,
+        y: VectorLike,
+        *,
+        entry: VectorLike | None = None,
+        subject: VectorLike | None = None,
+        per: str = "period",
     ) -> np.ndarray:
         """The log likelihood of each row's history or, with `subject`, each subject's.
 
@@ -353,7 +363,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         return histories.log_likelihood(self._posterior(), X, y, entry, subject, per)
 
     def _pointwise(
-        self, X: Any, y: Any, weight: np.ndarray, **more: Any
+        self, X: TableLike, y: VectorLike, weight: np.ndarray, **more: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         values = self.log_likelihood(X, y, **{"per": "time"} | more)
         if (subject := more.get("subject")) is not None:
@@ -361,7 +371,14 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior]):
         return values, weight
 
     @documented("survival", y="survival")
-    def score(self, X: Any, y: Any, sample_weight: Any = None, *, entry: Any = None) -> float:
+    def score(
+        self,
+        X: TableLike,
+        y: VectorLike,
+        sample_weight: VectorLike | None = None,
+        *,
+        entry: VectorLike | None = None,
+    ) -> float:
         """Harrell's concordance of `predict` with the outcomes.
 
         With `entry`, each event is compared only with the rows that were at risk at its time.

@@ -1,11 +1,10 @@
 """What the estimators share whose target is a column of X."""
 
-from typing import Any
-
 from tsbart_jax._estimators.base import Estimator, Predictor
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._posterior.bands import Band
-from tsbart_jax._posterior.curves import Curves
+from tsbart_jax._results.curves import Curves
+from tsbart_jax._types import Name, TableLike, VectorLike
 
 
 class Targeted(Estimator[Predictor]):
@@ -14,12 +13,12 @@ class Targeted(Estimator[Predictor]):
     @documented("regression", X="curves")
     def predict_curves(
         self,
-        X: Any,
-        grid: Any = None,
+        X: TableLike,
+        grid: VectorLike | None = None,
         level: float = 0.95,
         *,
         band: str = "pointwise",
-        label: Any = None,
+        label: Name = None,
     ) -> Curves:
         """Each row's mean, probability or rate along the target.
 

@@ -16,8 +16,10 @@ from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.rows import Data
 from tsbart_jax._fitting import saving
+from tsbart_jax._fitting.fingerprint_version1 import old_fingerprint
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._fitting.settings import Settings, UnsavedKernel, resolve_kernel
+from tsbart_jax._planning.outcome import arguments_of, outcome_of
+from tsbart_jax._planning.settings import Settings, UnsavedKernel, resolve_kernel
 from tsbart_jax._storage import version1
 from tsbart_jax._storage.archive import PathLike
 from tsbart_jax._storage.records import fingerprint
@@ -33,7 +35,8 @@ class Checkpoint:
         check_between("checkpoint_seconds", seconds)
         hosts.require_one("checkpoint", "Use save and sample_more in turn.")
         self.path, self.seconds, self.settings, self._due = Path(path), seconds, settings, 0.0
-        table, observed = data.table, settings.outcome.observed(settings, data)
+        self.arguments = arguments_of(settings)
+        table, observed = data.table, outcome_of(settings).observed(settings, data)
         columns = [_digest(table.column(i)) for i in range(len(table.names))]
         others = [*map(_digest, observed), data.weight, data.n_shards]
         self._data = [list(map(str, table.names)), columns, fingerprint(others)]
@@ -71,16 +74,16 @@ class Checkpoint:
             return None
         theirs, fit = saving.load(self.path)
         # An argument that the file's release did not have must be at its default.
-        theirs = {field.name: field.default for field in fields(Settings)} | theirs
+        theirs = {field.name: field.default for field in fields(self.settings)} | theirs
         differing = [
             name
-            for name, value in self.settings.arguments.items()
+            for name, value in self.arguments.items()
             if name not in INCIDENTAL and fingerprint(value) != fingerprint(theirs[name])
         ]
-        differing = differing if type(fit.outcome) is self.settings.outcome else ["estimator"]
+        differing = differing if type(fit.outcome) is outcome_of(self.settings) else ["estimator"]
         old = fit.fingerprint.startswith(version1.DIGEST)
         if differing or fit.fingerprint != (
-            version1.fingerprint(fit, data, self._kernel(fit)) if old else self._fingerprint(fit)
+            old_fingerprint(fit, data, self._kernel(fit)) if old else self._fingerprint(fit)
         ):
             cause = f"other settings ({', '.join(differing)})" if differing else "other data"
             raise ValueError(
@@ -100,7 +103,7 @@ class Checkpoint:
         """The first write, which fails before any sampling if the path is no good."""
         fit.fingerprint = self._fingerprint(fit)
         if not self.path.exists():
-            saving.save(self.path, self.settings.arguments, fit)
+            saving.save(self.path, self.arguments, fit)
         self._due = time.monotonic() + self.seconds
 
     def update(self, fit: Fit, now: bool = False) -> None:
@@ -109,7 +112,7 @@ class Checkpoint:
         if not now and start < self._due:
             return
         try:
-            saving.save(self.path, self.settings.arguments, fit)
+            saving.save(self.path, self.arguments, fit)
         except OSError as error:
             warn(
                 f"Could not write the checkpoint {self.path} ({error}). The last good one is kept, "
@@ -123,7 +126,7 @@ class Checkpoint:
 
     def _kernel(self, fit: Fit) -> list[Any]:
         """A user's kernel is known by its values."""
-        if not isinstance(self.settings.arguments["kernel"], UnsavedKernel):
+        if not isinstance(self.arguments["kernel"], UnsavedKernel):
             return []
         kernel, width = resolve_kernel(self.settings, fit.target.units), fit.target.axis.width
         return [np.float32(kernel.correlation(np.linspace(0, width, 9), width))]

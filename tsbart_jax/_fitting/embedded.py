@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from tsbart_jax._data.roles import for_sampler
 from tsbart_jax._data.table import Table
-from tsbart_jax._fitting.engine import choose_engine
+from tsbart_jax._engines.choice import choose_engine, xla_on
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.results import surface_of
 from tsbart_jax._mcmc import sweep
-from tsbart_jax._mcmc.terms.base import Sampler
+from tsbart_jax._mcmc.sampler import Sampler
 from tsbart_jax._posterior.posterior import Posterior, Sampled
 from tsbart_jax._running.job import Shard, Site
-from tsbart_jax._running.placement import hardware_of
 from tsbart_jax._threads import count_threads
 
 
@@ -37,10 +37,8 @@ class AtRows(eqx.Module):
 
 def model(fit: Fit, engine: str) -> sweep.Model:
     """The sampler's input, for the default device."""
-    hardware = hardware_of(jax.devices()[0])
-    obstacle = None if hardware == "cpu" else "the kernel is for CPUs, and JAX has an accelerator"
-    native = choose_engine(engine, obstacle).native
-    return fit.job.problems[0].model(fit.job.candidates[0].terms, hardware=hardware, native=native)
+    chosen = choose_engine(engine, xla_on(jax.devices()[0])).engine
+    return fit.job.problems[0].model(fit.job.candidates[0].terms, engine=chosen)
 
 
 def at_rows(fit: Fit, table: Table) -> AtRows:
@@ -48,7 +46,7 @@ def at_rows(fit: Fit, table: Table) -> AtRows:
     terms, outcome, design = fit.job.candidates[0].terms, fit.outcome, fit.schema.design(table)
     t = outcome.targets_of(table, fit.schema, fit.target)
     knots, knot = fit.target.position(t.ravel()), np.arange(t.size).reshape(t.shape)
-    marks = {name: mark[None].astype(np.int32) for name, mark in design.marks.items()}
+    marks = {name: for_sampler(mark[None]) for name, mark in design.marks.items()}
     site = Site(Shard(design.codes[:, None], knot, 1, None, knot[0], marks), knots)
     samplers = {name: term.sampler(site) for name, term in terms.items()}
     fixed = surface_of(

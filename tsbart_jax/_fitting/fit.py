@@ -2,24 +2,18 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from tsbart_jax import _invariants as invariants
 from tsbart_jax._data import hosts
-from tsbart_jax._data.findings import Flag
-from tsbart_jax._data.schema import Schema
-from tsbart_jax._data.target import Target
-from tsbart_jax._fitting.outcomes.base import Outcome
 from tsbart_jax._mcmc.waic import pooled_waic
-from tsbart_jax._model.draws import Draws
-from tsbart_jax._model.forests import Forests
-from tsbart_jax._posterior.diagnostics import spreads
-from tsbart_jax._posterior.tuning import Tuning, chosen_position, tune
-from tsbart_jax._running.job import Candidate, Job
+from tsbart_jax._planning.fitted import Fitted
+from tsbart_jax._planning.outcome import Outcome
+from tsbart_jax._posterior.diagnostics import Spread, Trace
+from tsbart_jax._posterior.links import Link
+from tsbart_jax._results.tuning import chosen_position, tune
 from tsbart_jax._stored import stored
-from tsbart_jax._terms.forest import forests_in
 
 
 @stored(
@@ -30,68 +24,15 @@ from tsbart_jax._terms.forest import forests_in
     doubts="misfits",
 )
 @dataclass
-class Fit:
-    """`settings` are those it was made with, whatever happens to the estimator's afterwards."""
+class Fit(Fitted):
+    """With its outcome, which lists its components."""
 
-    schema: Schema
-    target: Target
-    outcome: Outcome
-    job: Job
-    sampler: str
-    settings: dict[str, Any]
-    facts: dict[str, str]
-    n_hosts: int
-    tuned: bool
-    n_densities: float
-    fingerprint: str = ""
-    waic: dict[str, float] = field(default_factory=dict)  # by kappa's repr
-    tuning: Tuning | None = None
-    chosen: int | None = None  # a candidate's number, once any has draws
-    misfits: list[str] = field(default_factory=list)  # about the model, as opposed to the chains
-    sample: dict[str, Any] | None = None  # training rows, for a treatment's average effect
-    flags: list[str] | None = None  # of `Findings`
-    # The name of the engine of the last run, and the reason for it.
-    engine: list[str] = field(default_factory=lambda: ["xla", "the only one in its release"])
-
-    def __post_init__(self) -> None:
-        if self.flags is None:  # release 0.2 kept them only as these lines of the summary
-            lines = {"weights": Flag.ODD_WEIGHTS, "far responses": Flag.FAR_RESPONSES}
-            self.flags = [flag.value for line, flag in lines.items() if line in self.facts]
-        if "total weight" in self.facts and not self.flagged(Flag.WEIGHTED):  # as did 0.3 this one
-            self.flags = [*self.flags, Flag.WEIGHTED.value]
-
-    def flagged(self, flag: Flag) -> bool:
-        """Whether reading the data raised it."""
-        return flag in (self.flags or ())
+    outcome: Outcome = field(kw_only=True)
 
     @property
-    def candidates(self) -> list[Candidate]:
-        """The chains that predictions come from, for each of the job's problems."""
-        if self.chosen is None:
-            raise RuntimeError(
-                "The fit was interrupted before every chain had a draw. Continue it with "
-                "sample_more(n_draws), or run fit again with the same checkpoint."
-            )
-        return [candidate for candidate in self.job.candidates if candidate.number == self.chosen]
-
-    @property
-    def candidate(self) -> Candidate:
-        """Those of the first problem."""
-        return self.candidates[0]
-
-    @property
-    def n_draws(self) -> int:
-        """How many every such chain has."""
-        return 0 if self.chosen is None else min(candidate.n_draws for candidate in self.candidates)
-
-    def draws(self) -> list[list[Draws]]:
-        """That many, by problem and chain."""
-        return [candidate.draws(self.n_draws) for candidate in self.candidates]
-
-    def forests(self, *names: str) -> list[Forests]:
-        """Those of these forests that it has, from each of them."""
-        chains = [chain.terms for part in self.draws() for chain in part]
-        return [forests_in(terms[name]) for terms in chains for name in names if name in terms]
+    def link(self) -> Link:
+        """The outcome's link."""
+        return self.outcome.link
 
     def extended(self, n_draws: int) -> "Fit":
         """A copy with a new goal, so that a run that fails leaves this fit as it is."""
@@ -141,45 +82,55 @@ class Fit:
         """What standardising the response added to the log likelihood."""
         return self.n_densities * math.log(self.outcome.link.unit)
 
+    @property
+    def traced(self) -> dict[str, Trace]:
+        """What the components and the outcome say of their traces, by the samplers' own names."""
+        found = {"log_likelihood": Trace("log_likelihood", shown=True)} | self.outcome.traced
+        for component in self.outcome.components:
+            found |= component.traces(self)
+        return found
+
     def trace(self, in_units: bool = True) -> dict[str, np.ndarray]:
-        """Everything traced, as (chain, draw) arrays. The main forest's names have no prefix.
+        """Everything that was traced, as (chain, draw) arrays under the names that users see.
 
         Over several problems the log likelihood is summed. A plain name is the first problem's,
-        and the others' spreads between groups are named as in "group_scale (model 2)".
+        and the others' spreads are named as in "group_scale (model 2)".
         """
+        traced, trace = self.traced, {}
         parts = [
             {
-                name.removeprefix("forest_"): np.array(
-                    [chain.trace[name] for chain in chains], float
-                )
-                for name in chains[0].trace
+                key: np.array([chain.trace[key] for chain in chains], float)
+                for key in chains[0].trace
             }
             for chains in self.draws()
         ]
-        trace = parts[0] | {"probes": np.concatenate([part["probes"] for part in parts], axis=-1)}
-        trace["log_likelihood"] = (
-            np.sum([part["log_likelihood"] for part in parts], 0) - self.log_jacobian
-        )
-        for number, part in enumerate(parts[1:], 2):
-            trace |= {f"{k} (model {number})": a for k, a in spreads(part).items() if k != "sigma"}
-        spread = self.outcome.link.unit if in_units else 1
-        if in_units and "noise_level" in trace:  # users see the geometric mean over the rows
-            trace["sigma"] = trace["sigma"] * np.exp(trace["noise_level"])
-        return {
-            k: values * spread if k.endswith(("scale", "sigma")) else values
-            for k, values in trace.items()
-        }
+        for number, part in enumerate(parts, 1):
+            for key, values in part.items():
+                about = traced.get(key, Trace(key))
+                if in_units and about.has_units:
+                    values = values * np.exp(part.get(about.log_factor, 0)) * self.link.unit
+                if number == 1 or about.spread:
+                    trace[about.name + f" (model {number})" * (number > 1)] = values
+        total = np.sum([part["log_likelihood"] for part in parts], 0) - self.log_jacobian
+        probes = np.concatenate([part["probes"] for part in parts], axis=-1)
+        return trace | {"log_likelihood": total, "probes": probes}
+
+    def spreads(self) -> dict[str, Spread]:
+        """All that bands depend on, besides the fitted values."""
+        kinds = {about.name: about.spread for about in self.traced.values()}
+        pairs = ((name, kinds.get(name.partition(" ")[0]), a) for name, a in self.trace().items())
+        found = {name: Spread(kind, draws) for name, kind, draws in pairs if kind}
+        return found | self.outcome.spreads(self)
 
     def check_stored(self) -> None:
-        """The outcome fits the target and the job, and the trees fit the columns."""
+        """The outcome fits the target and the job, and no spread is negative."""
         self.outcome.check_parts(self.target, self.job.problems)
         parts = sorted(c.problem for c in self.job.candidates if c.number == self.chosen)
         whole = self.chosen is None or parts == list(range(len(self.job.problems)))
         invariants.require(whole, "the chosen kappa lacks its chains")
-        n_codes = [feature.n_codes for feature in self.schema.usable.values()]
-        for candidate in self.job.candidates:
-            theirs = candidate.terms["forest"].tree_prior.n_codes[: len(n_codes)]
-            invariants.require(list(theirs) == n_codes, "the trees do not fit the columns")
-            for mark, groups in self.schema.groupings.items():
-                present = candidate.terms[mark].present
-                invariants.require(len(present) > len(groups.labels), "a group has no curve")
+        for component in self.outcome.components:
+            component.check_stored(self)
+        scales = [key for key, about in self.traced.items() if about.spread]
+        for chain in (chain for candidate in self.job.candidates for chain in candidate.chains):
+            for draws in chain.draws:
+                invariants.not_negative(**{key: draws.trace.get(key) for key in scales})

@@ -1,6 +1,5 @@
 """What a finished fit shows: its posterior, its attributes, and draws from its prior."""
 
-import re
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,21 +10,18 @@ import numpy as np
 
 from tsbart_jax import _native
 from tsbart_jax._checks import SamplingWarning, check_integer, warn
-from tsbart_jax._data.follow_up import read_causes
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.table import Table
-from tsbart_jax._fitting.engine import choose_engine
+from tsbart_jax._engines.choice import choose_engine
+from tsbart_jax._engines.native import Native
+from tsbart_jax._fitting.devices import resolve_devices
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._fitting.settings import (
-    Settings,
-    check_settings,
-    kappa_grid,
-    resolve_devices,
-    resolve_seed,
-)
-from tsbart_jax._fitting.terms import terms_by_kappa
+from tsbart_jax._fitting.plan import terms_by_kappa
 from tsbart_jax._memory import require_memory
 from tsbart_jax._model.draws import Arrays
+from tsbart_jax._planning.outcome import arguments_of, outcome_of
+from tsbart_jax._planning.settings import Settings, kappa_grid, resolve_seed
+from tsbart_jax._planning.term import Term
 from tsbart_jax._posterior.device import DeviceSum
 from tsbart_jax._posterior.monotone import MonotoneSurface
 from tsbart_jax._posterior.native_sum import NativeSum
@@ -34,10 +30,8 @@ from tsbart_jax._posterior.regions import RegionSum
 from tsbart_jax._posterior.surface import Surface, Varying
 from tsbart_jax._running.forks import forked
 from tsbart_jax._running.placement import LanesTogether, choose_placement
-from tsbart_jax._terms.base import Term
 from tsbart_jax._threads import count_threads
-
-TRACED = ("scale", "log_likelihood", "n_leaves", "acceptance", "rough_scale")
+from tsbart_jax._types import TableLike
 
 
 class Result:
@@ -85,7 +79,7 @@ class Result:
                 if (device := placement.local_device) not in self._on_device:
                     self._on_device[device] = each_forest(lambda term: DeviceSum.of(term, device))
                 return self._on_device[device]
-        if choose_engine(engine).native and (kernel := _native.kernel()):
+        if choose_engine(engine).engine is Native and (kernel := _native.kernel()):
             return each_forest(lambda term: NativeSum.of(term, kernel))
         return each_forest(lambda term: replace(term, dtype=np.float32))
 
@@ -113,27 +107,21 @@ def attributes(fit: Fit) -> dict[str, Any]:
         return found
     if fit.tuning is not None:
         found["tuning_"] = fit.tuning
-    arms = fit.schema.arms  # the propensity is the last column that trees see
-    source = len(names) if not arms or arms.source is None else arms.source
-    trace, positions = fit.trace(), np.array([*fit.schema.usable, source])
-    splits = np.concatenate([forests.split_columns for forests in fit.forests("forest", "rough")])
-    counts = np.bincount(positions[splits], minlength=len(names))[: len(names)]
-    shown = *TRACED, *fit.outcome.traced, *["block_acceptance"] * (fit.sampler == "surrogate")
-    shown += tuple(name for name in trace if re.fullmatch(r"(effect_)?group(_\d+)?_scale", name))
+    for component in fit.outcome.components:
+        found |= component.attributes(fit)
+    trace, shown = fit.trace(), [about.name for about in fit.traced.values() if about.shown]
     return found | {
         "kappa_": fit.candidate.kappa,
         "waic_": fit.waic[repr(fit.candidate.kappa)],
         "trace_": {name: trace[name] for name in shown if name in trace},
-        "feature_importances_": counts / np.maximum(counts.sum(), 1),
     }
 
 
-def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np.ndarray:
+def prior_draws(settings: Settings, fit: Fit | None, X: TableLike, n_draws: int) -> np.ndarray:
     """Of the mean, under the fit's model or, without one, under what X and the settings give."""
-    check_settings(settings)
+    (kind := outcome_of(settings)).check_settings(settings)
     check_integer("n_draws", n_draws, 1)
-    if len(read_causes((fit.settings if fit else vars(settings)).get("causes"))) > 1:
-        raise ValueError("sample_prior shows one hazard, and so takes no causes. Leave them out.")
+    kind.check_prior_draws(fit.settings if fit else arguments_of(settings))
     if fit is not None:
         schema, target, outcome = fit.schema, fit.target, fit.outcome
         by_problem = [candidate.terms for candidate in fit.candidates]
@@ -141,7 +129,7 @@ def prior_draws(settings: Settings, fit: Fit | None, X: Any, n_draws: int) -> np
         raise ValueError("sample_prior needs one kappa before fit. Set kappa to a number.")
     else:
         table = Table(X)
-        schema, target, outcome = settings.outcome.blank(settings, table)
+        schema, target, outcome = kind.blank(settings, table)
         knots = target.axis.position(target.grid)
         rows = Rows(schema, target, schema.design(table), np.ones(table.n_rows), knots)
         by_problem = list(terms_by_kappa(settings, rows, outcome).values())

@@ -11,22 +11,19 @@ from tsbart_jax._data import hosts
 from tsbart_jax._data.rows import Data
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.weights import read_weights
-from tsbart_jax._fitting import dependence, interrupts, report
+from tsbart_jax._fitting import interrupts, report
 from tsbart_jax._fitting.checkpoint import Checkpoint
+from tsbart_jax._fitting.devices import Devices, resolve_devices
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.plan import check_memory, plan_fit
-from tsbart_jax._fitting.settings import (
-    Devices,
-    Settings,
-    check_settings,
-    kappa_grid,
-    resolve_devices,
-)
+from tsbart_jax._planning.outcome import arguments_of, outcome_of
+from tsbart_jax._planning.settings import Settings, kappa_grid
 from tsbart_jax._running import scheduler
 from tsbart_jax._running.forks import refuse_fork
 from tsbart_jax._running.placement import LanesTogether, Placement
 from tsbart_jax._storage.archive import PathLike
 from tsbart_jax._threads import count_threads
+from tsbart_jax._types import TableLike, VectorLike
 
 Adopt = Callable[[Fit], None]  # takes the result, even if an interruption is then raised
 
@@ -34,15 +31,15 @@ Adopt = Callable[[Fit], None]  # takes the result, even if an interruption is th
 def fit_model(
     settings: Settings,
     adopt: Adopt,
-    X: Any,
-    y: Any,
-    sample_weight: Any,
+    X: TableLike,
+    y: VectorLike,
+    sample_weight: VectorLike | None,
     path: PathLike | None,
     seconds: float,
     **more: Any,
 ) -> None:
     """Resume the checkpoint at `path`, or start afresh."""
-    check_settings(settings)
+    outcome_of(settings).check_settings(settings)
     placement, _, n_hosts, n_shards = devices = resolve_devices(settings)
     table = Table(X)
     data = Data(table, y, read_weights(table, sample_weight), more, n_shards)
@@ -72,14 +69,24 @@ def continue_fit(settings: Settings, adopt: Adopt, fit: Fit, n_draws: int) -> No
 
 
 def plan_one(
-    settings: Settings, who: str, table: Table, y: Any, sample_weight: Any, **more: Any
+    settings: Settings,
+    who: str,
+    table: Table,
+    y: VectorLike,
+    sample_weight: VectorLike | None,
+    **more: Any,
 ) -> Fit:
     """A plan for a caller that runs the sweeps itself."""
-    check_settings(settings)
+    outcome_of(settings).check_settings(settings)
     refuse_fork()
-    if unknown := set(more) - set(settings.outcome.further):
+    arguments = arguments_of(settings)
+    if unknown := set(more) - set(outcome_of(settings).further):
         raise TypeError(f"{who} does not take {', '.join(unknown)} for this estimator.")
-    if len(kappa_grid(settings)) > 1 or settings.monotone or settings.causes is not None:
+    if (
+        len(kappa_grid(settings)) > 1
+        or arguments.get("monotone")
+        or arguments.get("causes") is not None
+    ):
         raise ValueError(f"{who} needs one kappa, and no monotone or causes. Use fit for those.")
     fit = plan_fit(settings, Data(table, y, read_weights(table, sample_weight), more))
     if len(fit.job.problems) > 1:
@@ -90,7 +97,7 @@ def plan_one(
 def _run(
     settings: Settings, adopt: Adopt, fit: Fit, where: Devices, checkpoint: Checkpoint | None
 ) -> None:
-    placement, fit.engine = where.placement, list(where.engine)
+    placement, fit.engine = where.placement, [where.choice.engine.name, where.choice.reason]
     n_threads, devices, stopped = count_threads(settings.n_jobs), placement.devices, False
     threads = f", up to {n_threads} threads" if type(placement) is Placement else ""
     fit.facts[report.DEVICE] = f"{len(devices)} x {devices[0].device_kind}{threads}"
@@ -109,7 +116,7 @@ def _run(
         stopped = interrupts.stops_the_caller()
     with hosts.sharing_rows(fit.n_hosts):
         fit.conclude()
-    fit.misfits = fit.outcome.misfits(fit) + dependence.misfits(fit) if fit.job.complete else []
+    fit.misfits = fit.outcome.misfits(fit) if fit.job.complete else []
     adopt(fit)
     if checkpoint:
         checkpoint.update(fit, now=True)

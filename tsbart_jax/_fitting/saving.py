@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._fitting.settings import UnsavedKernel
 from tsbart_jax._model.draws import Draws
+from tsbart_jax._planning.settings import UnsavedKernel
 from tsbart_jax._storage import archive, files, records, version1
 
 

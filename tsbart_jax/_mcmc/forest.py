@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
-from tsbart_jax._mcmc.cells import Cells
 from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.trees import Trees, move_cells
 from tsbart_jax._stored import stored
@@ -42,12 +41,6 @@ class Forest(eqx.Module):
         return self.index
 
 
-def slot_cache(cells: Cells, index: UInt8[Array, "tree #block cell"]) -> Any:
-    """`Forest.index` for these slots."""
-    nowhere = jnp.zeros(len(index), jnp.uint8)
-    return Unmerged(index, nowhere, nowhere) if cells.accelerator else index
-
-
 # The residual that a tree leaves, the outcome of its Metropolis test, and its new leaves.
 Visited = tuple[Values, Bool[Array, ""], Float[Array, "slot rank"]]
 
@@ -65,3 +58,12 @@ class Pass(NamedTuple):
 def slots_in_use(trees: Trees) -> Int[Array, "*tree"]:
     """One more than each tree's highest used slot."""
     return jnp.where(trees.used, trees.slots + 1, 0).max(-1)
+
+
+class Passed(NamedTuple):
+    """What one move on every tree leaves."""
+
+    forest: Forest
+    residual: Values
+    changed: Bool[Array, " tree"]
+    stands: Bool[Array, " tree"]

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc.random import to_normal
+from tsbart_jax._mcmc.sampler import Conditional
 from tsbart_jax._mcmc.shards import Shards, Values
-from tsbart_jax._mcmc.terms.base import Conditional
 from tsbart_jax._model.prior import LEAST, LEVEL_SPIKE, SHAPE_SPIKE
 
 Scalar = Float[Array, ""]

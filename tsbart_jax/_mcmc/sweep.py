@@ -12,10 +12,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from tsbart_jax._mcmc.likelihoods.base import Likelihood, Working
+from tsbart_jax._mcmc.likelihood import Likelihood, Working
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.sampler import TO_TUNE, Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.shards import Shards, Values
-from tsbart_jax._mcmc.terms.base import TO_TUNE, Conditional, Report, Sampler, Streams
 from tsbart_jax._stored import stored
 
 

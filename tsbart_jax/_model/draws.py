@@ -55,14 +55,10 @@ class Draws:
         return Draws(self.trace, jax.tree.map(function, self.terms))
 
     def check_stored(self) -> None:
-        """Draws are finite, scales are positive, and every trace has one item for each draw."""
+        """Draws are finite, and every trace has one item for each draw."""
         for term, arrays in self.terms.items():
             invariants.finite(**{f"{term}'s {name}": array for name, array in arrays.items()})
         for name, values in self.trace.items():
             invariants.require(len(values) == len(self), f"{name} has another number of draws")
-            if name in ("sigma", "df", "dispersion"):
-                invariants.positive(**{name: values})
-            elif name.endswith("scale"):
-                invariants.not_negative(**{name: values})
-            elif name != "log_likelihood" and not name.endswith("acceptance"):
+            if name != "log_likelihood" and not name.endswith("acceptance"):
                 invariants.finite(**{name: values})

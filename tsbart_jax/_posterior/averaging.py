@@ -1,15 +1,14 @@
 """How rows count in an average: as they are, or as a sample from a population."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from tsbart_jax._checks import check_choice
-from tsbart_jax._data.schema import Design
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.weights import read_weights
+from tsbart_jax._types import VectorLike
 
 FEWEST_GROUPS = 10  # with fewer, they are taken as the whole population's, and rows are resampled
 
@@ -27,7 +26,11 @@ class Averaging:
 
     @staticmethod
     def of(
-        table: Table, design: Design, sample_weight: Any, population: bool, weight_type: str
+        table: Table,
+        clusters: list[np.ndarray],
+        sample_weight: VectorLike | None,
+        population: bool,
+        weight_type: str,
     ) -> "Averaging":
         """Known groups are resampled whole, and otherwise single rows."""
         check_choice("population", population, [False, True])
@@ -35,7 +38,7 @@ class Averaging:
         if not population:
             return Averaging(weight)
         rows, once = np.arange(table.n_rows), np.ones(table.n_rows)
-        columns = [marks.astype(np.int64) for name, marks in design.marks.items() if name != "arm"]
+        columns = [marks.astype(np.int64) for marks in clusters]
         sizes = [len(np.unique(group[group > 0])) for group in columns]
         if enough := [size for size in sizes if size >= FEWEST_GROUPS]:
             group = columns[sizes.index(min(enough))]  # the outermost

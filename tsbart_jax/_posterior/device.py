@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from tsbart_jax._data.schema import Design
+from tsbart_jax._data.roles import Design
 from tsbart_jax._posterior.regions import DRAWS_AT_ONCE, RegionSum
 from tsbart_jax._posterior.surface import Coefficients, Varying
 

@@ -1,26 +1,48 @@
-"""Whether the chains agree, and whether the sampler's limits bind."""
+"""Whether the chains agree."""
 
+import enum
 import functools
-import re
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from tsbart_jax._model.forests import Forests
-
 # benchmarks/warning.py calibrates the first two.
 R_HAT_LIMIT = 1.2  # for the median over fitted values
 DRIFT_LIMIT = 3.0
-BINDING_SHARE = 0.1  # of the trees
-LOW_BLOCK_ACCEPTANCE = 0.2
 FEWEST_DRAWS = 8
-# What bands depend on, besides the fitted values. A name may go on to say whose it is, or where.
-SPREAD = re.compile(r"(sigma|df|dispersion|noise_spread|(effect_)?group(_\d+)?_scale)\b")
 LARGE_GAP = 0.1  # between the chains' predictive bands, as a share of their width
+
+
+class Widens(enum.Enum):
+    """How a quantity enters a predictive band."""
+
+    NOISE = "as the noise's scale"
+    DEGREES = "as the noise's degrees of freedom"
+    LOG_NOISE = "as a standard deviation of the log of that scale"
+    SD = "as a further standard deviation"
+    VARIANCE = "as a further variance"
+
+
+class Trace(NamedTuple):
+    """What a component or an outcome says of one quantity that is traced."""
+
+    name: str  # as users see it
+    shown: bool = False  # in `trace_`
+    has_units: bool = False  # those of the latent value
+    spread: Widens | None = None  # if bands depend on it, which has it diagnosed
+    log_factor: str = ""  # another trace, whose exponential multiplies it for users
+    arviz: str = ""  # its group there. A spread's is the posterior
+
+
+class Spread(NamedTuple):
+    """The draws of a quantity that bands depend on."""
+
+    kind: Widens
+    draws: Float[np.ndarray, "chain draw"]
 
 
 @dataclass(frozen=True)
@@ -68,40 +90,27 @@ def drift(log_likelihood: Float[np.ndarray, "chain draw"]) -> float:
     return float((late.mean() - early.mean()) / (np.sqrt(late.var(1, ddof=1).mean()) or np.inf))
 
 
-def spreads(trace: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The traces of the noise, and of the spreads between groups."""
-    return {name: values for name, values in trace.items() if SPREAD.match(name)}
+def gap_between_chains(spreads: dict[str, Spread], name: str) -> float:
+    """How much the chains' values of one spread change a predictive band, as a share of it.
 
-
-def gap_between_chains(trace: dict[str, np.ndarray], name: str) -> float:
-    """How much the chains' values of one of the `spreads` change a predictive band, as a share."""
-    kind, _, whose = name.partition(" ")
-    by_chain = trace[name].mean(1)
-    if kind == "noise_spread":  # of log sigma
-        return float(np.ptp(by_chain))
+    After a space, a name may go on to say whose spread it is, or where.
+    """
+    (stem, _, whose), (kind, draws) = name.partition(" "), spreads[name]
+    if kind is Widens.LOG_NOISE:
+        return float(np.ptp(draws.mean(1)))
     values = {
-        key.partition(" ")[0]: draws.mean()
-        for key, draws in spreads(trace).items()
+        key.partition(" ")[0]: (other.kind, other.draws.mean())
+        for key, other in spreads.items()
         if key.partition(" ")[2] in ("", whose)
-    } | {kind: by_chain}
-    noise = values.get("sigma", 1) * special.stdtrit(values.get("df", np.inf), 0.975)
-    variance = sum(sd**2 for key, sd in values.items() if key.endswith("_scale"))
-    variance = variance + values.get("dispersion", 0)
-    width = np.hypot(noise, special.ndtri(0.975) * np.sqrt(variance))
+    } | {stem: (kind, draws.mean(1))}
+    of = {each: [value for kind, value in values.values() if kind is each] for each in Widens}
+    (sigma,), (df,) = of[Widens.NOISE] or [1], of[Widens.DEGREES] or [np.inf]
+    variance = sum(sd**2 for sd in of[Widens.SD]) + sum(of[Widens.VARIANCE])
+    width = np.hypot(sigma * special.stdtrit(df, 0.975), special.ndtri(0.975) * np.sqrt(variance))
     return float(np.ptp(width) / width.mean())
 
 
-def shares_at_limits(chains: list[Forests], max_depth: int, max_leaves: int) -> dict[str, float]:
-    """The share of kept trees that have reached each limit."""
-    deep, full = [], []
-    for draws in chains:
-        sizes = draws.n_leaves.ravel().astype(np.int64)
-        deep.append(np.mean(np.maximum.reduceat(draws.leaf, np.cumsum(sizes) - sizes) >> max_depth))
-        full.append(np.mean(sizes == max_leaves))
-    return {"max_depth": float(np.mean(deep)), "max_leaves": float(np.mean(full))}
-
-
-def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str]:
+def concerns(trace: dict[str, np.ndarray], spreads: dict[str, Spread]) -> list[str]:
     """What a user should hear about this fit, each with its remedy."""
     found = []
     fitted = mixing(trace["probes"])
@@ -117,24 +126,12 @@ def concerns(trace: dict[str, np.ndarray], limits: dict[str, float]) -> list[str
             "The chains disagree with their own start: after warm-up, the log likelihood still "
             f"rose by {rise:.0f} standard deviations, so the early draws underfit. Raise n_warmup."
         )
-    for name in () if found else spreads(trace):
-        result = mixing(trace[name])
-        if result and result.r_hat[0] > R_HAT_LIMIT and gap_between_chains(trace, name) > LARGE_GAP:
+    for name in () if found else spreads:
+        result, gap = mixing(spreads[name].draws), gap_between_chains(spreads, name)
+        if result and result.r_hat[0] > R_HAT_LIMIT and gap > LARGE_GAP:
             found.append(
                 f"The chains disagree on {name}: its split R-hat is {result.r_hat[0]:.2f}, and "
-                f"their predictive bands differ by {gap_between_chains(trace, name):.0%}. Raise "
+                f"their predictive bands differ by {gap:.0%}. Raise "
                 "n_warmup and n_draws."
             )
-    slowest = trace["block_acceptance"].mean(1).min()
-    if slowest < LOW_BLOCK_ACCEPTANCE:
-        found.append(
-            f"A chain is nearly stuck: the surrogate sampler accepted {slowest:.0%} of its blocks. "
-            "Raise n_warmup so that it can adapt or, for a probit model, set sampler='latent'."
-        )
-    found += [
-        f"The limit {name} binds: {share:.0%} of the trees have reached it. Raise {name} or "
-        "n_trees."
-        for name, share in limits.items()
-        if share > BINDING_SHARE
-    ]
     return found

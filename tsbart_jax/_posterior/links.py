@@ -1,11 +1,9 @@
 """Links: how the sum of the terms, the latent value, becomes an outcome's mean."""
 
 import abc
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
 
 from tsbart_jax._posterior.bands import Support
 
@@ -28,58 +26,3 @@ class Link(abc.ABC):
     @abc.abstractmethod
     def marginal(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The latent whose mean is the average over a normal random effect of this variance."""
-
-
-@dataclass(frozen=True)
-class Identity(Link):
-    """The sampler works on a standardised response."""
-
-    support, name = Support.REAL, "in {}"
-    centre: float = 0.0
-    unit: float = 1.0
-
-    def latent(self, values: np.ndarray) -> np.ndarray:
-        """Undo the standardising."""
-        values *= self.unit
-        values += self.centre
-        return values
-
-    mean = latent
-
-    def marginal(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """A random effect has no mean."""
-        return values
-
-
-class Probit(Link):
-    """For a chance."""
-
-    support, name = Support.CHANCE, "on the probit scale"
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        """Phi."""
-        return special.ndtr(values)
-
-    def marginal(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """The random effect adds to the variance of the probit's own normal."""
-        return values / np.sqrt(1 + variance)
-
-
-@dataclass(frozen=True)
-class Log(Link):
-    """For a rate. The sampler works on the logarithm less its `centre`."""
-
-    name = "on the log scale"
-    centre: float = 0.0
-
-    def latent(self, values: np.ndarray) -> np.ndarray:
-        """The logarithm of the rate."""
-        return values + self.centre
-
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        """It stops short of overflow, which a draw from a heavy-tailed prior could reach."""
-        return np.exp(np.minimum(values + self.centre, 300))
-
-    def marginal(self, values: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """A log-normal's mean."""
-        return values + variance / 2

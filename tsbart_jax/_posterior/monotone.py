@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from tsbart_jax._data.schema import Design
+from tsbart_jax._data.roles import Design
 from tsbart_jax._data.target import Points
 from tsbart_jax._posterior.surface import AtPoints, AtRows, Coefficients, CurveDraws, Surface
 

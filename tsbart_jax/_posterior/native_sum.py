@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsbart_jax._data.schema import Design
+from tsbart_jax._data.roles import Design
 from tsbart_jax._model.forests import Forests
 from tsbart_jax._native import Kernel
 from tsbart_jax._posterior.regions import RegionSum

@@ -7,17 +7,19 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from tsbart_jax._checks import check_between
-from tsbart_jax._data.schema import Design, Schema
+from tsbart_jax._data.roles import Design
+from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points, Target
-from tsbart_jax._posterior import groups
+from tsbart_jax._posterior import marginal
 from tsbart_jax._posterior.averaging import Averaging
 from tsbart_jax._posterior.bands import N_STATISTICS, Band, Support
-from tsbart_jax._posterior.curves import Curves
-from tsbart_jax._posterior.labels import Labels, Timeline, name_rows
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.statistics import mean_and_band
 from tsbart_jax._posterior.surface import AtPoints, AtRows, Surface
+from tsbart_jax._results.curves import Curves
+from tsbart_jax._results.labels import Labels, Timeline, name_rows
+from tsbart_jax._types import Name, TableLike, VectorLike
 
 
 class Sampled(NamedTuple):
@@ -71,14 +73,14 @@ class Posterior:
         surface = Surface.side_by_side(surfaces)
         return cls(schema, target, surface, trace, n_chains, weight_type, link, quantity, *more)
 
-    def about(self, label: Any = None, cause: Any = None) -> "Posterior":
+    def about(self, label: Name = None, cause: Name = None) -> "Posterior":
         """The same, for one class or one competing cause."""
         for name, value, owner in [("label", label, "classes"), ("cause", cause, "causes")]:
             if value is not None:
                 raise ValueError(f"{name}= is for a model with {owner}. Leave it out.")
         return self
 
-    def grid(self, grid: Any) -> Points:
+    def grid(self, grid: VectorLike | None) -> Points:
         """The target's values that were asked for."""
         if grid is None:
             return self.target.grid
@@ -87,20 +89,20 @@ class Posterior:
             raise ValueError("grid is empty. Give at least one value of the target.")
         return values
 
-    def any_points(self, grid: Any) -> Points:
+    def any_points(self, grid: VectorLike | None) -> Points:
         """The same, for a quantity that has a value wherever the target does."""
         return self.grid(grid)
 
-    def locate(self, table: Table, any_arm: bool = False) -> tuple[Design, Points]:
+    def locate(self, table: Table, assumed: Collection[str] = ()) -> tuple[Design, Points]:
         """The rows, and each one's position on the axis."""
         assert self.schema.target is not None
         column = self.schema.match(table).column(self.schema.target).as_ordered()
         position = self.target.position(column.complete("The target", self.target.units))
-        return self.schema.design(table, any_arm=any_arm), position
+        return self.schema.design(table, assumed=assumed), position
 
     def along(self, points: Points) -> AtPoints:
         """Latent curves at these values of the target."""
-        return groups.curves(self.surface, self.link, self.target.position(points))
+        return marginal.curves(self.surface, self.link, self.target.position(points))
 
     def positions(self, points: Points) -> Points:
         """Where on the axis `along` takes the terms, for these values of the target."""
@@ -108,13 +110,13 @@ class Posterior:
 
     def is_additive(self, design: Design) -> bool:
         """Whether these rows' latents are the sum of the terms, up to a sign and a constant."""
-        unknown = any(not design.marks[mark].all() for mark in self.schema.groupings)
+        unknown = any(not design.marks[mark].all() for mark in self.schema.clusters)
         averaged = unknown and self.link.support is Support.CHANCE
         return self.surface.is_sum and not averaged
 
     def at(self, position: Points) -> AtRows:
         """Each row's latent value at its position."""
-        return groups.values(self.surface, self.link, position)
+        return marginal.values(self.surface, self.link, position)
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -148,12 +150,12 @@ class Posterior:
         """From (row, ..., draw) to (chain, draw, row, ...)."""
         return np.moveaxis(draws, -1, 0).reshape(self.n_chains, -1, *draws.shape[:-1])
 
-    def draws(self, X: Any, latent: bool = False) -> np.ndarray:
+    def draws(self, X: TableLike, latent: bool = False) -> np.ndarray:
         """Of each row's mean, or of its latent value."""
         convert = self.link.latent if latent else self.link.mean
         return self.by_draw(Table(X), lambda values, _: convert(values))
 
-    def interval(self, X: Any, level: float) -> np.ndarray:
+    def interval(self, X: TableLike, level: float) -> np.ndarray:
         """Of each row's mean."""
         check_between("level", level, 0, 1)
         mean = self.link.mean
@@ -169,13 +171,13 @@ class Posterior:
         latents = self.along(points)
         return lambda coefficients: self.link.mean(latents(coefficients))
 
-    def curves(self, X: Any, grid: Any, band: Band) -> Curves:
+    def curves(self, X: TableLike, grid: VectorLike | None, band: Band) -> Curves:
         """Each row's mean along the target."""
         table, points = Table(X), self.grid(grid)
         labels, band = self.labels_of_means(table, points), band.on(self.link.support)
         return self.summarise(table, points, band, self.means_along(points), labels)
 
-    def curve_draws(self, X: Any, grid: Any) -> np.ndarray:
+    def curve_draws(self, X: TableLike, grid: VectorLike | None) -> np.ndarray:
         """Of the curves that effects compare, as (chain, draw, row, point)."""
         points, curves, _ = self.compared_along(grid, "difference")
         shape, table = (len(points), self.surface.n_draws), Table(X)
@@ -224,7 +226,7 @@ class Posterior:
         """How a comparison on this scale, or else a latent value, runs over follow-up."""
         return None
 
-    def compared_along(self, grid: Any, scale: str) -> tuple[Points, AtPoints, str]:
+    def compared_along(self, grid: VectorLike | None, scale: str) -> tuple[Points, AtPoints, str]:
         """The points of an effect's curve, what the arms are compared in there, and its name."""
         return (points := self.grid(grid)), self.means_along(points), self.quantity
 
@@ -233,14 +235,17 @@ class Posterior:
         return None
 
     def averaging(
-        self, table: Table, design: Design, sample_weight: Any, population: bool
+        self, table: Table, design: Design, sample_weight: VectorLike | None, population: bool
     ) -> Averaging:
         """How these rows count in an average."""
-        return Averaging.of(table, design, sample_weight, population, self.weight_type)
+        clusters = [design.marks[mark] for mark in self.schema.clusters]
+        return Averaging.of(table, clusters, sample_weight, population, self.weight_type)
 
-    def compared_in_rows(self, table: Table, scale: str) -> tuple[Design, AtRows]:
-        """The rows, all in one arm, and what the arms are compared in at each row's target."""
-        design, position = self.locate(table, any_arm=True)
+    def compared_in_rows(
+        self, table: Table, scale: str, assumed: Collection[str]
+    ) -> tuple[Design, AtRows]:
+        """The rows with the `assumed` marks, and what is compared at each row's own target."""
+        design, position = self.locate(table, assumed)
         return design, self.means_at(position)
 
     def headlines(self, position: Points) -> dict[str, AtRows]:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from tsbart_jax._data.layout import number_distinct
-from tsbart_jax._data.schema import Codes, Design
+from tsbart_jax._data.roles import Codes, Design
 from tsbart_jax._model.forests import Forests
 from tsbart_jax._posterior.surface import Coefficients, Functions, Varying
 

@@ -1,7 +1,7 @@
 """Summaries of draws, and scores of predictions."""
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy import special
 
 Rows = Float[np.ndarray, " row"]
@@ -64,43 +64,3 @@ def log_interval(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
     """The log probability of an interval under the standard normal."""
     near, far = (special.log_ndtr(side * width / 2 - np.abs(centre)) for side in (1, -1))
     return near + np.log(-np.expm1(far - near))
-
-
-def concordance(
-    time: Rows, event: Bool[np.ndarray, " row"], risk: Rows, weight: Rows, entry: Rows | None = None
-) -> float:
-    """Harrell's C in O(n log^2 n). A censored subject outlives the events at the same time.
-
-    With `entry`, an event is set only against the subjects who were then at risk.
-    """
-    if entry is not None:
-        # A copy of each late subject, censored at entry and of negative weight, cancels the pairs
-        # that the subject was not yet there for.
-        late = entry > entry.min()
-        entry = np.minimum(entry, np.nextafter(time, -np.inf))
-        time, event = np.r_[time, entry[late]], np.r_[event, np.zeros(late.sum(), bool)]
-        risk, weight = np.r_[risk, risk[late]], np.r_[weight, -weight[late]]
-    order = np.lexsort((~event, time))
-    time, event, weight = time[order], event[order], weight[order]
-    rank, n = np.unique(risk[order], return_inverse=True)[1], len(order)
-    stage = np.cumsum(np.r_[0, (np.diff(time) > 0) | (np.diff(event))])
-    first_later = np.searchsorted(stage, stage, "right")
-
-    def later_weight(theirs: np.ndarray, wanted: np.ndarray) -> Rows:
-        """For each subject, the weight of those who outlive them and have the wanted key."""
-        keys = theirs * (n + 1) + np.arange(n)
-        by_key = np.argsort(keys)
-        total = np.r_[0, np.cumsum(weight[by_key])]
-        ends = np.searchsorted(
-            keys[by_key], wanted * (n + 1) + np.stack([first_later, np.full(n, n)])
-        )
-        return total[ends[1]] - total[ends[0]]
-
-    # A lower rank first differs at some bit that is set in the higher one.
-    right = later_weight(rank, rank) / 2
-    for bit in range(int(rank.max()).bit_length()):
-        right += (rank >> bit & 1) * later_weight(rank >> bit, (rank >> bit) - 1)
-    pairs = (weight * event) @ later_weight(0 * rank, 0 * rank)
-    if pairs <= 1e-12 * (weight @ event) * np.abs(weight).sum():
-        raise ValueError("Concordance needs an event that another subject outlives. Add subjects.")
-    return float((weight * event) @ right / pairs)

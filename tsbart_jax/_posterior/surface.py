@@ -8,12 +8,12 @@ import abc
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from tsbart_jax._data.schema import Design
+from tsbart_jax._data.roles import Design
 from tsbart_jax._data.target import Points
 from tsbart_jax._memory import require_memory
 from tsbart_jax._threads import serial_blas
@@ -46,7 +46,6 @@ class Varying(abc.ABC):
 
     basis: Functions
     rank: int
-    of_treatment: ClassVar[bool] = False  # it is in proportion to the arm less its propensity
 
     @abc.abstractmethod
     def fill(self, design: Design, out: Coefficients) -> None:

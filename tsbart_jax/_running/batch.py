@@ -142,9 +142,7 @@ def make_lanes(
     seed = np.random.SeedSequence(job.lane_seed(candidate, number)).generate_state(2)
     return [
         chunk.Lane(
-            problem.model(
-                candidate.terms, i, placement.hardware, placement.axis_name, placement.native
-            ),
+            problem.model(candidate.terms, i, placement.engine, placement.axis_name),
             shard.probes,
             seed,
         )

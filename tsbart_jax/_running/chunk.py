@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.indexing import take
-from tsbart_jax._mcmc.likelihoods.base import Observed
+from tsbart_jax._mcmc.likelihood import Observed
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sweep import Model, State
 from tsbart_jax._mcmc.waic import Waic

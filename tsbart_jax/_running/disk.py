@@ -25,14 +25,19 @@ MOST_BYTES, SUFFIX = 2**28, ".tsbart-program"
 def folder() -> Path | None:
     """None if the cache is off, or JAX has one of the user's, or others could write to it."""
     chosen = os.environ.get(VARIABLE)
-    theirs = jax.config.values["jax_compilation_cache_dir"]
-    if theirs or jax.process_count() > 1 or (chosen is not None and chosen.lower() in OFF):
+    turned_off = chosen is not None and chosen.lower() in OFF
+    if turned_off or jax_has_a_cache() or jax.process_count() > 1:
         return None
     with contextlib.suppress(OSError, RuntimeError):
         path = Path(chosen).expanduser() if chosen else _user_cache() / "tsbart-jax"
         path.mkdir(0o700, parents=True, exist_ok=True)
         return path if _private(path.stat()) else None
     return None
+
+
+def jax_has_a_cache() -> bool:
+    """Whether the user has set up JAX's own."""
+    return bool(jax.config.values["jax_compilation_cache_dir"])
 
 
 def path_for(description: str) -> Path | None:

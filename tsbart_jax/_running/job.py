@@ -5,13 +5,14 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from tsbart_jax import _invariants as invariants
-from tsbart_jax._mcmc.cells import Cells
+from tsbart_jax._engines.cells import Cells, Engine
+from tsbart_jax._engines.cpu import Cpu
+from tsbart_jax._mcmc.sampler import Sampler
 from tsbart_jax._mcmc.shards import Shards, Strips
 from tsbart_jax._mcmc.sweep import Model
-from tsbart_jax._mcmc.terms.base import Sampler
 from tsbart_jax._model.draws import Arrays, Draws
 from tsbart_jax._stored import stored
 
@@ -58,9 +59,8 @@ class Site(NamedTuple):
 
     shard: Shard
     knots: Float[np.ndarray, " knot"]
-    hardware: str = "cpu"
+    engine: Engine = Cpu
     axis_name: str | None = None
-    native: bool = False  # whether the C++ kernel runs the forests
 
     @property
     def strips(self) -> Strips:
@@ -74,16 +74,14 @@ class Site(NamedTuple):
     def cells(self, phi: Float[np.ndarray, "knot rank"]) -> Cells:
         """The cells, with a basis given at the knots."""
         basis = phi.astype(np.float32)[self.shard.knot].swapaxes(1, 2)
-        return Cells(
-            self.shard.bins, basis, self.shard.stack, self.hardware, axis_name=self.axis_name
-        )
+        return self.engine(self.shard.bins, basis, self.shard.stack, axis_name=self.axis_name)
 
 
 class Runnable(Protocol):
-    """What running asks of a term. `_terms.base.Term` says what each method means."""
+    """What running asks of a term. `_planning.term.Term` says what each method means."""
 
     def sampler(self, site: Site) -> Sampler | None: ...
-    def keep(self, records: Any, first: int, seed: list[int]) -> Arrays: ...
+    def keep(self, records: PyTree, first: int, seed: list[int]) -> Arrays: ...
     def first(self, arrays: Arrays, n_draws: int) -> Arrays: ...
     def lane_needs(self, site: Site) -> dict[str, float]: ...
     def tpu_padding(self) -> float: ...
@@ -99,32 +97,26 @@ class Problem:
 
     def model(
         self,
-        terms: dict[str, Any],
+        terms: dict[str, Runnable],
         shard: int = 0,
-        hardware: str = "cpu",
+        engine: Engine = Cpu,
         axis_name: str | None = None,
-        native: bool = False,
     ) -> Model:
         """The sampler's input."""
-        site = Site(self.shards[shard], self.knots, hardware, axis_name, native)
+        site = Site(self.shards[shard], self.knots, engine, axis_name)
         samplers = {name: term.sampler(site) for name, term in terms.items()}
         sampled = {name: sampler for name, sampler in samplers.items() if sampler is not None}
         return Model(site.shard.likelihood, sampled, site.shard.shape, Shards(axis_name=axis_name))
 
     def lane_needs(
-        self, terms: dict[str, Runnable], hardware: str = "cpu"
+        self, terms: dict[str, Runnable], engine: Engine = Cpu
     ) -> list[dict[str, float]]:
         """The bytes that one running lane takes on one device."""
-        per_cell = 100.0 if hardware == "cpu" else 150.0
-        of_cells = {
-            "the size of grid, or the number of distinct rows": per_cell * self.shards[0].n_cells
-        }
+        site = Site(self.shards[0], self.knots, engine)
+        of_cells = engine.bytes_per_cell * site.shard.n_cells
         return [
-            of_cells,
-            *(
-                term.lane_needs(Site(self.shards[0], self.knots, hardware))
-                for term in terms.values()
-            ),
+            {"the size of grid, or the number of distinct rows": of_cells},
+            *(term.lane_needs(site) for term in terms.values()),
         ]
 
     def check_stored(self) -> None:

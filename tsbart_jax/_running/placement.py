@@ -9,8 +9,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from tsbart_jax import _native
-from tsbart_jax._mcmc.cells import TINY
+from tsbart_jax._engines.accelerator import Gpu, Tpu
+from tsbart_jax._engines.cells import Engine
+from tsbart_jax._engines.choice import xla_on
+from tsbart_jax._engines.cpu import TINY, Cpu
 from tsbart_jax._running.chunk import Lane
 from tsbart_jax._running.compiling import compiler_options, program_for
 from tsbart_jax._running.forks import refuse_fork
@@ -18,17 +20,12 @@ from tsbart_jax._running.forks import refuse_fork
 AXIS = "devices"
 
 
-def hardware_of(device: Any) -> str:
-    """Any accelerator but a TPU is treated as a GPU."""
-    return device.platform if device.platform in ("cpu", "tpu") else "gpu"
-
-
 @dataclass(frozen=True)
 class Placement:
     """One lane on one device. Subclasses stack several items, lanes or shards, on a first axis."""
 
     devices: tuple[Any, ...]
-    native: bool = False  # whether the C++ kernel runs the forests
+    engine: Engine = Cpu
 
     @property
     def obstacle_to_kernel(self) -> str | None:
@@ -46,11 +43,6 @@ class Placement:
     def on_one_host(self) -> bool:
         """Whether one process has all the devices."""
         return len({device.process_index for device in self.devices}) == 1
-
-    @property
-    def hardware(self) -> str:
-        """Which kind of device the passes are written for."""
-        return hardware_of(self.devices[0])
 
     @property
     def axis_name(self) -> str | None:
@@ -99,8 +91,7 @@ class Placement:
             shapes = jax.tree.map(_shape_of, arguments)
             return self.jitted(function, compiler_options=options).lower(*shapes)
 
-        kernel = _native.kernel() if self.native else None
-        name = f"{type(self).__name__} {function.__name__} {kernel and kernel.prefix}"
+        name = f"{type(self).__name__} {function.__name__} {self.engine.build()}"
         return program_for(name, self.devices, arguments).get(lower)
 
 
@@ -155,11 +146,6 @@ class LanesTogether(Stacked):
         """It takes one lane at a time."""
         return "the kernel is for CPU threads, and devices puts the chains side by side"
 
-    @property
-    def hardware(self) -> str:
-        """Never a CPU, so that CPUs can test what an accelerator runs."""
-        return "tpu" if self.devices[0].platform == "tpu" else "gpu"
-
     def put_lanes(self, lanes: Sequence[Lane]) -> tuple[Any, Any]:
         """An array that all the lanes hold is put only once."""
         differs = jax.tree.map(lambda first, *rest: any(a is not first for a in rest), *lanes)
@@ -209,9 +195,10 @@ def choose_placement(devices: Any, shard_rows: bool) -> Placement:
             f"{devices!r}."
         )
     if shard_rows:
-        return RowsApart(devices)
+        return RowsApart(devices, xla_on(devices[0]))
     if any(device.process_index != jax.process_index() for device in devices):
         raise ValueError("devices names other hosts' devices. Set shard_rows=True to use them.")
     if devices[0].platform == "cpu" and not (given and len(devices) > 1):
         return Placement(devices[:1])
-    return LanesTogether(devices)
+    # Several CPUs run a GPU's code, so that they can test it.
+    return LanesTogether(devices, Tpu if devices[0].platform == "tpu" else Gpu)

@@ -21,7 +21,6 @@ from tsbart_jax._running.job import Candidate, Job
 from tsbart_jax._running.placement import LanesTogether, Placement, RowsApart
 
 USABLE = 0.8  # of a device's memory
-ON_CHIP = 2**26  # bytes of temporary arrays that a TPU keeps out of its main memory
 TUNING_BUDGET = 2**29  # bytes of finished candidates' draws in memory; the rest wait on disk
 
 
@@ -123,21 +122,14 @@ def lanes_per_device(job: Job, placement: Placement, candidate: Candidate) -> in
     return max(1, int(USABLE * limit / lane_bytes(job, placement, candidate)))
 
 
-def lane_bytes(
-    job: Job, placement: Placement, candidate: Candidate, n_lanes: float = math.inf
-) -> float:
-    """An estimate of what each of this many running lanes takes on one of the devices.
+def lane_bytes(job: Job, placement: Placement, candidate: Candidate) -> float:
+    """An estimate of what a running lane takes on one of the devices.
 
     The compilers' budgets in the tests hold it to between their own figure and twice that.
     """
-    needs = job.problems[candidate.problem].lane_needs(candidate.terms, placement.hardware)
-    unpadded = sum(sum(part.values()) for part in needs)
-    paddings = [term.tpu_padding() for term in candidate.terms.values()]
-    if placement.hardware != "tpu" or n_lanes * sum(paddings) <= ON_CHIP:
-        return unpadded
-    # Of the first terms' padded matrices, which alone would fit on the chip, about half stay there.
-    fitting = [total for total in itertools.accumulate(paddings) if n_lanes * total <= ON_CHIP]
-    return unpadded + sum(paddings) - max(fitting, default=0) / 2
+    needs = job.problems[candidate.problem].lane_needs(candidate.terms, placement.engine)
+    padding = sum(term.tpu_padding() for term in candidate.terms.values())
+    return sum(sum(part.values()) for part in needs) + placement.engine.pads_to_tiles * padding
 
 
 def _keep_to_budget(job: Job) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from tsbart_jax._data.columns import Units, read_column
 from tsbart_jax._storage.archive import Members, NewerFile, digest
+from tsbart_jax._storage.version2 import upgraded
 from tsbart_jax._stored import CLASSES, KINDS
 
 
@@ -87,6 +88,7 @@ def decode(node: Any, arrays: Members, foreign: list[Any]) -> Any:
             return np.array(members["items"], object)
         case "pickled":
             return foreign[node["number"]]
+    members = upgraded(kind, members)
     fields = KINDS[CLASSES[kind]][1] if kind in CLASSES else {}
     if kind not in CLASSES or members.keys() - fields.keys():
         raise NewerFile(

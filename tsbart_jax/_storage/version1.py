@@ -1,11 +1,9 @@
 """Files and pickles of format version 1, which named the private classes of release 0.1.
 
-This is the only place that knows those names. Both are first read into `Old` records, and then
+Both are first read into `Old` records, and then
 rewritten as the records of the current format.
 """
 
-import dataclasses
-import datetime
 import importlib
 import sys
 import types
@@ -14,11 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._data.classes import class_numbers
-from tsbart_jax._data.columns import read_column
-from tsbart_jax._data.follow_up import read_follow_up
-from tsbart_jax._data.outcomes import read_outcome
-from tsbart_jax._data.rows import Data
 from tsbart_jax._storage import archive
 from tsbart_jax._stored import KINDS
 
@@ -95,22 +88,21 @@ class Old:
     """An instance of a class that is gone. Pickle fills in its fields."""
 
 
-def resolve_names() -> None:
-    """Let pickle find every name. One that is still in use does as well as a stand-in.
+def module_at(path: str) -> types.ModuleType:
+    """One of our modules. If it is gone, an empty one takes its place, for pickle to find."""
+    try:
+        return importlib.import_module(path := f"tsbart_jax.{path}")
+    except ModuleNotFoundError:
+        return sys.modules.setdefault(path, types.ModuleType(path))
 
-    This has to happen at import. Users call `pickle.load` or `joblib.load` themselves, so we cannot
-    supply an unpickler, and pickle looks each class up by its old path before any of our code runs.
-    The only other way is to keep those private paths for ever.
-    """
+
+def add_stand_ins() -> None:
+    """For the classes that are gone. One that is still in use does as well as a stand-in."""
     for path, names in PICKLED.items():
-        path = f"tsbart_jax.{path}"
-        try:
-            module = importlib.import_module(path)
-        except ModuleNotFoundError:
-            module = sys.modules[path] = types.ModuleType(path)
+        module = module_at(path)
         for name in names.split():
             if not hasattr(module, name):
-                setattr(module, name, type(name, (Old,), {"__module__": path}))
+                setattr(module, name, type(name, (Old,), {"__module__": module.__name__}))
 
 
 def from_file(container: zipfile.ZipFile, header: dict[str, Any]) -> dict[str, Any]:
@@ -199,52 +191,6 @@ def record(value: Any) -> Any:
     pairs = [(field.split(":")[0], field.split(":")[-1]) for field in fields.split()]
     today = KINDS.get(type(value), (kind, {}))[1]  # a class that is still in use has today's names
     return {"kind": kind} | {new: record(getattr(value, today.get(new, old))) for old, new in pairs}
-
-
-def fingerprint(fit: Any, data: Data, kernel: list[Any]) -> str:
-    """As version 1 took it: of the data as the fit's own bins, axis and periods see them."""
-    table, kept, axis, outcome = data.table, data.kept, fit.target.axis, fit.outcome
-    if table.names != fit.schema.names or data.further.get("subject") is not None:
-        return ""
-    if fit.schema.target is None:  # survival
-        follow_up = read_follow_up(table, data.y, data.further.get("entry")).take(kept)
-        start, stop, _, event = outcome.periods.exposure(follow_up)
-        observed = [start.astype(np.int64), stop.astype(np.int64), event, outcome.periods.edges]
-    else:
-        y, t = read_outcome(table, data.y).take(kept), table.column(fit.schema.target).values[kept]
-        classes = getattr(outcome, "classes", None)
-        observed = [y.values] if classes is None else [1.0 * class_numbers(y, classes), classes]
-        observed += [axis.position(t), np.array([axis.low, axis.high])]
-    rows = fit.schema.encode(fit.schema.match(table), kept), data.weight[kept], data.n_shards
-    return _digest([fit.schema, fit.target.name, *rows, *observed, *kernel])
-
-
-def _digest(items: list[Any]) -> str:
-    arrays: list[np.ndarray] = []
-    names = {kind: (name, fields.split()) for name, (kind, fields) in RECORDS.items()}
-
-    def encode(value: Any) -> Any:
-        if isinstance(value, datetime.date | datetime.timedelta):
-            column = read_column(_objects([value]), "value")
-            value = column.units.restore(column.values)[0]
-        if isinstance(value, np.generic):
-            return {"scalar": encode(np.asarray(value))}
-        if isinstance(value, list | tuple):
-            each = [encode(item) for item in value]
-            return each if isinstance(value, list) else {"tuple": each}
-        if dataclasses.is_dataclass(value):
-            kind, members = KINDS[type(value)]
-            name, fields = names[kind]
-            pairs = [(field.split(":")[0], members[field.split(":")[-1]]) for field in fields]
-            return {"type": name, "dict": {old: encode(getattr(value, new)) for old, new in pairs}}
-        if not isinstance(value, np.ndarray):
-            return value
-        if value.dtype == object:
-            return {"objects": encode(value.tolist())}
-        arrays.append(value)
-        return {"array": len(arrays) - 1, "dtype": value.dtype.str, "shape": list(value.shape)}
-
-    return DIGEST + archive.digest(encode(items), arrays)
 
 
 def _name(value: Any) -> str:

@@ -7,14 +7,15 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._checks import check_choice, check_integer
-from tsbart_jax._posterior.plots import optional
+from tsbart_jax._results.plots import optional
+from tsbart_jax._types import Seed
 from tsbart_jax.datasets._common import Simulation
 
 CORRELATION = 0.25
 PERIODS = np.arange(1, 11) / 10
 
 
-def make_simulation1(n: int = 500, p: int = 4, *, random_state: Any = None) -> Simulation:
+def make_simulation1(n: int = 500, p: int = 4, *, random_state: Seed = None) -> Simulation:
     """Waves in `t` (1 to 8) whose amplitude and phase depend on `x1` to `xp`, with unit noise.
 
     Each four covariates give one wave, alternately a cosine and a sine. The first pair's sum,
@@ -67,7 +68,7 @@ def _waves(X: Any, low: np.ndarray, width: np.ndarray) -> np.ndarray:
 
 
 def make_simulation2(
-    n: int = 1000, scenario: str = "linear", *, random_state: Any = None
+    n: int = 1000, scenario: str = "linear", *, random_state: Seed = None
 ) -> Simulation:
     """Survival over ten periods, in which `x1` to `x4` decide who has a late surge in hazard.
 

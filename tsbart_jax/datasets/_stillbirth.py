@@ -6,7 +6,8 @@ import numpy as np
 from scipy import special
 
 from tsbart_jax._checks import check_integer
-from tsbart_jax._posterior.plots import optional
+from tsbart_jax._results.plots import optional
+from tsbart_jax._types import Seed
 from tsbart_jax.datasets._common import Simulation
 
 WEEKS = np.arange(34, 43)
@@ -23,7 +24,7 @@ SHAPE = np.array([0.0, 0.01, 0.03, 0.06, 0.11, 0.17, 0.25, 0.35, 0.47])
 ROWS_AT_ONCE = 2**17
 
 
-def make_stillbirth_cohort(n: int = 4_553_868, *, random_state: Any = None) -> Simulation:
+def make_stillbirth_cohort(n: int = 4_553_868, *, random_state: Seed = None) -> Simulation:
     """Synthetic pregnancies with the paper's ten covariates, followed from week 34 to week 42.
 
     `y` has the `week` of delivery and whether it was a `stillbirth`; a live birth is censoring.

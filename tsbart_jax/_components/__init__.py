@@ -1,0 +1,1 @@
+"""The parts of the model, each in one folder with all that is particular to it."""

@@ -1,0 +1,1 @@
+"""The curve along the target that all rows share."""

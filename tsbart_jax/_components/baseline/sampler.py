@@ -1,0 +1,102 @@
+"""One smooth curve in t, with its length scale and its amplitude.
+
+Those two take a Metropolis step with the curve collapsed out, and the curve is then drawn. As for
+a leaf, everything is expanded about the current curve. Steps are taken in coordinates that the
+host chose in float64 to make the posterior near a standard normal, so float32 is enough.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from tsbart_jax._engines.cells import Engine
+from tsbart_jax._engines.cpu import Cpu
+from tsbart_jax._mcmc.leaves import contract, times, transpose_times
+from tsbart_jax._mcmc.random import to_normal
+from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
+from tsbart_jax._mcmc.shards import Strips, Values
+from tsbart_jax._model.cosines import log_hyperprior, log_variances
+from tsbart_jax._model.trees import choose
+
+STRIDES = (0.35, 0.6)  # of the logs of the length scale and the amplitude
+
+CurveState = dict[str, Array]  # "coefficients", "free" (those two logs) and "gram"
+
+
+class CurveSampler(Sampler[CurveState]):
+    """The coefficients change by `rotation` times a step."""
+
+    strips: Strips
+    basis: Float[Any, "rank strip"]
+    rotated: Float[Any, "rank strip"]
+    rotation: Float[Any, "rank rank"]
+    frequencies: Float[Any, " rank"]
+    median: Float[Any, ""]  # of the amplitude's prior
+    constant: Float[Any, ""]  # the prior variance of the constant
+    start: dict[str, Any]
+    engine: Engine = eqx.field(static=True, default=Cpu)
+
+    def init(self) -> CurveState:
+        """At the mode of a fit to the knots' totals."""
+        return jax.tree.map(jnp.asarray, self.start) | {"gram": jnp.zeros_like(self.rotation)}
+
+    def value(self, state: CurveState) -> Values:
+        """The curve."""
+        return self.strips.spread(contract("r,rs->s", state["coefficients"], self.basis))
+
+    def update(
+        self, streams: Streams, state: CurveState, given: Conditional
+    ) -> tuple[CurveState, Values, Report]:
+        """One move, which is reversible under the Gaussian problem."""
+        old, noise = state["coefficients"], 1 / given.sigma**2
+        uniforms = next(streams).uniform((len(old) + 6,))
+        normals = to_normal(uniforms[4:])
+        sums = self.strips.across_shards(
+            contract("rs,s->r", self.rotated, self.strips.sum(given.residual))
+        )
+
+        def posterior(log_settings: Array) -> tuple[Array, Array, Array]:
+            logs = log_variances(jnp, self.frequencies, log_settings, self.constant)
+            root = jnp.exp(-logs / 2)
+            scaled, unit = root[:, None] * self.rotation, root * old
+            whiten, half_log_det = self.engine.inverse_root(
+                noise * state["gram"] + contract("ki,kj->ij", scaled, scaled)
+            )
+            z = times(whiten, noise * sums - transpose_times(scaled, unit))
+            evidence = ((z**2).sum() - (unit**2).sum() - logs.sum()) / 2 - half_log_det
+            return evidence + log_hyperprior(jnp, log_settings, self.median), whiten, z
+
+        both = jnp.stack(
+            [state["free"], state["free"] + jnp.array(STRIDES, jnp.float32) * normals[:2]]
+        )
+        evidence, whiten, z = jax.vmap(posterior)(both)
+        moves, kept = jnp.log(uniforms[0]) < evidence[1] - evidence[0], jnp.float32(0)
+        if given.correction is not None:
+            # Where events are few the quadratic is poor, and only a short step may stand. So one
+            # move in three keeps a random share of the old curve, and the old settings with it.
+            kept = jnp.where(uniforms[1] < 1 / 3, 1 - uniforms[2] ** 2, 0)
+            moves &= kept == 0
+        log_settings, whiten, z = jax.tree.map(
+            lambda a: jnp.where(moves, a[1], a[0]), (both, whiten, z)
+        )
+        step = transpose_times(whiten, (1 - kept) * z + jnp.sqrt(1 - kept**2) * normals[2:])
+        change = self.strips.spread(contract("r,rs->s", step, self.rotated))
+        new = state | {"coefficients": old + times(self.rotation, step), "free": log_settings}
+        stands = given.allows(change, uniforms[3])
+        return choose(stands, new, state), given.residual - stands * given.weight * change, {}
+
+    def record(self, state: CurveState) -> Any:
+        """The coefficients."""
+        return {"coefficients": state["coefficients"]}
+
+    def report(self, state: CurveState) -> Report:
+        """The length scale, in ranges of the target, and the amplitude."""
+        return {"length": jnp.exp(state["free"][0]), "scale": jnp.exp(state["free"][1])}
+
+    def reweigh(self, state: CurveState, weight: Values) -> CurveState:
+        """The Gram matrix."""
+        gram = contract("is,js->ij", self.rotated * self.strips.sum(weight)[None], self.rotated)
+        return state | {"gram": self.strips.across_shards(gram)}

@@ -1,0 +1,1 @@
+"""The sums of trees: the main forest and the rough one."""

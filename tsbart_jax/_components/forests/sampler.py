@@ -1,0 +1,221 @@
+"""A sum of trees whose leaves are curves."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from tsbart_jax._components.forests import sparsity, tree_scales
+from tsbart_jax._components.forests.change_swap import change_or_swap
+from tsbart_jax._components.forests.from_root import grow_forest
+from tsbart_jax._components.forests.grow_prune import grow_or_prune
+from tsbart_jax._engines.cells import Cells, Move
+from tsbart_jax._mcmc import scale
+from tsbart_jax._mcmc.forest import Forest
+from tsbart_jax._mcmc.leaves import Precisions
+from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.sampler import TO_TUNE, Conditional, Report, Sampler, Streams
+from tsbart_jax._mcmc.shards import Values
+from tsbart_jax._model.rules import TreePrior
+from tsbart_jax._model.trees import Trees
+from tsbart_jax._stored import stored
+
+GROW_OR_PRUNE = Move("grow_or_prune", grow_or_prune)
+MOVES = {
+    "grow_prune": (GROW_OR_PRUNE,),
+    "all": (GROW_OR_PRUNE, Move("change_or_swap", change_or_swap)),
+}
+# Each update of eta multiplies the fit, and its rounding error with it. The log of the product is a
+# random walk, whose steps are large only in a small forest: that has its fit recomputed each sweep.
+FEW_TREES = 50
+WEIGH_EVERY = 3  # sweeps, in which few of the splits change
+RESCALE_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
+
+
+@stored("forest state", "forest scale columns tree_scales")
+class ForestState(eqx.Module):
+    """On the standardised scale."""
+
+    forest: Forest
+    scale: Float[Any, "*part"]  # abs(eta), or that of the level and that of the shape
+    columns: dict[str, Any] | None = None  # their weights, if those are learned
+    tree_scales: Float[Any, "tree rank"] | None = None  # which multiply `scale`, if trees adapt
+
+    @property
+    def precisions(self) -> Float[Array, "tree rank"]:
+        """Of the leaves' coefficients, under the prior."""
+        n_trees, _, rank = self.forest.leaves.shape
+        eta = jnp.broadcast_to(scale.by_coefficient(self.scale, rank), (n_trees, rank))
+        return n_trees / (eta if self.tree_scales is None else eta * self.tree_scales) ** 2
+
+
+class ForestSampler(Sampler[ForestState]):
+    """Visits every tree once per move, and then draws eta."""
+
+    cells: Cells
+    tree_prior: TreePrior
+    tau0: Float[Any, ""]
+    n_trees: int = eqx.field(static=True)
+    max_leaves: int = eqx.field(static=True)
+    learn_scale: bool = eqx.field(static=True)
+    moves: str = eqx.field(static=True)
+    level_share: Float[Any, ""] | None = None  # of the kernel, if the level has its own eta
+    sparse: bool = eqx.field(static=True, default=False)
+    # Where each run of coefficients starts that has a scale of its own in every tree.
+    bands: tuple[int, ...] = eqx.field(static=True, default=())
+    starts_grown: bool = eqx.field(static=True, default=True)  # if there is a warm start
+
+    @property
+    def carries_value(self) -> bool:
+        """Unless few trees have one eta. With two, each rescaling starts from fresh sums."""
+        return self.n_trees >= FEW_TREES or self.level_share is not None
+
+    def init(self) -> ForestState:
+        """Every tree is a lone root whose curve is zero."""
+        shape, rank = (self.n_trees, self.max_leaves), self.cells.basis.shape[1]
+        leaves, gram = (jnp.zeros((*shape, *[rank] * n), jnp.float32) for n in (1, 2))
+        index = jnp.zeros((self.n_trees, *self.cells.bins.shape[1:]), jnp.uint8)
+        return ForestState(
+            Forest(Trees.roots(shape), leaves, gram, self.cells.slot_cache(index)),
+            jnp.full(() if self.level_share is None else 2, self.tau0),
+            sparsity.start(len(self.tree_prior.n_codes)) if self.sparse else None,
+            jnp.ones((self.n_trees, rank), jnp.float32) if self.bands else None,
+        )
+
+    def value(self, state: ForestState) -> Values:
+        """The sum of the trees."""
+        return self.cells.value(state.forest)
+
+    def update(
+        self, streams: Streams, state: ForestState, given: Conditional
+    ) -> tuple[ForestState, Values, Report]:
+        """Reports the shares of the trees that changed, and that passed any correction."""
+        precisions = Precisions(state.precisions, 1 / given.sigma**2)
+        prior = replace(self.tree_prior, weights=state.columns and state.columns["weights"])
+        forest, residual, passes = state.forest, given.residual, []
+        for move in MOVES[self.moves]:
+            left = given._replace(residual=residual)
+            passes.append(self.cells.run_move(move, streams, forest, prior, left, precisions))
+            forest, residual = passes[-1][:2]
+        report = {
+            "acceptance": jnp.stack([each.changed for each in passes]).mean(dtype=jnp.float32),
+            "block_acceptance": jnp.stack([each.stands for each in passes]).mean(dtype=jnp.float32),
+        }
+        if given.correction is not None:
+            used = self.cells.n_tested_blocks(self.n_trees)
+            report[TO_TUNE] = given.correction.as_planned(report["block_acceptance"], used)
+        columns = state.columns
+        if columns is not None:
+            stream = next(streams)
+            columns = stream.now_and_then(
+                WEIGH_EVERY, lambda old: sparsity.update(stream, old, prior, forest.trees), columns
+            )
+        return replace(state, forest=forest, columns=columns), residual, report
+
+    def warm_start(
+        self, stream: Stream, state: ForestState, given: Conditional
+    ) -> tuple[ForestState, Values]:
+        """Grow each tree from its root. The trees' scales are all still 1."""
+        if not self.starts_grown:
+            return state, given.residual
+        data = self.cells, self.tree_prior, given.weight, given.residual
+        forest = replace(state.forest, index=state.forest.cell_slots)
+        precisions = Precisions(state.precisions[0], 1 / given.sigma**2)
+        forest, residual = grow_forest(stream, forest, *data, precisions)
+        forest = replace(forest, index=self.cells.slot_cache(forest.index))
+        return replace(state, forest=forest), residual
+
+    def interweave(
+        self, streams: Streams, state: ForestState, given: Conditional, value: Values
+    ) -> tuple[ForestState, Values]:
+        """Draw eta, rescale the leaves and the fit with it, and draw the trees' scales."""
+        if self.learn_scale:
+            draw = self._interweave_one if self.level_share is None else self._interweave_both
+            state, value = draw(next(streams), state, given, value)
+        if state.tree_scales is None:
+            return state, value
+        squares = (state.forest.leaves**2).sum(1) * replace(state, tree_scales=None).precisions
+        n_leaves = state.forest.trees.used.sum(1, dtype=jnp.float32)
+        new = tree_scales.update(next(streams), state.tree_scales, self.bands, squares, n_leaves)
+        return replace(state, tree_scales=new), value
+
+    def _interweave_one(
+        self, stream: Stream, state: ForestState, given: Conditional, value: Values
+    ) -> tuple[ForestState, Values]:
+        uniforms = stream.uniform((5,))
+        ratio = scale.rescale_half_cauchy(
+            uniforms[:3], state.scale, self.tau0, value, given, self.cells
+        )
+        state = replace(state, forest=replace(state.forest, leaves=ratio * state.forest.leaves))
+        n, squares = self._squares(state)
+        eta = scale.given_squares(
+            uniforms[3:], jnp.abs(ratio) * state.scale, self.tau0, n * len(squares), squares.sum()
+        )
+        return replace(state, scale=eta), ratio * value
+
+    def _interweave_both(
+        self, stream: Stream, state: ForestState, given: Conditional, value: Values
+    ) -> tuple[ForestState, Values]:
+        uniforms, forest, cells = stream.uniform((2, 6)), state.forest, self.cells
+
+        def rescaled() -> tuple[Array, Values]:
+            parts = [jnp.where(given.weight > 0, a, 0) for a in cells.level_and_shape(forest)]
+            fresh = given._replace(
+                residual=given.residual + given.weight * (value - parts[0] - parts[1])
+            )
+            ratios = scale.rescale_level_and_shape(
+                uniforms[:, :4], state.scale, self.tau0, parts, fresh, cells, cells.unrolls
+            )
+            return ratios, ratios[0] * parts[0] + ratios[1] * parts[1]
+
+        ratios, value = stream.now_and_then(
+            RESCALE_EVERY, lambda _: rescaled(), (jnp.ones(2, jnp.float32), value)
+        )
+        leaves = scale.by_coefficient(ratios, forest.leaves.shape[-1]) * forest.leaves
+        state = replace(state, forest=replace(forest, leaves=leaves))
+        eta = scale.level_and_shape_given_squares(
+            uniforms[:, 4:], ratios * state.scale, self.tau0, *self._squares(state)
+        )
+        return replace(state, scale=eta), value
+
+    def _squares(self, state: ForestState) -> tuple[Float[Array, ""], Float[Array, " rank"]]:
+        """The number of leaves, and the sum of their squares in units that have the sd eta."""
+        by_tree = (state.forest.leaves**2).sum(1)
+        if state.tree_scales is not None:
+            by_tree /= state.tree_scales**2
+        return state.forest.trees.used.sum(dtype=jnp.float32), self.n_trees * by_tree.sum(0)
+
+    def record(self, state: ForestState) -> Any:
+        """The trees, their leaves, and each tree's prior sd for its last coefficient."""
+        return state.forest.trees, state.forest.leaves, lax.rsqrt(state.precisions[:, -1])
+
+    def report(self, state: ForestState) -> Report:
+        """The forest's prior sd, and the leaves per tree."""
+        n_leaves = state.forest.trees.used.sum(dtype=jnp.float32) / self.n_trees
+        scales = state.scale
+        if state.tree_scales is not None:
+            squares = (state.tree_scales**2).mean(0)
+            if self.level_share is None:
+                squares = (squares * (self.cells.basis**2).mean((0, 2))).sum()
+            scales *= jnp.sqrt(squares[:2] if squares.ndim else squares)
+        report = {"scale": scale.overall(scales, self.level_share), "n_leaves": n_leaves}
+        if self.level_share is None:
+            return report
+        return report | {"level_scale": scales[0], "shape_scale": scales[1]}
+
+    def reweigh(self, state: ForestState, weight: Values) -> ForestState:
+        """The Gram matrices."""
+        gram = self.cells.forest_grams(state.forest, weight)
+        return replace(state, forest=replace(state.forest, gram=gram))
+
+    def drop_caches(self, state: ForestState) -> ForestState:
+        """Without the cells' slots."""
+        return eqx.tree_at(lambda whole: whole.forest.index, state, None)
+
+    def rebuild_caches(self, state: ForestState) -> ForestState:
+        """Route the cells through the trees."""
+        index = self.cells.route(state.forest.trees)
+        return replace(state, forest=replace(state.forest, index=index))

@@ -1,0 +1,1 @@
+"""Random effects: a smooth curve for each group. In survival, a frailty."""

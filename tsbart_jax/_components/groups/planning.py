@@ -1,0 +1,126 @@
+"""The terms that `groups` asks for: what each trades with, and how it meets a treatment."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tsbart_jax._components.forests.term import MAIN, ROUGH, ForestTerm
+from tsbart_jax._components.groups.basis import GroupBasis
+from tsbart_jax._components.groups.column import groupings
+from tsbart_jax._components.groups.term import CorrelatedGroupTerm
+from tsbart_jax._components.groups.trades import GROUPS_STACK, MOST_COEFFICIENTS
+from tsbart_jax._components.treatment.arms import ARM, arms_of, expected_arm
+from tsbart_jax._components.treatment.term import EFFECT, EffectTerm
+from tsbart_jax._data.layout import round_up
+from tsbart_jax._data.rows import Rows
+from tsbart_jax._model.basis import Basis
+from tsbart_jax._planning.term import Term
+
+GROUP_BYTES = 2**29  # of one term's kept curves
+# The scales of the priors of the sds: of the level, of the slope, and of each other coefficient.
+SIZES, EFFECT_SIZE = (1.0, 0.5, 0.25), 0.5  # the last multiplies them, for a treatment's effect
+WITHIN = 0.05  # a treatment varies within groups if this share of its variance is there
+
+
+class Members:
+    """The rows of each group, in one column of groups."""
+
+    def __init__(self, rows: Rows, mark: str, n_groups: int) -> None:
+        self.mark, self.group = mark, rows.design.marks[mark]
+        number = np.arange(GROUPS_STACK * round_up(-(-(n_groups + 1) // GROUPS_STACK)))
+        self.present, self.example = (number > 0) & (number <= n_groups), np.zeros_like(number)
+        self.example[self.group] = np.arange(len(self.group))
+
+    def constant(self, by_row: np.ndarray) -> bool:
+        """Whether no group varies in it."""
+        return bool((by_row == by_row[self.example][self.group]).all())
+
+    def means(self, by_row: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """Of each group."""
+        total, mass = (
+            np.bincount(self.group, a, len(self.present)) for a in (weight * by_row, weight)
+        )
+        return total / np.where(mass > 0, mass, 1)
+
+
+def group_terms(rows: Rows, others: dict[str, Term], basis: Basis, n_kept: int) -> dict[str, Term]:
+    """A term for each column of groups, and one for its own effect of a treatment within it."""
+    (codes, marks), arms = rows.design, arms_of(rows.schema)
+    columns = [Members(rows, mark, len(g.labels)) for mark, g in groupings(rows.schema).items()]
+    ones = np.ones(len(rows.weight))
+    forests: dict[str, tuple[Any, np.ndarray]] = {
+        name: (others[name], ones) for name in (MAIN, ROUGH) if name in others
+    }
+    effect: Any = others.get(EFFECT)
+    if arms:
+        forests[EFFECT] = (
+            effect.term,
+            (contrast := marks[ARM] - expected_arm(arms.expected, codes)),
+        )
+    terms: dict[str, Term] = {}
+    for members in columns:
+        term = _term(rows, members, basis, forests, n_kept)
+        outer = {
+            other.mark: other.group[members.example] * members.present
+            for other in columns
+            if other.present.sum() < members.present.sum() and members.constant(other.group)
+        }
+        terms[members.mark] = term = replace(term, outer=outer)
+        if arms and _varies_within(members, marks[ARM], rows.weight):
+            terms[members.mark] = replace(term, share=_share(rows, members, contrast))
+            term = _term(rows, members, effect.term.basis, {EFFECT: (effect.term, ones)}, n_kept)
+            terms[of_effect(members.mark)] = EffectTerm(
+                replace(term, sizes=EFFECT_SIZE * term.sizes), arms.expected
+            )
+    return terms
+
+
+def of_effect(mark: str) -> str:
+    """The name of the term for these groups' own effects of a treatment."""
+    return f"{EFFECT}_{mark}"
+
+
+def _term(
+    rows: Rows,
+    members: Members,
+    leaves: Basis,
+    forests: dict[str, tuple[ForestTerm, np.ndarray]],
+    n_kept: int,
+) -> CorrelatedGroupTerm:
+    """Each of the `forests` comes with what multiplies it in each row."""
+    periodic, codes = bool(rows.target.axis.period), rows.design.codes
+    basis = GroupBasis.of(leaves, periodic)
+    of_leaves = {}
+    for name, (forest, multiplier) in forests.items():
+        if members.constant(multiplier) and forest.basis is leaves:
+            of_leaves[name] = basis.of_leaves[: min(leaves.n_sampled, MOST_COEFFICIENTS)]
+        elif members.constant(multiplier) and forest.basis.level_share and leaves.level_share:
+            of_leaves[name] = np.sqrt(forest.basis.level_share) * np.eye(1, basis.rank)
+    kinds = np.arange(basis.rank)
+    return CorrelatedGroupTerm(
+        basis=basis,
+        present=members.present,
+        every=int(-(-4 * len(members.present) * basis.rank * n_kept // GROUP_BYTES)),
+        codes=codes[:, members.example],
+        constant=np.array(list(map(members.constant, codes))),
+        multipliers={name: forests[name][1][members.example] for name in of_leaves},
+        mark=members.mark,
+        sizes=np.take(SIZES, kinds + periodic * (kinds > 0), mode="clip"),
+        of_leaves=of_leaves,
+        outer={},
+        share=None,
+        bound=rows.bound_on_variance(members.group),
+    )
+
+
+def _varies_within(members: Members, arm: np.ndarray, weight: np.ndarray) -> bool:
+    within = arm - members.means(arm, weight)[members.group]
+    return bool(weight @ within**2 > WITHIN * weight @ (arm - np.average(arm, weights=weight)) ** 2)
+
+
+def _share(rows: Rows, members: Members, contrast: np.ndarray) -> np.ndarray | None:
+    """Each group's mean of the arm less its propensity, standardised; None if they are alike."""
+    share = members.means(contrast, rows.weight_at_outset(members.group))
+    centre, spread = share[members.present].mean(), share[members.present].std()
+    return (share - centre) / spread * members.present if spread > 1e-6 else None

@@ -1,0 +1,83 @@
+"""A variance forest: a sum of trees in log sigma (after Pratola and others, 2020).
+
+It is one more latent under the surrogate sampler. A cell with n copies, whose squared errors sum
+to q in units of a reference sd, has the log likelihood -n d - q exp(-2 d) / 2 when log sigma is d
+above that reference. The quadratic has its slope there, and the expected curvature 2 n, which never
+changes. So the forest's Gram matrices are computed once.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from tsbart_jax._components.forests.sampler import ForestSampler, ForestState
+from tsbart_jax._mcmc.likelihood import Correction, Working
+from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
+from tsbart_jax._mcmc.shards import Values
+
+N_BLOCKS = 4
+LARGEST = 5.0  # squared error, in sds, that a step follows while nothing tests it
+
+
+class NoiseSampler(Sampler[ForestState]):
+    """It adds nothing to the mean. It goes with the likelihood `Uneven`."""
+
+    inner: ForestSampler
+    count: Float[Any, "block cell"]
+
+    def init(self) -> ForestState:
+        """With its Gram matrices."""
+        return self.inner.reweigh(self.inner.init(), 2 * jnp.asarray(self.count))
+
+    def value(self, state: ForestState) -> Float[Array, "1 1"]:
+        """Zero."""
+        return jnp.zeros((1, 1), jnp.float32)
+
+    def update(
+        self, streams: Streams, state: ForestState, given: Conditional
+    ) -> tuple[ForestState, Values, Report]:
+        """All is done in `revise`."""
+        return state, given.residual, {}
+
+    def revise(
+        self, streams: Streams, state: ForestState, likelihood: Any, working: Working, fit: Values
+    ) -> tuple[ForestState, Working]:
+        """Draw the trees and their scales, given the errors."""
+        extra, count, seen = working.extra, self.count, self.count > 0
+        above = jnp.where(seen, likelihood.log_sd(working) - extra["reference"], 0)
+        squares = working.weight * ((working.response - fit) / working.sigma) ** 2
+        squares *= jnp.exp(2 * above)
+        slope = jnp.where(extra["waived"], jnp.minimum(squares, LARGEST * count), squares) - count
+        weight, divisor = 2 * count, jnp.where(seen, 2 * count, 1)
+
+        def errors(residual: Values) -> Values:
+            above = (slope - residual) / divisor
+            return count * above**2 - squares * (jnp.expm1(-2 * above) + 2 * above) / 2
+
+        test = Correction(errors, self.inner.cells, jnp.int32(N_BLOCKS), extra["waived"])
+        given = Conditional(weight, slope - weight * above, jnp.float32(1), test)
+        state, residual, _ = self.inner.update(streams, state, given)
+        value = jnp.where(seen, self.inner.value(state), 0)
+        state, value = self.inner.interweave(
+            streams, state, given._replace(residual=residual), value
+        )
+        weight = working.weight * jnp.exp(2 * (extra["by_cell"] - value))
+        return state, replace(working, weight=weight, extra=extra | {"by_cell": value})
+
+    def record(self, state: ForestState) -> Any:
+        """The forest's."""
+        return self.inner.record(state)
+
+    def report(self, state: ForestState) -> Report:
+        """The forest's prior sd, which is of a logarithm and so has no units."""
+        return {"spread": self.inner.report(state)["scale"]}
+
+    def drop_caches(self, state: ForestState) -> ForestState:
+        """The forest's."""
+        return self.inner.drop_caches(state)
+
+    def rebuild_caches(self, state: ForestState) -> ForestState:
+        """The forest's."""
+        return self.inner.rebuild_caches(state)

@@ -1,0 +1,1 @@
+"""What runs the passes over the cells: the C++ kernel, or XLA on a CPU or an accelerator."""

@@ -1,1 +1,0 @@
-"""What differs between continuous, binary and survival outcomes."""

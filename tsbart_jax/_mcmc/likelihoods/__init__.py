@@ -1,1 +1,0 @@
-"""Each likelihood turns its outcome into one weight and one response per cell."""

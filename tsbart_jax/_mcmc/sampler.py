@@ -1,0 +1,108 @@
+"""What the sweep asks of a term."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from tsbart_jax._mcmc.likelihood import Correction, Working
+from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.shards import Values
+
+TermState = TypeVar("TermState")
+Streams = Iterator[Stream]
+Report = dict[str, Float[Array, ""]]
+TO_TUNE = "acceptance to tune by"  # a key of a report that goes to the likelihood, not the trace
+
+
+class Conditional(NamedTuple):
+    """What a term is drawn given. Under a correction, every update is only a proposal."""
+
+    weight: Values
+    residual: Values  # the weight times the response less all the terms
+    sigma: Float[Array, ""]
+    correction: Correction | None
+
+    def allows(self, change: Values, uniform: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether a change to the fit stands, if it is reversible under the Gaussian problem."""
+        if self.correction is None:
+            return jnp.asarray(True)
+        both = jnp.stack([self.residual, self.residual - self.weight * change])
+        before, after = jax.vmap(self.correction.error)(both)
+        return self.correction.accepts(after - before, uniform)
+
+
+class Sampler(eqx.Module, Generic[TermState]):
+    """One term's data and prior. Its `state` is a pytree of arrays or of stored classes."""
+
+    @abc.abstractmethod
+    def init(self) -> TermState:
+        """The state before the first sweep. `reweigh` follows."""
+
+    @abc.abstractmethod
+    def value(self, state: TermState) -> Float[Array, "#block #cell"]:
+        """The term in every cell, computed afresh."""
+
+    @abc.abstractmethod
+    def update(
+        self, streams: Streams, state: TermState, given: Conditional
+    ) -> tuple[TermState, Values, Report]:
+        """Draw a new state. Gives it, the residual that it leaves, and what to trace."""
+
+    @abc.abstractmethod
+    def record(self, state: TermState) -> Any:
+        """What to keep of a draw."""
+
+    def revise(
+        self, streams: Streams, state: TermState, likelihood: Any, working: Working, fit: Values
+    ) -> tuple[TermState, Working]:
+        """Draw a term that is part of the likelihood and not of the mean, as a variance is."""
+        return state, working
+
+    def warm_start(
+        self, stream: Stream, state: TermState, given: Conditional
+    ) -> tuple[TermState, Values]:
+        """A better state than `init`'s, by any means. Gives it and the residual that it leaves."""
+        return state, given.residual
+
+    def interweave(
+        self, streams: Streams, state: TermState, given: Conditional, value: Values
+    ) -> tuple[TermState, Values]:
+        """Draw the term's scales, once every term is updated. Gives the state and its value."""
+        return state, value
+
+    @property
+    def partners(self) -> list[str]:
+        """The terms that can explain the same things, so that plain Gibbs steps would crawl."""
+        return []
+
+    def trade(
+        self, stream: Stream, state: TermState, partner: str, sampler: Any, theirs: Any
+    ) -> tuple[TermState, Any]:
+        """New states of both, whose values have the same sum. `sampler` is the partner's."""
+        raise NotImplementedError
+
+    def report(self, state: TermState) -> Report:
+        """What to trace of a sweep's last state."""
+        return {}
+
+    def reweigh(self, state: TermState, weight: Values) -> TermState:
+        """Recompute whatever is cached of the weights."""
+        return state
+
+    def drop_caches(self, state: TermState) -> TermState:
+        """The state without the caches that are too large to store."""
+        return state
+
+    def rebuild_caches(self, state: TermState) -> TermState:
+        """The inverse of `drop_caches`."""
+        return state
+
+    @property
+    def carries_value(self) -> bool:
+        """Whether the sweep carries the value from the residual, and spares recomputing it."""
+        return False

@@ -1,1 +1,0 @@
-"""The sampler's side of each kind of term."""

@@ -1,0 +1,63 @@
+"""Which checks each kind of outcome gets, and in which order."""
+
+import numpy as np
+
+from tsbart_jax._components.groups.column import groupings
+from tsbart_jax._data.findings import Flag
+from tsbart_jax._misfits.mean import biased_curve, missed_mean
+from tsbart_jax._misfits.persistence import FEWEST_KNOTS, persistent_noise
+from tsbart_jax._misfits.residuals import MOST_TESTED, SLIGHT, last_draws
+from tsbart_jax._misfits.reused_labels import split_groups
+from tsbart_jax._misfits.uneven import uneven_along_target, uneven_in_covariates
+from tsbart_jax._misfits.wild import wild_values
+from tsbart_jax._planning.fitted import Fitted
+from tsbart_jax._types import Name
+
+
+def of_counts(fit: Fitted) -> list[str]:
+    """For events, whose variance follows from their mean. Each text has its remedy."""
+    if fit.flagged(Flag.ODD_WEIGHTS):  # which explain any misfit, and have had their warning
+        return []
+    found = (
+        biased_curve(fit, last_draws(fit, each), known_variance=True) for each in fit.candidates
+    )
+    return [text for text in found if text]
+
+
+def of_response(fit: Fitted, name: Name) -> list[str]:
+    """For a continuous response of this name."""
+    if fit.flagged(Flag.ODD_WEIGHTS):
+        return []
+    chains = last_draws(fit, fit.candidate)
+    if missed := missed_mean(fit, chains, name):  # which explains any other misfit
+        return [missed]
+    if np.median(fit.trace(False)["sigma"]) < SLIGHT:
+        return []
+    if uneven := uneven_in_covariates(fit, chains):  # which would pass for wild values too
+        return [] if fit.flagged(Flag.COUNTS) else [uneven]
+    found = (
+        wild_values(fit, chains, name),
+        uneven_along_target(fit, chains),
+        biased_curve(fit, chains, known_variance=False),
+    )
+    return [text for text in found if text]
+
+
+def of_dependence(fit: Fitted) -> list[str]:
+    """For any outcome. Each text has its remedy."""
+    if not groupings(fit.schema) and len(fit.job.problems[0].knots) < FEWEST_KNOTS:
+        return []
+    if fit.flagged(Flag.ODD_WEIGHTS) or fit.flagged(Flag.REUSED_LABELS):  # which have had a warning
+        return []
+    for candidate in fit.candidates:
+        chains = last_draws(fit, candidate)
+        shards = fit.job.problems[candidate.problem].shards
+        groups = {
+            mark: np.concatenate([s.marks[mark] for s in shards], None)[chains[0].profile]
+            for mark in groupings(fit.schema)
+        }
+        codes = np.concatenate([s.bins.reshape(len(s.bins), -1)[:MOST_TESTED] for s in shards], 1)
+        found = split_groups(fit, chains, groups, codes) or persistent_noise(fit, chains, groups)
+        if found:
+            return [found]
+    return []

@@ -1,0 +1,1 @@
+"""What classes and survival share: events among trials, under a probit link."""

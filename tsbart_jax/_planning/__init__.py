@@ -1,0 +1,1 @@
+"""What components and outcomes are written against: their interfaces, and a fit."""

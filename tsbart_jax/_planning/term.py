@@ -1,0 +1,106 @@
+"""What a fit asks of a term."""
+
+import abc
+
+import numpy as np
+from jaxtyping import PyTree
+
+from tsbart_jax._mcmc.sampler import Sampler
+from tsbart_jax._model.draws import Arrays
+from tsbart_jax._posterior.surface import Common, Varying
+from tsbart_jax._running.job import Site
+
+
+class Term(abc.ABC):
+    """A frozen, `stored` dataclass of host data. By default it keeps one array item per draw."""
+
+    @abc.abstractmethod
+    def sampler(self, site: Site) -> Sampler | None:
+        """Its part of the sweep, on one shard; None if the likelihood's offset holds it."""
+
+    @abc.abstractmethod
+    def predictor(
+        self, chains: list[Arrays], n_draws: int
+    ) -> Common | Varying | list[Common | Varying]:
+        """Its part of every prediction, from what each chain kept of its `n_draws`."""
+
+    def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
+        """Independent draws, in the form that `keep` gives."""
+        return {}
+
+    def keep(self, records: PyTree, first: int, seed: list[int]) -> Arrays:
+        """What to store of the sampler's records, which are for the draws from `first` on."""
+        return records
+
+    def first(self, arrays: Arrays, n_draws: int) -> Arrays:
+        """What is stored of the first draws."""
+        return {name: array[:n_draws] for name, array in arrays.items()}
+
+    def thinned(self, arrays: Arrays, every: int) -> Arrays:
+        """What is stored of one draw in `every`."""
+        return {name: array[::every] for name, array in arrays.items()}
+
+    def check_state(self, state: PyTree) -> None:  # noqa: B027
+        """Raise an error if a file's state of this term would index out of bounds."""
+
+    def check_draws(self, kept: Arrays, n_draws: int) -> None:  # noqa: B027
+        """Raise an error unless what a file kept of this term is that many draws of it."""
+
+    def lane_needs(self, site: Site) -> dict[str, float]:
+        """The bytes of one running lane, keyed by what would lower them."""
+        return {}
+
+    def tpu_padding(self) -> float:
+        """The bytes of a lane's small matrices, once a TPU has padded them to tiles of 8 by 128."""
+        return 0.0
+
+    def draw_needs(self, n_draws: int) -> dict[str, float]:
+        """The bytes of this many kept draws."""
+        return {}
+
+
+def joined(chains: list[Arrays], name: str) -> np.ndarray:
+    """One array of all the chains, in float64 and with the draws last."""
+    return np.moveaxis(np.concatenate([chain[name] for chain in chains], dtype=float), 0, -1)
+
+
+class Wrapper(Term):
+    """It keeps, checks and needs what its `term` does."""
+
+    term: Term
+
+    def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
+        """The other term's."""
+        return self.term.from_prior(rng, n_draws)
+
+    def keep(self, records: PyTree, first: int, seed: list[int]) -> Arrays:
+        """The other term's, with random numbers apart from the main forest's."""
+        return self.term.keep(records, first, [*seed, 2**31])
+
+    def first(self, arrays: Arrays, n_draws: int) -> Arrays:
+        """The other term's."""
+        return self.term.first(arrays, n_draws)
+
+    def thinned(self, arrays: Arrays, every: int) -> Arrays:
+        """The other term's."""
+        return self.term.thinned(arrays, every)
+
+    def check_state(self, state: PyTree) -> None:
+        """The other term's."""
+        self.term.check_state(state)
+
+    def check_draws(self, kept: Arrays, n_draws: int) -> None:
+        """The other term's."""
+        self.term.check_draws(kept, n_draws)
+
+    def lane_needs(self, site: Site) -> dict[str, float]:
+        """The other term's."""
+        return self.term.lane_needs(site)
+
+    def tpu_padding(self) -> float:
+        """The other term's."""
+        return self.term.tpu_padding()
+
+    def draw_needs(self, n_draws: int) -> dict[str, float]:
+        """The other term's."""
+        return self.term.draw_needs(n_draws)

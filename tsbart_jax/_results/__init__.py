@@ -1,0 +1,1 @@
+"""What users are given: curves, tables and plots."""
