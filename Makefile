@@ -14,7 +14,11 @@ TESTS ?= tests
 SOURCES := pyproject.toml $(wildcard native/*.h native/*.cpp native/*.py)
 PYTEST := $(RUN) -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo docs test test-all test-sanitized test-oldest lint benchmarks gpu-compile tpu-compile tpu-compile-oldest
+LONG := OPTIMISED=1 $(PYTEST)
+TPU_PARTS := test-tpu-1 test-tpu-2 test-tpu-3
+
+.PHONY: demo docs test test-all test-proofs test-engines test-studies test-sanitized test-gpu test-tpu $(TPU_PARTS)
+.PHONY: test-oldest lint benchmarks gpu-compile tpu-compile tpu-compile-oldest
 
 demo: $(VENV)/.examples
 	$(RUN) examples/demo.py
@@ -26,14 +30,35 @@ docs: $(VENV)/.docs
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
-test-all: docs test-sanitized $(GPU)/.ready $(GPU)/libtpu
-	GPU_PYTHON=$(GPU)/bin/python TPU_PYTHON="env $(call WITH_LIBTPU,$(GPU))" $(PYTEST)
+test-all: test test-proofs test-engines test-studies test-sanitized test-gpu test-tpu docs
+
+# The statistical proofs. Run them whenever the sampler changes.
+test-proofs: $(VENV)/.test
+	$(LONG) tests/mcmc
+
+# The engines against one another, on every layout, and the kernel's other builds.
+test-engines: $(VENV)/.test
+	$(LONG) -m slow tests/engines tests/running --ignore tests/running/test_budgets.py
+
+# Whole fits against known truths.
+test-studies: $(VENV)/.test
+	$(LONG) -m slow tests --ignore tests/mcmc --ignore tests/engines --ignore tests/running
+
+# The accelerators' budgets. The TPU's compiler takes one program at a time, so they come in parts.
+test-gpu: $(VENV)/.test $(GPU)/.ready
+	GPU_PYTHON=$(GPU)/bin/python $(PYTEST) tests/running/test_budgets.py -k a100
+
+test-tpu: $(TPU_PARTS)
+
+$(TPU_PARTS): test-tpu-%: $(VENV)/.test $(GPU)/libtpu
+	TPU_PYTHON="env $(call WITH_LIBTPU,$(GPU))" $(PYTEST) tests/running/test_budgets.py -k part$*
 
 # The kernel's tests under AddressSanitizer and UndefinedBehaviorSanitizer. It needs Linux and GCC.
 test-sanitized: $(VENV)/.test
 	$(RUN) native/build.py build/sanitized -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0 KERNEL_FOLDER=build/sanitized $(PYTEST) tests/native -k "not install"
+	ASAN_OPTIONS=detect_leaks=0 KERNEL_FOLDER=build/sanitized $(PYTEST) tests/engines/test_twins.py \
+	tests/engines/test_damage.py tests/engines/test_choice.py -k "not install"
 
 # The lower bounds, at or below what Colab has. That jaxtyping's plugin loads too late to check shapes.
 test-oldest: $(OLDEST)/.test

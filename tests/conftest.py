@@ -1,5 +1,4 @@
 import os
-import tempfile
 from pathlib import Path
 
 import arviz  # noqa: F401 (see below)
@@ -11,6 +10,7 @@ from hypothesis import settings
 
 from tests import tables
 from tsbart_jax import _native
+from tsbart_jax._running import disk
 
 # ArviZ writes a stamp at its first import of the day, and Matplotlib lists the fonts at its first
 # ever. Workers would race for those files, but they start only after this file is imported.
@@ -19,10 +19,15 @@ jax.config.update("jax_num_cpu_devices", 4)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
-# Workers and child processes share what they compile, for the length of one run.
-if "TSBART_JAX_CACHE" not in os.environ:
-    _CACHE = tempfile.TemporaryDirectory()
-    os.environ["TSBART_JAX_CACHE"] = _CACHE.name
+# Workers, child processes and later runs share what was compiled. The package's own cache also
+# spares the tracing, but any edit to the package outdates it. JAX's is keyed by the program itself,
+# so it outlasts most edits, and it serves the tests' own programs too. Delete the folder at will.
+CACHE = Path(__file__).parents[1] / ".test_cache"
+os.environ.setdefault("TSBART_JAX_CACHE", str(CACHE / "package"))
+jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+JAX_HAS_A_CACHE, disk.jax_has_a_cache = disk.jax_has_a_cache, lambda: False
+disk.MOST_BYTES *= 8
 
 
 if "KERNEL_FOLDER" in os.environ:  # `make test-sanitized` has its own builds

@@ -1,16 +1,23 @@
 """One small synthetic table that most tests share, so that they share its compiled programs."""
 
+import os
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 
 from tsbart_jax import TSBARTClassifier, TSBARTRegressor, TSBARTSurvival
-from tsbart_jax._running import compiling
+from tsbart_jax._running import compiling, placement
 
-# Tiny fits spend their time compiling, and this halves it. Larger fits and proofs are optimised.
+# Short fits spend their time compiling, and this at least halves it. Long studies set OPTIMISED,
+# so that they test the options that users get on all but the tiniest data.
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 compiling.SMALL_CPU_OPTIONS.update(UNOPTIMISED)
+if not os.environ.get("OPTIMISED"):
+    compiling.SMALL_CPU_OPTIONS["xla_cpu_parallel_codegen_split_count"] = 1
+    placement.TINY = float("inf")
+    jax.config.update("jax_disable_most_optimizations", True)
 
 N = 120
 UNDERFITTED = "The noise changes"  # what so few trees miss of the table looks like noise

@@ -10,16 +10,11 @@ from scipy import optimize, special, stats
 
 from tests.tables import covariates, estimator, fitted, outcome
 from tsbart_jax import DataWarning, Prior, TSBARTRegressor, kernels
-from tsbart_jax._data.warps import Distribution
-from tsbart_jax._fitting.event_totals import EventTotals
-from tsbart_jax._fitting.evidence import (
-    Totals,
-    evidence_gradient,
-    evidence_of,
-    fit_probit,
-    fit_smooth,
-)
 from tsbart_jax._model.cosines import CosineBasis, log_hyperprior, log_variances
+from tsbart_jax._outcomes.probit.arranging import fit_probit
+from tsbart_jax._outcomes.probit.event_totals import EventTotals
+from tsbart_jax._planning.axes import Distribution
+from tsbart_jax._planning.evidence import Totals, evidence_gradient, evidence_of, fit_smooth
 
 KNOTS = np.linspace(0, 1, 40)
 Y = np.sin(7 * KNOTS) + np.random.default_rng(0).normal(0, 0.3, 40)

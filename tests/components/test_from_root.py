@@ -5,18 +5,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.engines.test_caches import CELLS, PHI, PRIOR, ROWS, build, check_caches
 from tests.mcmc import toys
-from tests.mcmc.test_caches import CELLS, PHI, PRIOR, ROWS, build, check_caches
 from tests.tables import estimator, fitted, same_draws
 from tsbart_jax import TSBARTRegressor
+from tsbart_jax._components.forests import from_root
 from tsbart_jax._data.table import Table
+from tsbart_jax._engines.cpu import Cpu
 from tsbart_jax._fitting.plan import GROWN_ROWS
 from tsbart_jax._fitting.run import plan_one
-from tsbart_jax._fitting.settings import settings_of
-from tsbart_jax._mcmc import from_root, sweep
+from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._model.rules import log_prior
+from tsbart_jax._planning.outcome import settings_of
 
 SLOW = pytest.mark.slow
 
@@ -40,7 +42,7 @@ def test_it_leaves_a_valid_state_nearer_the_truth(kind, hardware):
             model.terms["forest"].tree_prior, toys.forest(state).trees
         )
 
-    state, log_priors = jax.tree.map(np.asarray, toys.jit(start)(model))
+    state, log_priors = jax.tree.map(np.asarray, toys.jit(start, long=False)(model))
     assert np.isfinite(log_priors).all()
     fit = check_caches(state, position, 20)
     truth = np.sin(ROWS[0] / 4) * (ROWS[1] == 2) * PHI[CELLS.knot, 0]
@@ -53,7 +55,7 @@ def test_the_gains_are_the_exact_evidence_when_t_is_balanced(column):
     """With one coefficient, and weights that are equal along t, nothing in them is rough."""
     codes, weight = CELLS.codes, np.ones((4, 1500), np.float32)
     residual = np.float32(np.random.default_rng(0).normal(size=weight.shape) + (codes[1] == 2))
-    cells = from_root.Cells(codes[:, None], PHI[:, :1, None], 1)
+    cells = Cpu(codes[:, None], PHI[:, :1, None], 1)
     weight, cells = jax.device_put((weight, cells))
     scorer = from_root.Scorer.of(cells, weight, Precisions(*jax.numpy.float32([30, 0.5])))
     index = (codes[2:] > 9).astype(np.uint8)

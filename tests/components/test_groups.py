@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from tests.estimators.test_hazards import assert_waic_is_of
+from tests.outcomes.test_hazards import assert_waic_is_of
 from tests.tables import N, covariates, estimator, fitted, outcome, same_draws
 from tsbart_jax import DataWarning, Prior, TSBARTRegressor, load
 from tsbart_jax._data.table import Table
-from tsbart_jax._posterior import groups
+from tsbart_jax._posterior import marginal
 from tsbart_jax._posterior.diagnostics import mixing
 
 SUBJECT = np.minimum(np.arange(N) // 8, 13) + (np.arange(N) == 119)  # the last has one row
@@ -57,7 +57,7 @@ def test_an_average_chance_is_that_of_simulated_groups(kind):
     surface, table = posterior.surface, X[:1].drop(columns="who")
     position = posterior.target.position(posterior.target.grid)
     latent = surface.along(position)(surface.coefficients(posterior.schema.design(Table(table))))[0]
-    loadings = groups.find(surface)[0][0].loadings(position)
+    loadings = marginal.find(surface)[0][0].loadings(position)
     noise = np.random.default_rng(0).normal(size=(20_000, loadings.shape[1]))
     chances = special.ndtr(latent + np.einsum("nf,pfd->npd", noise, loadings))
     if kind == "classifier":
@@ -82,7 +82,7 @@ def test_a_new_groups_observation_has_the_spread_between_groups():
 
 
 def test_many_groups_keep_their_curves_for_some_draws(monkeypatch):
-    monkeypatch.setattr("tsbart_jax._fitting.groups.GROUP_BYTES", 50_000)
+    monkeypatch.setattr("tsbart_jax._components.groups.planning.GROUP_BYTES", 50_000)
     thinned, whole = (
         estimator(groups="who", n_warmup=100).fit(X, shifted("regressor")),
         grouped("regressor"),

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.estimators.test_hazards import assert_waic_is_of
+from tests.outcomes.test_hazards import assert_waic_is_of
 from tests.reference import Z
 from tests.tables import N, covariates, estimator, same_draws
 from tsbart_jax import DataWarning, Treatment, TSBARTRegressor, load

@@ -9,7 +9,7 @@ from benchmarks import panels
 from tests.reference import Z
 from tests.tables import QUICK, same_draws
 from tsbart_jax import DataWarning, TSBARTRegressor, TSBARTSurvival, load
-from tsbart_jax._posterior.frailty import average_rate
+from tsbart_jax._components.groups.frailty import average_rate
 
 LONGER = QUICK | {"n_trees": 50, "n_warmup": 300, "n_draws": 300}
 

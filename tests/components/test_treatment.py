@@ -9,13 +9,15 @@ import pandas as pd
 import pytest
 from scipy import special
 
-from tests.estimators.test_hazards import assert_waic_is_of
+from tests.outcomes.test_hazards import assert_waic_is_of
 from tests.posterior.test_predictions import assert_summarises, curve_draws
 from tests.reference import Z
 from tests.tables import N, covariates, estimator, outcome, same_draws
 from tsbart_jax import DataWarning, Treatment, TSBARTRegressor, load
-from tsbart_jax._data.schema import learn_schema
+from tsbart_jax._components.treatment.arms import arms_of
 from tsbart_jax._data.table import Table
+from tsbart_jax._planning.columns import learn_schema
+from tsbart_jax._planning.outcome import settings_of
 from tsbart_jax._running import scheduler
 
 X = covariates()
@@ -146,12 +148,10 @@ def test_the_propensity_is_near_the_truth_and_never_sees_its_own_row():
     table, chance, _ = confounded()
 
     def estimate(table):
-        arms = (
-            schema := learn_schema(
-                Table(table), 3, slice(None), np.ones(1000), None, Treatment("z")
-            )
-        ).arms
-        chances = arms.chance(None, None, schema.encode(schema.match(Table(table)))).values
+        settings = settings_of(estimator(treatment="z"))
+        schema = learn_schema(settings, Table(table), 3, slice(None), np.ones(1000))
+        arms = arms_of(schema)
+        chances = arms.derive(None, None, schema.encode(schema.match(Table(table)))).values
         return chances if arms.treated else 1 - chances
 
     first = estimate(table)

@@ -7,13 +7,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tsbart_jax._data.collapse import limit_trials, tally_histories, tally_rows
+from tsbart_jax._data.collapse import tally_rows
 from tsbart_jax._data.columns import Column, Units
-from tsbart_jax._data.follow_up import FollowUp
 from tsbart_jax._data.layout import Occupied, choose_layout
-from tsbart_jax._data.periods import Exposure, Periods
-from tsbart_jax._data.schema import learn_schema
 from tsbart_jax._data.table import Table
+from tsbart_jax._outcomes.probit.arranging import limit_trials
+from tsbart_jax._outcomes.survival.follow_up import FollowUp
+from tsbart_jax._outcomes.survival.periods import Exposure, Periods
+from tsbart_jax._outcomes.survival.rows import tally_histories
+from tsbart_jax._planning.columns import learn_schema
 
 KINDS = [
     st.floats(-1e300, 1e300),

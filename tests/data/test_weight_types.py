@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tests.estimators.test_advice import said, said_in_planning
-from tests.estimators.test_hazards import assert_waic_is_of
+from tests.misfits.test_advice import said, said_in_planning
+from tests.outcomes.test_hazards import assert_waic_is_of
 from tests.reference import Z
 from tests.tables import N, covariates, estimator, outcome, same_draws
 from tsbart_jax import DataWarning, TSBARTRegressor, load

@@ -6,7 +6,8 @@ import pytest
 
 from tests.tables import N, covariates, estimator, outcome
 from tsbart_jax import DataWarning
-from tsbart_jax._mcmc.likelihoods.surrogate import TEST, Surrogate
+from tsbart_jax._mcmc.surrogate import TEST
+from tsbart_jax._outcomes.probit.surrogate import Surrogate
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from packaging import tags
 
-from tests.native import test_twins
+from tests.engines import test_twins
 from tsbart_jax import _native
 
 SPEC = importlib.util.spec_from_file_location("hook", Path(__file__).parents[2] / "native/build.py")

@@ -7,9 +7,9 @@ import pytest
 from tests import reference
 from tests.mcmc import toys
 from tsbart_jax._data.layout import Occupied, choose_layout
+from tsbart_jax._engines.cpu import CACHED, SMALL
 from tsbart_jax._mcmc import sweep
-from tsbart_jax._mcmc.cells import CACHED, SMALL, Cells
-from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
+from tsbart_jax._outcomes.continuous.gaussian import Gaussian, Noise
 
 RNG = np.random.default_rng(0)
 CODES = RNG.integers([[0], [1], [1]], [[30], [5], [30]], (3, 1500)).astype(np.uint8)
@@ -27,22 +27,25 @@ def build(kind, hardware, moves, learn_scale=True):
     likelihood = Gaussian(
         noise, layout.fill(position, WEIGHT), layout.fill(position, Y), *toys.NO_ROWS
     )
-    cells = Cells(bins, PHI[knot].swapaxes(1, 2), layout.shape[1], hardware)
+    cells = toys.ENGINES[hardware](bins, PHI[knot].swapaxes(1, 2), layout.shape[1])
     assert cells.size >= SMALL  # so that the looping paths run
     return toys.alone(cells, likelihood, PRIOR, 1, 4, 12, learn_scale, moves), position
 
 
-def chain(model):
-    return toys.jit(lambda model, n: toys.run(jax.random.key(0), sweep.init(model), model, n))
+def chain(model, n_sweeps):
+    def run(model):
+        return toys.run(jax.random.key(0), sweep.init(model), model, n_sweeps)
+
+    return toys.jit(run, long=n_sweeps > 100)(model)
 
 
 @pytest.mark.parametrize("moves", ["grow_prune", pytest.param("all", marks=pytest.mark.slow)])
 def test_caches_match_recomputation(moves, monkeypatch):
     monkeypatch.setattr(
-        "tsbart_jax._mcmc.terms.forest.FEW_TREES", 0
+        "tsbart_jax._components.forests.sampler.FEW_TREES", 0
     )  # so that the fit is carried through all the sweeps
     model, position = build("blocks", "cpu", moves, learn_scale=False)
-    state = jax.tree.map(np.asarray, chain(model)(model, 500))
+    state = jax.tree.map(np.asarray, chain(model, 500))
     assert toys.forest(state).trees.used.sum(1).max() > 4
     check_caches(state, position, 2000)
 
@@ -82,8 +85,10 @@ def test_updates_of_eta_do_not_compound_a_small_forests_rounding():
 
 def test_layouts_and_reductions_give_the_same_sweeps(monkeypatch):
     results = []
-    monkeypatch.setattr("tsbart_jax._mcmc.cells.LONG_ROW", 1000)  # a panel's, but no block's
-    monkeypatch.setattr("tsbart_jax._mcmc.cells.MANY_CELLS", 6100)  # likewise
+    monkeypatch.setattr(
+        "tsbart_jax._engines.accelerator.LONG_ROW", 1000
+    )  # a panel's, but no block's
+    monkeypatch.setattr("tsbart_jax._engines.cells.MANY_CELLS", 6100)  # likewise
     for kind, hardware, cached in [
         ("blocks", "cpu", CACHED),
         ("panel", "cpu", 0),
@@ -91,9 +96,9 @@ def test_layouts_and_reductions_give_the_same_sweeps(monkeypatch):
         ("panel", "gpu", CACHED),
         ("panel", "tpu", CACHED),
     ]:
-        monkeypatch.setattr("tsbart_jax._mcmc.cells.CACHED", cached)
+        monkeypatch.setattr("tsbart_jax._engines.cpu.CACHED", cached)
         model, position = build(kind, hardware, "grow_prune")
-        state = chain(model)(model, 24)
+        state = chain(model, 24)
         results.append(
             (
                 toys.forest(state).trees.leaf,

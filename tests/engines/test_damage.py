@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import pytest
 
+from tests.engines.test_twins import kernels, toy
 from tests.mcmc import toys
-from tests.native.test_twins import kernels, toy
 from tests.tables import covariates, fitted
 from tsbart_jax import _native, load
-from tsbart_jax._data.schema import Design
+from tsbart_jax._data.roles import Design
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._posterior import surface
@@ -81,8 +81,10 @@ def test_the_kernel_checks_for_itself(regressor, monkeypatch):
     design, out = Design(np.ones((4, 9), np.uint8), {}), np.empty((9, regions.rank, 60))
     for kernel in kernels():
         monkeypatch.setattr(_native, "_best", lambda kernel=kernel: kernel)
-        step = toys.jit(lambda s: sweep.step(Stream.of(jax.random.key(0)), s, model))
-        route = toys.jit(lambda state: sweep.refresh(sweep.rebuild_caches(state, model), model))
+        step = toys.jit(lambda s: sweep.step(Stream.of(jax.random.key(0)), s, model), long=False)
+        route = toys.jit(
+            lambda state: sweep.refresh(sweep.rebuild_caches(state, model), model), long=False
+        )
         state, said = jax.jit(lambda: sweep.init(model))(), []
         for _ in range(30):
             state = step(state)[0]

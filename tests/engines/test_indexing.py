@@ -4,6 +4,8 @@ import jax
 import numpy as np
 import pytest
 
+from tsbart_jax._engines import accelerator
+from tsbart_jax._engines.accelerator import Tpu
 from tsbart_jax._mcmc import indexing
 
 RNG = np.random.default_rng(0)
@@ -11,13 +13,11 @@ RNG = np.random.default_rng(0)
 
 @pytest.mark.parametrize("shape", [(1, 5), (4, 16), (3, 23)])
 def test_rows_in_runs(shape, monkeypatch):
-    monkeypatch.setattr(indexing, "RUN", 16)
+    monkeypatch.setattr(accelerator, "RUN", 16)
     table, index = np.float32(RNG.normal(size=(2, 7, 3))), np.int32(RNG.integers(0, 7, shape))
-    rows = jax.jit(jax.vmap(lambda table, i: indexing.take_rows(table, i, "tpu"), (0, None)))(
-        table, index
-    )
+    rows = jax.jit(jax.vmap(lambda table, i: Tpu.take_rows(table, i), (0, None)))(table, index)
     np.testing.assert_array_equal(rows, table[:, index])
-    sums = jax.jit(lambda rows, i: indexing.add_rows(rows, i, 7, "tpu"))(rows[0], index)
+    sums = jax.jit(lambda rows, i: Tpu.add_rows(rows, i, 7))(rows[0], index)
     counts = np.bincount(index.ravel(), minlength=7)
     np.testing.assert_allclose(sums, counts[:, None] * table[0], rtol=1e-5)
 

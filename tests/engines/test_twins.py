@@ -10,12 +10,12 @@ from tests import reference, tables
 from tests.mcmc import toys
 from tsbart_jax import Prior, _native
 from tsbart_jax._data.layout import Occupied, choose_layout
-from tsbart_jax._data.schema import Design
+from tsbart_jax._data.roles import Design
 from tsbart_jax._data.table import Table
+from tsbart_jax._engines.cpu import Cpu
 from tsbart_jax._mcmc import sweep
-from tsbart_jax._mcmc.cells import Cells
-from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
-from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
+from tsbart_jax._outcomes.continuous.gaussian import Gaussian, Noise
+from tsbart_jax._outcomes.probit.surrogate import Surrogate
 from tsbart_jax._posterior.native_sum import NativeSum
 
 LAYOUTS = "panel", "blocks", "strips"
@@ -49,7 +49,7 @@ def toy(kind, rank, max_leaves, n_profiles=203, surrogate=False, dtype=np.uint8,
     missing, categorical = np.eye(4, dtype=bool)[:2]
     prior = reference.tree_prior([most - 1, 4, 29, 1], missing, categorical, 8, 0.95, 0.2)
     prior = replace(prior, n_usable=np.int32(0 if constant else 3))
-    cells = Cells(bins, phi[knot].swapaxes(1, 2), layout.shape[1])
+    cells = Cpu(bins, phi[knot].swapaxes(1, 2), layout.shape[1])
     model = toys.alone(cells, likelihood, prior, 1, 6, max_leaves, True, "grow_prune")
     bands = (0, 1, 3) if rank % 3 == 0 else ()  # each tree then has precisions of its own
     return replace(
@@ -62,7 +62,7 @@ def ends(model):
         state = toys.run(jax.random.key(0), sweep.init(model), model, N_SWEEPS)
         return state, sweep.refresh(sweep.rebuild_caches(state, model), model)
 
-    return jax.tree.map(np.asarray, toys.jit(chain)(model))
+    return jax.tree.map(np.asarray, toys.jit(chain, long=False)(model))
 
 
 def assert_twins(model, monkeypatch):
@@ -120,7 +120,7 @@ def test_rows_of_cells_that_are_no_multiple_of_a_vector(width, monkeypatch):
     y, noise = np.float32(bins[0] > 4), Noise(*np.float32([3 * width + 3, 1, 1, 0]))
     prior = reference.tree_prior([8, 8], [False] * 2, [False] * 2, 6)
     likelihood = Gaussian(noise, 1 + y, y, *toys.NO_ROWS)
-    cells = Cells(bins, basis, 3 if width > 7 else 1)
+    cells = Cpu(bins, basis, 3 if width > 7 else 1)
     assert_twins(toys.alone(cells, likelihood, prior, 1, 5, 4, True, "grow_prune"), monkeypatch)
 
 

@@ -12,10 +12,10 @@ from tests import reference
 from tests.mcmc import toys
 from tests.statistics import fit_to_frequencies
 from tsbart_jax._mcmc import sweep
-from tsbart_jax._mcmc.likelihoods.base import Working
-from tsbart_jax._mcmc.likelihoods.given import Given
-from tsbart_jax._mcmc.likelihoods.latent import Latent
-from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
+from tsbart_jax._mcmc.likelihood import Working
+from tsbart_jax._outcomes.continuous.given import Given
+from tsbart_jax._outcomes.probit.latent import Latent
+from tsbart_jax._outcomes.probit.surrogate import Surrogate
 
 # An ordered column with missing values, and a categorical one. One profile is absent, so that
 # leaves can be empty, and one is repeated.
@@ -97,5 +97,6 @@ def test_visits_match_the_exact_posterior(sampler, moves, hardware):
 
 @pytest.mark.slow
 def test_goes_red_without_the_proposal_ratio(monkeypatch):
+    """Its green twin is the Gaussian run of grow and prune on a CPU, above."""
     toys.drop_the_proposal_ratio(monkeypatch)
     assert max(p_values("gaussian", "grow_prune")) < reference.ALPHA

@@ -12,14 +12,14 @@ from scipy import stats
 from tests import reference
 from tests.mcmc import toys
 from tests.statistics import same_frequencies
+from tsbart_jax._mcmc import likelihood as base
 from tsbart_jax._mcmc import sweep
-from tsbart_jax._mcmc.likelihoods import base
-from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
-from tsbart_jax._mcmc.likelihoods.latent import Latent
-from tsbart_jax._mcmc.likelihoods.rounded import Rounded
-from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._model.rules import draw_tree
+from tsbart_jax._outcomes.continuous.gaussian import Gaussian, Noise
+from tsbart_jax._outcomes.continuous.rounded import Rounded
+from tsbart_jax._outcomes.probit.latent import Latent
+from tsbart_jax._outcomes.probit.surrogate import Surrogate
 
 PROFILES = [(0, 1), (1, 2), (2, 3), (3, 1), (1, 1), (3, 2)]
 PRIOR = reference.tree_prior([3, 3], [True, False], [False, True], 3, 0.8, 1.0)
@@ -133,12 +133,15 @@ def test_an_accelerators_sweep_keeps_it_too(sampler, hardware):
 
 
 @pytest.mark.slow
-def test_goes_red_without_the_proposal_ratio(monkeypatch):
-    toys.drop_the_proposal_ratio(monkeypatch)
-    assert min(p_values("gaussian")) < reference.ALPHA
+@pytest.mark.parametrize("dropped", [False, True], ids=["green twin", "red"])
+def test_goes_red_without_the_proposal_ratio(monkeypatch, dropped):
+    if dropped:
+        toys.drop_the_proposal_ratio(monkeypatch)
+    assert (min(p_values("gaussian")) < reference.ALPHA) == dropped
 
 
 @pytest.mark.slow
 def test_goes_red_without_the_surrogates_correction(monkeypatch):
+    """Its green twin is the surrogate's run on a CPU, above."""
     monkeypatch.setattr(base.Correction, "accepts", lambda self, change, uniform: uniform < 2)
     assert min(p_values("surrogate")) < reference.ALPHA

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tsbart_jax._mcmc.leaves import Precisions, factor, factor_needed
+from tsbart_jax._engines.accelerator import Gpu
+from tsbart_jax._engines.cpu import Cpu
+from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._model.axis import Axis
 from tsbart_jax._model.basis import DROPPED_TRACE, make_basis
 from tsbart_jax.kernels import SquaredExponential
@@ -14,7 +16,7 @@ from tsbart_jax.kernels import SquaredExponential
 
 def factored(gram, prior, noise, accelerator):
     precisions = Precisions(jnp.float32(prior), jnp.float32(noise))
-    found = jax.jit(factor, static_argnums=2)(np.float32(gram), precisions, accelerator)
+    found = jax.jit((Gpu if accelerator else Cpu).factor)(np.float32(gram), precisions)
     return [np.asarray(part, float) for part in found]
 
 
@@ -64,9 +66,7 @@ def test_factoring_only_the_needed_leaves_gives_their_plain_factors(rank, fewest
     rng = np.random.default_rng(0)
     phi, n_needed = rng.normal(size=(50, 9, 60, rank)), rng.integers(fewest, most + 1, 50)
     gram, precisions = phi.swapaxes(2, 3) @ phi, Precisions(jnp.float32(20), jnp.float32(4))
-    ours = jax.jit(factor_needed, static_argnums=3)(
-        np.float32(gram), np.int32(n_needed), precisions, False
-    )
+    ours = jax.jit(Cpu.factor_needed)(np.float32(gram), np.int32(n_needed), precisions)
     whiten, start, half_log_det = map(np.asarray, ours)
     assert np.isfinite(whiten).all()
     assert start[-1] == n_needed[:-1].sum()  # so the batched path ran

@@ -6,18 +6,18 @@ from scipy import special, stats
 
 from tests.mcmc import toys
 from tests.reference import ALPHA
+from tsbart_jax._components.baseline.term import CurveTerm
+from tsbart_jax._engines.cpu import Cpu
 from tsbart_jax._mcmc import normal
-from tsbart_jax._mcmc.cells import Cells
-from tsbart_jax._mcmc.likelihoods import flexible
-from tsbart_jax._mcmc.likelihoods.rates import Rates
-from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.terms.base import Conditional
+from tsbart_jax._mcmc.sampler import Conditional
 from tsbart_jax._mcmc.waic import Waic, pooled_waic
 from tsbart_jax._model.cosines import CosineBasis, log_variances
+from tsbart_jax._outcomes.continuous import flexible
+from tsbart_jax._outcomes.probit.surrogate import Surrogate
+from tsbart_jax._outcomes.survival.likelihood import Rates
 from tsbart_jax._posterior.statistics import log_interval
 from tsbart_jax._running.job import Shard, Site
-from tsbart_jax._terms.curve import CurveTerm
 
 
 @pytest.mark.parametrize("width", [None, 0.05, 1.0])
@@ -54,7 +54,7 @@ def test_the_surrogates_error_is_accurate_however_many_the_trials(trials, step):
         likelihood = Surrogate(*arrays, toys.NO_UNITS)
         working, cells = (
             likelihood.init(jnp.zeros((1, 1))),
-            Cells(np.uint8([[[1]]]), np.float32([[[1]]]), 1),
+            Cpu(np.uint8([[[1]]]), np.float32([[[1]]]), 1),
         )
         return likelihood.correction(working, cells).error(working.residual(jnp.full((1, 1), step)))
 

@@ -11,11 +11,12 @@ from numpyro.infer import MCMC, NUTS
 from tests import reference
 from tests.mcmc import toys
 from tests.statistics import assert_same_posterior
-from tsbart_jax._mcmc import grow_prune, sweep
-from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
-from tsbart_jax._mcmc.likelihoods.surrogate import Surrogate
+from tsbart_jax._components.forests import grow_prune
+from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._model.trees import Rule, Trees
+from tsbart_jax._outcomes.continuous.gaussian import Gaussian, Noise
+from tsbart_jax._outcomes.probit.surrogate import Surrogate
 
 PROFILES = [(code,) for code in range(1, 9)]
 CUTS = np.array([2, 4, 7])

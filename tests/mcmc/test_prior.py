@@ -38,5 +38,6 @@ def test_the_chain_gives_the_prior(moves):
 
 @pytest.mark.slow
 def test_goes_red_without_the_proposal_ratio(monkeypatch):
+    """Its green twin is the run of grow and prune, above."""
     toys.drop_the_proposal_ratio(monkeypatch)
     assert min(p_values("grow_prune")) < reference.ALPHA

@@ -10,8 +10,8 @@ from scipy import stats
 
 from tests import reference
 from tsbart_jax._mcmc import scale
+from tsbart_jax._mcmc.sampler import Conditional
 from tsbart_jax._mcmc.shards import Shards
-from tsbart_jax._mcmc.terms.base import Conditional
 from tsbart_jax._model.prior import LEAST
 
 SHAPE, Y, WEIGHT = np.float32([[[1, -2, 0.5]], [[0.9, -1.1, 1.2]], [[1, 2, 1]]])

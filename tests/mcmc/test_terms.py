@@ -15,21 +15,28 @@ from scipy import special, stats
 from tests import reference
 from tests.mcmc import toys
 from tests.statistics import same_frequencies
-from tsbart_jax._fitting.terms import EFFECT_BANDS, MAIN_BANDS, ROUGH_BANDS
-from tsbart_jax._mcmc import covariance, scale, sparsity, sweep, trades, tree_scales
-from tsbart_jax._mcmc.cells import Cells
-from tsbart_jax._mcmc.likelihoods import base, counts, flexible
-from tsbart_jax._mcmc.likelihoods.gaussian import Gaussian, Noise
-from tsbart_jax._mcmc.likelihoods.rates import Rates
-from tsbart_jax._mcmc.likelihoods.uneven import Uneven
+from tsbart_jax._components.baseline import sampler as curve
+from tsbart_jax._components.forests import sampler as forest
+from tsbart_jax._components.forests import sparsity, tree_scales
+from tsbart_jax._components.forests.component import MAIN_BANDS, ROUGH_BANDS
+from tsbart_jax._components.groups import covariance, trades
+from tsbart_jax._components.groups import sampler as groups
+from tsbart_jax._components.groups.term import draw_roots
+from tsbart_jax._components.noise.sampler import NoiseSampler
+from tsbart_jax._components.treatment.component import EFFECT_BANDS
+from tsbart_jax._components.treatment.sampler import ScaledSampler
+from tsbart_jax._engines.cpu import Cpu
+from tsbart_jax._mcmc import likelihood as base
+from tsbart_jax._mcmc import scale, sweep
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Strips
-from tsbart_jax._mcmc.terms import curve, forest, groups
-from tsbart_jax._mcmc.terms.noise import NoiseSampler
-from tsbart_jax._mcmc.terms.scaled import ScaledSampler
 from tsbart_jax._model import cosines, prior
 from tsbart_jax._model.rules import draw_tree
-from tsbart_jax._terms.groups import draw_roots
+from tsbart_jax._outcomes.continuous import flexible
+from tsbart_jax._outcomes.continuous.gaussian import Gaussian, Noise
+from tsbart_jax._outcomes.continuous.uneven import Uneven
+from tsbart_jax._outcomes.counts import likelihood as counts
+from tsbart_jax._outcomes.survival.likelihood import Rates
 
 N_RUNS, N_ROUNDS, N_TREES, NU, TAU0 = 2000, 24, 3, 5.0, 0.5
 # Six profiles in three groups. The first column is constant within a group, and soon used up.
@@ -108,7 +115,7 @@ def _cut_the_tails(monkeypatch):
 
 
 def samplers(names):
-    cells, basis = Cells(BINS, PHI, 2), np.float32(WAVES(np.linspace(0, 1, 3)).T)
+    cells, basis = Cpu(BINS, PHI, 2), np.float32(WAVES(np.linspace(0, 1, 3)).T)
     trees = forest.ForestSampler(
         cells, TREES, np.float32(TAU0), N_TREES, 4, True, "grow_prune", np.float32(0.7)
     )
@@ -127,7 +134,7 @@ def samplers(names):
     }
     nested = partners | ({"site": trades.WithOuter(OUTER)} if "site" in names else {})
     bands = {name: bands_of(name, names) for name in ("forest", "effect")}
-    flat = replace(trees, cells=Cells(BINS, np.ones((3, 1, 1), np.float32), 2), level_share=None)
+    flat = replace(trees, cells=Cpu(BINS, np.ones((3, 1, 1), np.float32), 2), level_share=None)
     every = {
         "baseline": curve.CurveSampler(
             Strips((3, 6), 1), basis, rotation.T @ basis, rotation, *settings
@@ -458,8 +465,6 @@ def p_values(kind, names):
         pytest.param("normal", "baseline forest sparse", marks=pytest.mark.slow),
         pytest.param("flexible", "forest effect group", marks=pytest.mark.slow),
         pytest.param("rates", "effect", marks=pytest.mark.slow),
-        pytest.param("counts", "bounded", marks=pytest.mark.slow),
-        pytest.param("precise", "baseline", marks=pytest.mark.slow),
     ],
 )
 def test_the_sweep_keeps_the_joint_distribution(kind, names):
@@ -481,6 +486,7 @@ def without_curvature(*arguments, right=scale._quadratic):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dropped", [False, True], ids=["green twin", "red"])
 @pytest.mark.parametrize(
     ("kind", "names", "owner", "name", "wrong"),
     [
@@ -503,6 +509,8 @@ def without_curvature(*arguments, right=scale._quadratic):
         ("precise", "baseline", flexible.Flexible, "_precise", lambda self, values: values),
     ],
 )
-def test_goes_red_with_a_term_dropped(monkeypatch, kind, names, owner, name, wrong):
-    monkeypatch.setattr(owner, name, wrong)
-    assert min(p_values(kind, names.split()).values()) < reference.ALPHA
+def test_goes_red_with_a_term_dropped(monkeypatch, kind, names, owner, name, wrong, dropped):
+    if dropped:
+        monkeypatch.setattr(owner, name, wrong)
+    found = p_values(kind, names.split())
+    assert (min(found.values()) < reference.ALPHA) == dropped, found

@@ -6,27 +6,31 @@ import jax
 import numpy as np
 
 from tests.tables import UNOPTIMISED
-from tsbart_jax._mcmc import grow_prune, sweep
-from tsbart_jax._mcmc.cells import Cells
-from tsbart_jax._mcmc.likelihoods.given import Given
-from tsbart_jax._mcmc.likelihoods.probit import Trials
+from tsbart_jax._components.forests import grow_prune
+from tsbart_jax._components.forests.sampler import ForestSampler, ForestState
+from tsbart_jax._engines.accelerator import Gpu, Tpu
+from tsbart_jax._engines.cpu import Cpu
+from tsbart_jax._engines.native import Native
+from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.terms.forest import ForestSampler, ForestState
-from tsbart_jax._mcmc.terms.native_forest import NativeForestSampler
+from tsbart_jax._outcomes.continuous.given import Given
+from tsbart_jax._outcomes.probit.likelihood import Trials
 from tsbart_jax._running.compiling import compiler_options
 
+ENGINES = {"cpu": Cpu, "native": Native, "gpu": Gpu, "tpu": Tpu}
 BASIS = np.float32([[[0.9, 0.4]], [[0.9, -0.4]]])  # two values of t, as a panel's blocks
 NO_UNITS = Trials(np.zeros(1, np.int32), np.zeros(1, bool), np.zeros(1, np.float32))
 NO_ROWS = NO_UNITS.cell, NO_UNITS.weight, NO_UNITS.weight
 
 
-def jit(function):
+def jit(function, long=True):
+    """A `long` run repays being optimised."""
     options = compiler_options(jax.devices()[0], True)
-    return jax.jit(function, compiler_options={k: options[k] for k in options.keys() - UNOPTIMISED})
+    return jax.jit(function, compiler_options=options | dict.fromkeys(UNOPTIMISED, 3 * long))
 
 
 def panel(profiles, likelihood, prior, n_trees, max_leaves, moves="grow_prune", learn_scale=False):
-    cells = Cells(np.uint8(profiles).T[:, None], BASIS.swapaxes(1, 2), 2)
+    cells = Cpu(np.uint8(profiles).T[:, None], BASIS.swapaxes(1, 2), 2)
     return alone(cells, likelihood, prior, 0.8, n_trees, max_leaves, learn_scale, moves)
 
 
@@ -42,9 +46,7 @@ def on_hardware(model, hardware):
     def moved(term):
         if not isinstance(term, ForestSampler):
             return replace(term, inner=moved(term.inner)) if hasattr(term, "inner") else term
-        if hardware == "native":
-            return NativeForestSampler(**vars(term))
-        return replace(term, cells=replace(term.cells, hardware=hardware))
+        return replace(term, cells=ENGINES[hardware](**vars(term.cells)))
 
     return replace(model, terms={name: moved(term) for name, term in model.terms.items()})
 

@@ -12,7 +12,7 @@ from tsbart_jax import DataWarning, Treatment
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting import report
 from tsbart_jax._fitting.run import plan_one
-from tsbart_jax._fitting.settings import settings_of
+from tsbart_jax._planning.outcome import settings_of
 from tsbart_jax._posterior import diagnostics
 
 X, Y = covariates(), outcome("regressor")
@@ -183,18 +183,19 @@ def test_a_target_of_dates_written_as_numbers():
 
 
 @pytest.mark.parametrize(("gap", "matters"), [(0.01, False), (0.3, True)])
-def test_a_high_r_hat_is_either_a_concern_or_explained(gap, matters):
+def test_a_high_r_hat_is_either_a_concern_or_explained(gap, matters, regressor):
     rng, apart = np.random.default_rng(0), np.arange(4)[:, None] / 3
     noise = rng.normal(size=(4, 200))
     trace = {
         "probes": rng.normal(size=(4, 200, 20)),
         "sigma": 1 + gap * apart + 1e-3 * noise,
-        "scale": 1 + apart + 0.1 * noise,
         "log_likelihood": noise,
-        "block_acceptance": np.ones((4, 200)),
     }
-    table, notes = report._convergence(trace)
+    spreads = {"sigma": diagnostics.Spread(diagnostics.Widens.NOISE, trace["sigma"])}
+    table, notes = report._convergence(trace["probes"], spreads)
     assert [row[0] for row in table[3:]] == ["sigma"]
-    assert "predictions depend only on that fit" in notes[-1]
-    assert ("by too little to matter" in notes[0]) != matters
-    assert any("disagree on sigma" in text for text in diagnostics.concerns(trace, {})) == matters
+    assert "predictions depend only on that fit" in " ".join(str(regressor.summary()).split())
+    assert any("by too little to matter" in note for note in notes) != matters
+    assert (
+        any("disagree on sigma" in text for text in diagnostics.concerns(trace, spreads)) == matters
+    )

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal, special
 from sklearn.metrics import get_scorer, log_loss
 
-from tests.estimators.test_advice import said, said_in_planning
+from tests.misfits.test_advice import said, said_in_planning
 from tests.storage.test_files import FILES
 from tests.storage.test_release030 import TIMES
 from tests.storage.test_release030 import X as OLD_X

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests import reference
 from tests.mcmc import toys
 from tests.statistics import fit_to_frequencies
-from tsbart_jax._mcmc import change_swap, grow_prune
+from tsbart_jax._components.forests import change_swap, grow_prune
 from tsbart_jax._model.rules import draw_tree, log_prior
 from tsbart_jax._model.trees import Trees, choose
 

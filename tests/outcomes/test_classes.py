@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from tests.estimators.test_hazards import assert_waic_is_of
+from tests.outcomes.test_hazards import assert_waic_is_of
 from tests.tables import N, covariates, estimator, outcome, same_draws
 from tsbart_jax import DataWarning, load
 

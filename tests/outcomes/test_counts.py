@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from tests.estimators.test_hazards import assert_waic_is_of
+from tests.outcomes.test_hazards import assert_waic_is_of
 from tests.reference import Z
 from tests.tables import QUICK, N, covariates, estimator, same_draws
 from tsbart_jax import DataWarning, TSBARTCounts, load
-from tsbart_jax._mcmc.likelihoods.counts import NegativeBinomial
-from tsbart_jax._posterior.count_quantiles import mixture_quantile
+from tsbart_jax._outcomes.counts.likelihood import NegativeBinomial
+from tsbart_jax._outcomes.counts.quantiles import mixture_quantile
 
 X = covariates().assign(years=1.0 + np.arange(N) % 5)
 RATE = np.exp(X.week / 8 + (X.city == "Ayr"))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.posterior.test_contrasts import NOT, SMOKING, X, assert_summarises
+from tests.reports.test_contrasts import NOT, SMOKING, X, assert_summarises
 from tests.tables import N, estimator
 from tsbart_jax._data.table import Table
 

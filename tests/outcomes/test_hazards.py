@@ -10,7 +10,7 @@ from scipy import integrate, special
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from tests.data.test_periods import SHAPES, kaplan_meier, read, simulate
+from tests.outcomes.test_periods import SHAPES, kaplan_meier, read, simulate
 from tests.posterior.test_predictions import assert_summarises
 from tests.tables import N, covariates, estimator, outcome, same_draws
 from tsbart_jax import load

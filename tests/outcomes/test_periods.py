@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.reference import Z
-from tsbart_jax._data.end_points import LifeTable, learn_periods
-from tsbart_jax._data.follow_up import read_follow_up
 from tsbart_jax._data.table import Table
+from tsbart_jax._outcomes.survival.end_points import LifeTable, learn_periods
+from tsbart_jax._outcomes.survival.follow_up import read_follow_up
 
 SHAPES = {
     "flat": lambda rng, n: rng.exponential(30, n),

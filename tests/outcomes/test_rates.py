@@ -10,11 +10,11 @@ from scipy import integrate, special, stats
 from tests import reference
 from tests.tables import estimator
 from tsbart_jax import DataWarning
+from tsbart_jax._components.groups.frailty import average_over_frailty
 from tsbart_jax._data.table import Table
-from tsbart_jax._fitting.event_totals import EventTotals
 from tsbart_jax._fitting.run import plan_one
-from tsbart_jax._fitting.settings import settings_of
-from tsbart_jax._posterior.frailty import average_over_frailty
+from tsbart_jax._outcomes.probit.event_totals import EventTotals
+from tsbart_jax._planning.outcome import settings_of
 
 N = 3000
 LAWS = {

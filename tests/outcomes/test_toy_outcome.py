@@ -1,6 +1,7 @@
 """A new outcome is new code alone. This is a whole one: a positive, log-normal response."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,15 +9,18 @@ import numpy as np
 from tests.reference import Z
 from tests.tables import QUICK, covariates, same_draws
 from tsbart_jax import load
+from tsbart_jax._components.baseline.component import normal_baseline
 from tsbart_jax._data.findings import Findings
-from tsbart_jax._data.outcomes import read_response
+from tsbart_jax._data.table import read_response
 from tsbart_jax._estimators.base import Estimator
-from tsbart_jax._fitting.baseline import normal_baseline
-from tsbart_jax._fitting.outcomes.base import Arranged, Outcome, Reading
-from tsbart_jax._fitting.shards import gaussian_shards
-from tsbart_jax._fitting.targeted import blank_columns, read_rows
 from tsbart_jax._model.prior import Prior
+from tsbart_jax._outcomes.continuous.arranging import gaussian_shards
+from tsbart_jax._outcomes.standard import Standard, StandardSettings
+from tsbart_jax._planning.outcome import Arranged, Reading
+from tsbart_jax._planning.settings import TargetedSettings
+from tsbart_jax._planning.targeted import blank_columns, read_rows
 from tsbart_jax._posterior.bands import Band
+from tsbart_jax._posterior.diagnostics import Trace, Widens
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._stored import stored
@@ -30,10 +34,16 @@ class Log(Link):
         return values + variance / 2
 
 
+@dataclass(eq=False, repr=False)
+class PositiveSettings(TargetedSettings, StandardSettings):
+    pass
+
+
 @stored("toy positive outcome", "name")
 @dataclass(frozen=True)
-class Positive(Outcome):
-    estimator, traced, link = "ToyPositive", ("sigma",), Log()
+class Positive(Standard):
+    estimator, settings_class, link = "ToyPositive", PositiveSettings, Log()
+    traced: ClassVar = {"sigma": Trace("sigma", shown=True, spread=Widens.NOISE)}
     name: str
 
     @classmethod
@@ -53,9 +63,8 @@ class Positive(Outcome):
 
 
 @dataclass(eq=False, repr=False)
-class ToyPositive(Estimator):
+class ToyPositive(Estimator, PositiveSettings):
     _outcome = Positive
-    target: str = "week"
 
     def predict_curves(self, X):
         return self._posterior().curves(X, None, Band())
@@ -66,7 +75,7 @@ def test_it_fits_predicts_plots_saves_and_continues(tmp_path):
     noise = np.random.default_rng(0).normal(0, 0.1, len(X))
     y = (np.exp(X.week / 8 + noise) * np.where(X.smokes, 2, 1)).rename("cost")
     model, longer = (
-        ToyPositive(**QUICK | {"n_draws": n}, treatment="smokes", groups="who").fit(X, y)
+        ToyPositive("week", **QUICK | {"n_draws": n}, treatment="smokes", groups="who").fit(X, y)
         for n in (30, 40)
     )
     log_ratio = np.log(model.effect_draws(X, "ratio")).mean(-1)

@@ -9,8 +9,8 @@ from scipy import special, stats
 from tests import reference
 from tests.tables import N, covariates, outcome
 from tsbart_jax._data.table import Table
+from tsbart_jax._outcomes.survival.histories import concordance
 from tsbart_jax._posterior import surface
-from tsbart_jax._posterior.statistics import concordance
 
 X = covariates()
 

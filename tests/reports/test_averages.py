@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.estimators.test_hazards import X, fit_to, outcomes
+from tests.outcomes.test_hazards import X, fit_to, outcomes
 from tests.reference import Z
 from tests.storage.test_files import FILES
 from tests.storage.test_release030 import X as OLD_X

@@ -5,7 +5,7 @@ import pytest
 from tests.reference import Z
 from tests.tables import N, covariates
 from tsbart_jax import TSBARTRegressor
-from tsbart_jax._posterior import importance
+from tsbart_jax._reports import importance
 
 X = covariates()
 

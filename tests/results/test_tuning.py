@@ -5,9 +5,9 @@ from scipy import interpolate, optimize
 
 from tests.tables import covariates, fitted, same_draws
 from tsbart_jax import Prior, SamplingWarning, TSBARTRegressor
-from tsbart_jax._posterior import tuning
+from tsbart_jax._components.forests.term import padded_ranks
+from tsbart_jax._results import tuning
 from tsbart_jax._running import scheduler
-from tsbart_jax._terms.forest import padded_ranks
 
 GRID = np.array(tuning.AUTO_GRID)
 

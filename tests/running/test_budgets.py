@@ -1,4 +1,4 @@
-"""The compilers' counts, held as budgets. `make test-all` sets up the compilers."""
+"""The compilers' counts, held as budgets. `make test-gpu` and `make test-tpu` set them up."""
 
 import fcntl
 import json
@@ -20,7 +20,7 @@ V5E_MB = 0.8 * 16_000  # that a batch may take
 
 
 def needs(variable):
-    return pytest.mark.skipif(variable not in os.environ, reason="needs make test-all's compilers")
+    return pytest.mark.skipif(variable not in os.environ, reason="needs the Makefile's compilers")
 
 
 def counts(python, module, case, folder, *options):
@@ -53,7 +53,13 @@ def test_an_a100s_program_keeps_to_its_budget(case, tmp_path):
 
 @pytest.mark.slow
 @needs("TPU_PYTHON")
-@pytest.mark.parametrize("case", [*absent.CASES, "prediction"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, id=f"part{i % 3 + 1}-{case}")
+        for i, case in enumerate([*absent.CASES, "prediction"])
+    ],
+)
 def test_a_v5es_programs_keep_to_their_budgets(case, tmp_path, tmp_path_factory):
     with open(tmp_path_factory.getbasetemp().parent / "libtpu", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # libtpu allows one process at a time

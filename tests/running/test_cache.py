@@ -6,18 +6,18 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
+from tests.conftest import JAX_HAS_A_CACHE
 from tests.tables import covariates, estimator
 from tsbart_jax import datasets
 from tsbart_jax._data.layout import round_up
 from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.run import plan_one
-from tsbart_jax._fitting.settings import settings_of
+from tsbart_jax._planning.outcome import settings_of
 from tsbart_jax._running import compiling, disk, identity
 from tsbart_jax._running.placement import Placement
 from tsbart_jax._version import __version__
@@ -134,8 +134,7 @@ def test_a_cache_that_cannot_be_used_costs_only_time(folder, monkeypatch, troubl
     elif trouble == "another processor":
         monkeypatch.setattr(identity, "installation", iter("ab").__next__)
     else:
-        theirs = jax.config.values | {"jax_compilation_cache_dir": "theirs"}
-        monkeypatch.setattr(disk, "jax", SimpleNamespace(config=SimpleNamespace(values=theirs)))
+        monkeypatch.setattr(disk, "jax_has_a_cache", JAX_HAS_A_CACHE)  # the tests have set one up
     assert [compiles(), compiles()] == [True, True]
     assert trouble == "another processor" or not folder.is_dir() or not list(folder.iterdir())
 

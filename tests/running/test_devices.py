@@ -8,15 +8,18 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
+from tests.mcmc.toys import ENGINES
 from tests.statistics import LONG, assert_same_posterior
 from tests.tables import covariates, estimator, fitted, outcome
 from tsbart_jax._data.rows import Data
 from tsbart_jax._data.table import Table
+from tsbart_jax._engines.accelerator import Gpu, Tpu
 from tsbart_jax._fitting import run
 from tsbart_jax._fitting.run import plan_one
-from tsbart_jax._fitting.settings import settings_of
+from tsbart_jax._planning.outcome import settings_of
 from tsbart_jax._posterior import device, surface
 from tsbart_jax._running import batch, chunk, scheduler
+from tsbart_jax._running import placement as placements
 from tsbart_jax._running.batch import make_lanes
 from tsbart_jax._running.placement import LanesTogether
 
@@ -29,7 +32,7 @@ ONE_SWEEP = {"n_warmup": 0, "n_draws": 1}
 @pytest.mark.parametrize("hardware", ["gpu", "tpu"])
 def test_lanes_on_devices_match_threads(hardware, monkeypatch):
     """Three lanes do not divide four devices."""
-    monkeypatch.setattr(LanesTogether, "hardware", hardware)
+    monkeypatch.setattr(placements, "Gpu", ENGINES[hardware])
     devices = {"devices": jax.devices()}
     together, alone = (
         fitted(n_chains=3, **ONE_SWEEP, **placed).predict_draws(X) for placed in (devices, {})
@@ -52,7 +55,7 @@ def test_lanes_on_devices_match_threads(hardware, monkeypatch):
     ],
 )
 def test_the_first_sweeps_of_every_term_match_a_cpus(hardware, settings, monkeypatch):
-    monkeypatch.setattr(LanesTogether, "hardware", hardware)
+    monkeypatch.setattr(placements, "Gpu", ENGINES[hardware])
     together, alone = (
         fitted(n_draws=2, **settings, **where).predict_draws(X)
         for where in ({"devices": jax.devices()[:2]}, {})
@@ -104,7 +107,8 @@ def test_all_the_lanes_of_a_search_for_kappa_run_side_by_side():
     settings = settings_of(estimator(kappa="auto", n_chains=4, devices=jax.devices()))
     job = run.plan_fit(settings, Data.of(Table(X))._replace(y=outcome("regressor")), True).job
     assert [
-        len(each.lanes) for each in scheduler.plan_batches(job, LanesTogether(tuple(jax.devices())))
+        len(each.lanes)
+        for each in scheduler.plan_batches(job, LanesTogether(tuple(jax.devices()), Gpu))
     ] == [32]
 
 
@@ -157,12 +161,11 @@ def test_probit_samplers_on_devices(sampler, placed):
         ("survival", {"sampler": "surrogate"}),
     ],
 )
-def test_the_chunk_lowers_cleanly_for_accelerators(kind, settings, monkeypatch):
+def test_the_chunk_lowers_cleanly_for_accelerators(kind, settings):
     model, y = estimator(kind, **settings), outcome(kind)
     y = y.round() if kind == "regressor" else y
     job = plan_one(settings_of(model), "test", Table(X), y, None).job
-    monkeypatch.setattr(LanesTogether, "hardware", "tpu" if kind == "survival" else "gpu")
-    placement = LanesTogether(tuple(jax.devices()))
+    placement = LanesTogether(tuple(jax.devices()), Tpu if kind == "survival" else Gpu)
     lanes = [make_lanes(job, job.candidates[0], chain, placement)[0] for chain in range(8)]
     with enable_x64():  # the mode in which a stray float64 would show
         lanes = placement.put_lanes(lanes)
