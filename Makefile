@@ -12,7 +12,8 @@ GPU_BASE = $(shell for each in $(CANDIDATES); do \
 	$$each -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$each && break; done)
 TESTS ?= tests
 SOURCES := pyproject.toml $(wildcard native/*.h native/*.cpp native/*.py)
-PYTEST := $(RUN) -m pytest --numprocesses 2 --dist worksteal
+# Many tests start a process, which would otherwise compile all the libraries' Python again.
+PYTEST := PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX="$(CURDIR)/.test_cache/bytecode" $(RUN) -m pytest --numprocesses 2 --dist worksteal
 
 LONG := OPTIMISED=1 $(PYTEST)
 TPU_PARTS := test-tpu-1 test-tpu-2 test-tpu-3

@@ -12,7 +12,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from benchmarks.common import announce, covered, isolated, job_of, logged, rmse, show, timed
 from tsbart_jax import TSBARTRegressor
-from tsbart_jax._fitting import report
+from tsbart_jax._components.forests import report
 
 SHORT = {"n_chains": 8, "n_warmup": 25, "n_draws": 75}
 OURS = {"default": {}, "short": SHORT, "short from roots": SHORT | {"init": "roots"}}

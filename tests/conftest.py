@@ -1,4 +1,5 @@
 import os
+import threading
 from pathlib import Path
 
 import arviz  # noqa: F401 (see below)
@@ -25,8 +26,25 @@ settings.load_profile("seeded")
 CACHE = Path(__file__).parents[1] / ".test_cache"
 os.environ.setdefault("TSBART_JAX_CACHE", str(CACHE / "package"))
 jax.config.update("jax_compilation_cache_dir", str(CACHE / "jax"))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-JAX_HAS_A_CACHE, disk.jax_has_a_cache = disk.jax_has_a_cache, lambda: False
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+JAX_HAS_A_CACHE, STORE, _LAST = disk.jax_has_a_cache, disk.store, threading.local()
+
+
+def _note(event, **_):
+    if event.endswith("compile_requests_use_cache"):
+        _LAST.was_loaded = False
+    elif event.endswith("cache_hits"):
+        _LAST.was_loaded = True
+
+
+def _store_if_compiled(path, program):
+    """XLA cannot write out again a program that it has loaded, as it does from JAX's cache."""
+    if not getattr(_LAST, "was_loaded", False):
+        STORE(path, program)
+
+
+jax.monitoring.register_event_listener(_note)
+disk.jax_has_a_cache, disk.store = lambda: False, _store_if_compiled
 disk.MOST_BYTES *= 8
 
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tests.tables import estimator
 from tsbart_jax._data.collapse import tally_rows
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.layout import Occupied, choose_layout
@@ -16,6 +17,7 @@ from tsbart_jax._outcomes.survival.follow_up import FollowUp
 from tsbart_jax._outcomes.survival.periods import Exposure, Periods
 from tsbart_jax._outcomes.survival.rows import tally_histories
 from tsbart_jax._planning.columns import learn_schema
+from tsbart_jax._planning.outcome import settings_of
 
 KINDS = [
     st.floats(-1e300, 1e300),
@@ -39,7 +41,8 @@ def test_codes_keep_equality_and_order_in_every_library(columns):
         Table(pl.DataFrame(data)),
         Table(list(zip(*columns, strict=True))),
     ]
-    schemas = [learn_schema(table, None, slice(None), np.ones(9)) for table in tables]
+    settings = settings_of(estimator())
+    schemas = [learn_schema(settings, table, None, slice(None), np.ones(9)) for table in tables]
     codes = schemas[0].design(tables[0]).codes
     for schema in schemas:
         for table in tables:

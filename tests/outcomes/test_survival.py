@@ -1,10 +1,12 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.statistics import LONG, assert_same_posterior
 from tests.tables import N, covariates, estimator, fitted, outcome, same_draws
-from tsbart_jax._posterior import diagnostics
+from tsbart_jax._components.forests import report
 
 X = covariates()
 
@@ -93,13 +95,10 @@ def test_both_samplers_have_one_posterior():
     assert_same_posterior(*(model.predict_draws(X[:2], latent=True) for model in models))
 
 
-def test_a_stuck_chain_is_reported():
-    trace = {
-        "probes": np.zeros((2, 50, 3)),
-        "log_likelihood": np.zeros((2, 50)),
-        "block_acceptance": np.array([[0.8] * 50, [0.01] * 50]),
-    }
-    assert "nearly stuck" in diagnostics.concerns(trace, {})[0]
+def test_a_stuck_chain_is_reported(survival):
+    fit = copy.copy(survival._fit)
+    fit.trace = lambda: {"block_acceptance": np.array([[0.8] * 50, [0.01] * 50])}
+    assert "nearly stuck" in report.concerns(fit)[0]
 
 
 @pytest.mark.slow
@@ -107,7 +106,7 @@ def test_separated_classes_are_fitted_or_reported(recwarn):
     model = estimator("classifier", sampler="surrogate", n_warmup=500, n_draws=200).fit(
         X, X.smokes, np.full(N, 50)
     )
-    stuck = model.trace_["block_acceptance"].mean(1).min() < diagnostics.LOW_BLOCK_ACCEPTANCE
+    stuck = model.trace_["block_acceptance"].mean(1).min() < report.LOW_BLOCK_ACCEPTANCE
     print("blocks accepted", model.trace_["block_acceptance"].mean(1))
     assert stuck == any("nearly stuck" in str(warning.message) for warning in recwarn)
     assert model.score(X, X.smokes) == 1

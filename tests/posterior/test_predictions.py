@@ -8,6 +8,7 @@ from scipy import special, stats
 
 from tests import reference
 from tests.tables import N, covariates, outcome
+from tsbart_jax._components.forests.report import kept
 from tsbart_jax._data.table import Table
 from tsbart_jax._outcomes.survival.histories import concordance
 from tsbart_jax._posterior import surface
@@ -33,7 +34,7 @@ def test_regions_match_walking_the_trees(regressor):
     design = posterior.schema.design(Table(X[:25]))
     walked = [
         np.concatenate(
-            [reference.coefficients(d, design.codes) for d in regressor._fit.forests(name)]
+            [reference.coefficients(d, design.codes) for d in kept(regressor._fit, name)]
         )
         for name in ("forest", "rough")
     ]
@@ -124,7 +125,7 @@ def test_effects_match_brute_force(model, kind, column, centered):
 
 def test_importances_are_shares_of_the_splits(regressor):
     counts = np.zeros(5)
-    for draws in regressor._fit.forests("forest", "rough"):
+    for draws in kept(regressor._fit, "forest", "rough"):
         for leaf, rule in zip(draws.leaf, draws.rule, strict=True):
             counts[rule[0] + 1] += len(reference.as_dict([leaf], [rule]))
     np.testing.assert_allclose(regressor.feature_importances_, counts / counts.sum())

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 
-from tests.conftest import JAX_HAS_A_CACHE
+from tests.conftest import JAX_HAS_A_CACHE, STORE
 from tests.tables import covariates, estimator
 from tsbart_jax import datasets
 from tsbart_jax._data.layout import round_up
@@ -34,10 +34,9 @@ assert before.items() <= jax.config.values.items()
 
 
 def test_a_new_process_compiles_nothing(regressor):
-    output = subprocess.run(
-        [sys.executable, "-c", SCRIPT], check=True, capture_output=True, text=True
-    )
-    assert output.stdout.split() == [str(regressor.predict(covariates()).sum()), "0"]
+    run = functools.partial(subprocess.check_output, [sys.executable, "-c", SCRIPT], text=True)
+    run()  # in case this process had its programs from JAX's cache, and so stored none
+    assert run().split() == [str(regressor.predict(covariates()).sum()), "0"]
 
 
 def test_a_program_compiles_for_the_arrays_of_one_that_was_loaded(folder, monkeypatch):
@@ -81,6 +80,7 @@ def test_padding_costs_at_most_an_eighth():
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv(disk.VARIABLE, str(tmp_path / "cache"))
+    monkeypatch.setattr(disk, "store", STORE)
     return tmp_path / "cache"
 
 
@@ -172,8 +172,9 @@ def test_a_compilers_setting_gives_another_program(name, monkeypatch, request):
     before = program()
     assert program() is before
     if name == "optimisation":
-        jax.config.update("jax_disable_most_optimizations", True)
-        request.addfinalizer(lambda: jax.config.update("jax_disable_most_optimizations", False))
+        was = jax.config.values[setting := "jax_disable_most_optimizations"]
+        jax.config.update(setting, not was)
+        request.addfinalizer(lambda: jax.config.update(setting, was))
     else:
         monkeypatch.setenv(name, "--another")
     assert program()._description != before._description

@@ -56,7 +56,7 @@ def spelling_key(text: str) -> Any:
 
 
 def is_number(level: Any) -> bool:
-    """Of any library, Booleans included."""
+    """Whether a value is a number of any library. A Boolean counts as one."""
     real = isinstance(level, numbers.Real | decimal.Decimal | np.bool_)
     return real and not isinstance(level, np.timedelta64)
 

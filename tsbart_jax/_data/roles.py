@@ -21,7 +21,7 @@ class Design(NamedTuple):
 
     @property
     def n_rows(self) -> int:
-        """How many."""
+        """The number of rows."""
         return self.codes.shape[1]
 
     def take(self, rows: np.ndarray | slice) -> "Design":

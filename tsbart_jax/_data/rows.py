@@ -29,7 +29,7 @@ class Data(NamedTuple):
 
     @staticmethod
     def of(table: Table) -> "Data":
-        """With no outcome."""
+        """A table alone, with no outcome and with equal weights."""
         return Data(table, None, np.ones(table.n_rows), {})
 
     def weighted_as(self, weight_type: str, units: np.ndarray | slice) -> "Data":

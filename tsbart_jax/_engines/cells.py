@@ -69,7 +69,7 @@ class Cells(Shards):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of an array with a value for each cell."""
+        """The shape of an array that has a value for each cell."""
         return max(len(self.basis), self.bins.shape[1]), self.bins.shape[2]
 
     @property

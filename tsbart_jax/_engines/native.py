@@ -97,12 +97,12 @@ class Native(Cpu):
         return _call(handler, given, progress)
 
     def value(self, forest: Forest) -> Values:
-        """In one call."""
+        """The sum of the forest's trees, in one call to the kernel."""
         given = [self.basis, forest.trees, forest.leaves, forest.index]
         return _call("sum_trees", given, jnp.zeros(self.shape, jnp.float32))
 
     def level_and_shape(self, forest: Forest) -> tuple[Float[Array, "#block cell"], Values]:
-        """In one call for each."""
+        """The level and the shape, each in one call to the kernel."""
         is_level = jnp.arange(forest.leaves.shape[2]) == 0
         level, shape = (
             self.value(replace(forest, leaves=jnp.where(part, forest.leaves, 0)))
@@ -111,12 +111,12 @@ class Native(Cpu):
         return level, shape
 
     def forest_grams(self, forest: Forest, weight: Values) -> Float[Array, "tree slot rank rank"]:
-        """In one call."""
+        """Every leaf's Gram matrix, in one call to the kernel."""
         given = [self.basis, weight, forest.trees, forest.index]
         return _call("grams", given, jnp.zeros_like(forest.gram))
 
     def route(self, trees: Trees) -> Slots:
-        """In one call."""
+        """Every cell's slot in every tree, in one call to the kernel."""
         blank = jnp.zeros((len(trees.leaf), *self.bins.shape[1:]), jnp.uint8)
         return _call("route", [self.bins, jnp.ones(len(blank), bool), trees], blank)
 

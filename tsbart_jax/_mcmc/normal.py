@@ -14,7 +14,7 @@ Values = Float[Array, "*shape"]
 
 
 def log_density(x: Values) -> Values:
-    """Of the standard normal."""
+    """The log density of the standard normal."""
     return -(x**2) / 2 - LOG_SQRT_2PI
 
 

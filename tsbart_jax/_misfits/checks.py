@@ -15,7 +15,7 @@ from tsbart_jax._types import Name
 
 
 def of_counts(fit: Fitted) -> list[str]:
-    """For events, whose variance follows from their mean. Each text has its remedy."""
+    """Warnings for events, whose variance follows from their mean."""
     if fit.flagged(Flag.ODD_WEIGHTS):  # which explain any misfit, and have had their warning
         return []
     found = (
@@ -25,7 +25,7 @@ def of_counts(fit: Fitted) -> list[str]:
 
 
 def of_response(fit: Fitted, name: Name) -> list[str]:
-    """For a continuous response of this name."""
+    """Warnings for a continuous response of this name."""
     if fit.flagged(Flag.ODD_WEIGHTS):
         return []
     chains = last_draws(fit, fit.candidate)
@@ -44,7 +44,7 @@ def of_response(fit: Fitted, name: Name) -> list[str]:
 
 
 def of_dependence(fit: Fitted) -> list[str]:
-    """For any outcome. Each text has its remedy."""
+    """A warning of rows whose errors go together, for any outcome."""
     if not groupings(fit.schema) and len(fit.job.problems[0].knots) < FEWEST_KNOTS:
         return []
     if fit.flagged(Flag.ODD_WEIGHTS) or fit.flagged(Flag.REUSED_LABELS):  # which have had a warning

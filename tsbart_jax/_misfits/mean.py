@@ -38,6 +38,7 @@ def missed_mean(fit: Fitted, chains: list[Residuals], name: Name) -> str | None:
 
 
 def biased_curve(fit: Fitted, chains: list[Residuals], known_variance: bool) -> str | None:
+    """A warning if the errors over one range of the target are far from a mean of zero."""
     ranges, count = (
         number_ranges(chains[0].knot, chains[0].errors.copies, N_RANGES),
         chains[0].errors.copies,

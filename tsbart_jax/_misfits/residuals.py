@@ -51,6 +51,7 @@ def _residuals(fit: Fitted, candidate: Candidate, chain: int) -> Residuals:
 
 
 def looks_skewed(fit: Fitted, chains: list[Residuals]) -> bool:
+    """Whether the residuals are skewed, or most responses are piled on one value."""
     raw, copies = np.mean([chain.raw for chain in chains], axis=0), chains[0].errors.copies
     if fit.settings.get("errors") != "student" and (copies % 1 > 0).any():
         return fit.flagged(Flag.SKEWED)  # quadrature nodes keep moments, but no quantiles
@@ -66,11 +67,13 @@ def number_ranges(values: np.ndarray, copies: np.ndarray, most: int) -> np.ndarr
 
 
 def effective_rows(ranges: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The effective number of rows in each range, given their weights."""
     mass = np.bincount(ranges, count)
     return np.minimum(mass**2 / np.bincount(ranges, count**2), mass)
 
 
 def describe_span(fit: Fitted, knot: np.ndarray) -> str:
+    """Where these knots lie on the target, for a message."""
     target, ends = fit.target, fit.job.problems[0].knots[[knot.min(), knot.max()]]
     values = target.axis.value(ends)
     return f"where {target.name!r} is {target.describe_range(values)}"

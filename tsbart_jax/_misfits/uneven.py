@@ -37,7 +37,7 @@ def _levene(chains: list[Residuals], ranges: np.ndarray) -> tuple[np.ndarray, fl
 
 
 def uneven_in_covariates(fit: Fitted, chains: list[Residuals]) -> str | None:
-    """Between the arms, or between the ranges or levels of a column."""
+    """A warning if the noise differs between the arms, or with a covariate."""
     schema, shards = fit.schema, fit.job.problems[0].shards
     if fit.settings.get("variance") == "forest" or fit.settings.get("rounded_to"):
         return None
@@ -68,7 +68,7 @@ def uneven_in_covariates(fit: Fitted, chains: list[Residuals]) -> str | None:
 
 
 def uneven_along_target(fit: Fitted, chains: list[Residuals]) -> str | None:
-    """Along the target."""
+    """A warning if the noise differs between ranges of the target."""
     # Where the response is fixed, variance='smooth' would collapse.
     if fit.flagged(Flag.FIXED) or fit.settings.get("variance", "constant") != "constant":
         return None

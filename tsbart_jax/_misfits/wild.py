@@ -27,13 +27,13 @@ MOST_ROWS = 50_000  # beyond these, a leaf cannot single out a row
 
 
 WILD = 6.0  # standard deviations from the fit
-HARMFUL, GROSS = 0.25, 2.5  # a share of the noise's variance; times the limit for a wild value
+HARMFUL, GROSS = 0.25, 3.0  # a share of the noise's variance; times the largest of the other errors
 
 
 def of_far_trees(
     fit: Fitted, chain: int, profile: Int[np.ndarray, " row"], knot: Int[np.ndarray, " row"]
 ) -> Float[np.ndarray, " row"]:
-    """What they add to some cells in a chain's last state, in units of sigma."""
+    """What trees with far scales add to some cells in a chain's last state, over sigma."""
     problem, state = fit.job.problems[0], fit.candidate.chains[chain].states[0].state
     total = np.zeros(len(profile))
     if ROUGH not in state.terms or len(profile) > MOST_ROWS:
@@ -57,6 +57,7 @@ def stand_alone(sizes: Float[np.ndarray, " row"]) -> np.ndarray:
 
 
 def wild_values(fit: Fitted, chains: list[Residuals], name: Name) -> str | None:
+    """A warning that names any responses which are far enough from the fit to do harm."""
     errors, knot = chains[0][:2]
     if fit.flagged(Flag.FAR_RESPONSES) or fit.settings.get("errors") == "student":
         return None
@@ -76,9 +77,10 @@ def wild_values(fit: Fitted, chains: list[Residuals], name: Name) -> str | None:
         sizes = np.where(stand_alone(lone), np.maximum(lone, sizes), sizes)
     wild = np.flatnonzero(sizes > limit)
     # Real data have a few long tails, and Student errors then predict no better. So wild values
-    # must add much to the noise's variance, or be so gross that they are surely worth a look.
+    # must add much to the noise's variance, or be so far beyond all the others that they look like
+    # errors in the data.
     added = errors.copies[wild] @ sizes[wild] ** 2 / errors.copies.sum()
-    if added < HARMFUL and not (sizes > GROSS * limit).any():
+    if added < HARMFUL and not (sizes[wild] > GROSS * sizes[sizes <= limit].max()).any():
         return None
     wild = wild[np.argsort(-sizes[wild])]
     knots = fit.job.problems[0].knots

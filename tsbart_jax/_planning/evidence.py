@@ -50,7 +50,7 @@ class Smooth(NamedTuple):
 
 
 def normal_totals(knots: Knots, knot: np.ndarray, weight: np.ndarray, y: np.ndarray) -> Totals:
-    """Of all hosts' rows."""
+    """The weight, the mean and the spread of all the hosts' rows at each knot."""
     mass, total = hosts.total(
         [np.bincount(knot, by_row, len(knots)) for by_row in (weight, weight * y)]
     )

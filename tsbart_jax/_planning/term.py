@@ -70,37 +70,37 @@ class Wrapper(Term):
     term: Term
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
-        """The other term's."""
+        """The wrapped term's draws from its prior."""
         return self.term.from_prior(rng, n_draws)
 
     def keep(self, records: PyTree, first: int, seed: list[int]) -> Arrays:
-        """The other term's, with random numbers apart from the main forest's."""
+        """What the wrapped term keeps, with random numbers apart from the main forest's."""
         return self.term.keep(records, first, [*seed, 2**31])
 
     def first(self, arrays: Arrays, n_draws: int) -> Arrays:
-        """The other term's."""
+        """What the wrapped term stores of the first draws."""
         return self.term.first(arrays, n_draws)
 
     def thinned(self, arrays: Arrays, every: int) -> Arrays:
-        """The other term's."""
+        """What the wrapped term stores of one draw in `every`."""
         return self.term.thinned(arrays, every)
 
     def check_state(self, state: PyTree) -> None:
-        """The other term's."""
+        """Check the state as the wrapped term does."""
         self.term.check_state(state)
 
     def check_draws(self, kept: Arrays, n_draws: int) -> None:
-        """The other term's."""
+        """Check the draws as the wrapped term does."""
         self.term.check_draws(kept, n_draws)
 
     def lane_needs(self, site: Site) -> dict[str, float]:
-        """The other term's."""
+        """The bytes that the wrapped term needs in a running lane."""
         return self.term.lane_needs(site)
 
     def tpu_padding(self) -> float:
-        """The other term's."""
+        """The bytes of the wrapped term's padded matrices."""
         return self.term.tpu_padding()
 
     def draw_needs(self, n_draws: int) -> dict[str, float]:
-        """The other term's."""
+        """The bytes of the wrapped term's kept draws."""
         return self.term.draw_needs(n_draws)

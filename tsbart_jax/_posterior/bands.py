@@ -47,7 +47,7 @@ class Band:
         check_choice("band", self.kind, ["pointwise", "simultaneous"])
 
     def on(self, support: Support) -> "Band":
-        """The same, for a quantity with this support."""
+        """This band, for a quantity with the given support."""
         return replace(self, support=support)
 
     def summarise(

@@ -23,7 +23,7 @@ class NativeSum(Varying):
 
     @staticmethod
     def of(term: RegionSum, kernel: Kernel) -> "NativeSum":
-        """For the same draws."""
+        """The kernel's stand-in for a forest's sum, with the same draws."""
         chains = [Forests(*map(np.ascontiguousarray, chain, DTYPES)) for chain in term.chains]
         for chain in chains:
             chain.check_shapes(term.rank)

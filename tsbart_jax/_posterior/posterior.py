@@ -151,12 +151,12 @@ class Posterior:
         return np.moveaxis(draws, -1, 0).reshape(self.n_chains, -1, *draws.shape[:-1])
 
     def draws(self, X: TableLike, latent: bool = False) -> np.ndarray:
-        """Of each row's mean, or of its latent value."""
+        """The draws of each row's mean, or of its latent value."""
         convert = self.link.latent if latent else self.link.mean
         return self.by_draw(Table(X), lambda values, _: convert(values))
 
     def interval(self, X: TableLike, level: float) -> np.ndarray:
-        """Of each row's mean."""
+        """The credible interval of each row's mean."""
         check_between("level", level, 0, 1)
         mean = self.link.mean
         return self.per_row(
@@ -219,7 +219,7 @@ class Posterior:
     def labels_of_means(
         self, table: Table, points: Points, prefix: str = "", ignored: Collection[int] = ()
     ) -> Labels:
-        """The same, for means at these points."""
+        """The user's names for the means of these rows at these points."""
         return self.labels(table, f"{prefix}{self.quantity}", ignored)
 
     def timeline(self, points: Points, scale: str | None = None) -> Timeline | None:

@@ -94,7 +94,7 @@ class RegionSum(Varying):
 
     @property
     def regions(self) -> list[Regions]:
-        """Of each few draws."""
+        """The regions of the draws, taken a few draws at a time."""
         return self.find()
 
     def fill(self, design: Design, out: Coefficients) -> None:

@@ -54,7 +54,7 @@ def mixture_quantile(
 
 
 def log_density(x: np.ndarray, df: np.ndarray | None) -> np.ndarray:
-    """Of the standard normal, or of Student's t."""
+    """The log density of the standard normal, or of Student's t."""
     if df is None:
         return -(x**2 + np.log(2 * np.pi)) / 2
     return -special.betaln(0.5, df / 2) - np.log(df) / 2 - (df + 1) / 2 * np.log1p(x**2 / df)

@@ -33,7 +33,7 @@ class Shard:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Of an array with a value for each cell."""
+        """The shape of an array that has a value for each cell."""
         return max(len(self.knot), self.bins.shape[1]), self.bins.shape[2]
 
     @property

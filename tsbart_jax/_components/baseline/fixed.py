@@ -1,4 +1,4 @@
-"""A curve that is known."""
+"""A baseline that is not sampled: the paper's means, or an offset such as the periods' widths."""
 
 from dataclasses import dataclass
 
@@ -53,5 +53,5 @@ class FixedTerm(Term):
         """It has no part in the sweep."""
 
     def predictor(self, chains: list[Arrays], n_draws: int) -> Common:
-        """The same under every draw."""
+        """One curve, which is the same under every draw."""
         return Common(lambda position: self.curve(position)[:, None], np.ones((1, 1)))

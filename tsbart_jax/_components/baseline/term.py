@@ -53,7 +53,7 @@ class CurveTerm(Term):
         )
 
     def predictor(self, chains: list[Arrays], n_draws: int) -> Common | Varying:
-        """The same for every row."""
+        """A curve for each draw, which all the rows share."""
         return Common(self.basis, joined(chains, "coefficients"))
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:

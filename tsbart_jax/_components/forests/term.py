@@ -92,7 +92,7 @@ class ForestTerm(Term):
         return _named(forests_in(arrays).between(0, n_draws))
 
     def thinned(self, arrays: Arrays, every: int) -> Arrays:
-        """Likewise."""
+        """One draw in `every`. Draws differ in their numbers of leaves, so no slice will do."""
         return _named(forests_in(arrays).thinned(every))
 
     def predictor(self, chains: list[Arrays], n_draws: int) -> Varying:

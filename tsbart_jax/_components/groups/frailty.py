@@ -1,4 +1,4 @@
-"""The hazard of a population whose members' probits are shifted by a normal frailty.
+"""Average hazards, where the groups shift their members' probits by a normal frailty.
 
 The frail fail first, so each period's chance is averaged over those who have survived to it. The
 average is a trapezoid rule, whose error falls exponentially with the number of nodes. Their

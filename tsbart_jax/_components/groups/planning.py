@@ -33,11 +33,11 @@ class Members:
         self.example[self.group] = np.arange(len(self.group))
 
     def constant(self, by_row: np.ndarray) -> bool:
-        """Whether no group varies in it."""
+        """Whether all the rows of each group have one value."""
         return bool((by_row == by_row[self.example][self.group]).all())
 
     def means(self, by_row: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """Of each group."""
+        """The weighted mean of each group's rows."""
         total, mass = (
             np.bincount(self.group, a, len(self.present)) for a in (weight * by_row, weight)
         )

@@ -214,6 +214,6 @@ class TwoScaleGroupTerm(Grouped):
         return scale[:, None, np.arange(self.basis.rank).clip(0, 1)] * np.eye(self.basis.rank)
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
-        """The scales have the forest's prior."""
+        """The two scales have the same prior as the forest's."""
         scale = draw_scales(rng, n_draws)
         return self._drawn(rng, self._diagonal(scale), {"scale": scale})

@@ -23,7 +23,7 @@ class NoiseSum(Varying):
     forest: Varying
 
     def fill(self, design: Design, out: Coefficients) -> None:
-        """For each row's own arm."""
+        """The forest's sum in each row, which may depend on the row's arm."""
         self.forest.fill(Design(with_arm(*design), {}), out)
 
     def mean(self, design: Design, n_draws: int) -> np.ndarray:

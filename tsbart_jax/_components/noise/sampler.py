@@ -28,7 +28,7 @@ class NoiseSampler(Sampler[ForestState]):
     count: Float[Any, "block cell"]
 
     def init(self) -> ForestState:
-        """With its Gram matrices."""
+        """The forest's first state, with the Gram matrices that it keeps throughout."""
         return self.inner.reweigh(self.inner.init(), 2 * jnp.asarray(self.count))
 
     def value(self, state: ForestState) -> Float[Array, "1 1"]:
@@ -67,7 +67,7 @@ class NoiseSampler(Sampler[ForestState]):
         return state, replace(working, weight=weight, extra=extra | {"by_cell": value})
 
     def record(self, state: ForestState) -> Any:
-        """The forest's."""
+        """What the forest keeps of a draw."""
         return self.inner.record(state)
 
     def report(self, state: ForestState) -> Report:
@@ -75,9 +75,9 @@ class NoiseSampler(Sampler[ForestState]):
         return {"spread": self.inner.report(state)["scale"]}
 
     def drop_caches(self, state: ForestState) -> ForestState:
-        """The forest's."""
+        """The forest's state, without the cells' slots."""
         return self.inner.drop_caches(state)
 
     def rebuild_caches(self, state: ForestState) -> ForestState:
-        """The forest's."""
+        """The forest's state, with the cells' slots found again."""
         return self.inner.rebuild_caches(state)

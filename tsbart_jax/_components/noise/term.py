@@ -22,7 +22,7 @@ class NoiseTerm(Wrapper):
     term: ForestTerm
 
     def sampler(self, site: Site) -> NoiseSampler:
-        """For the likelihood `Uneven`."""
+        """A sampler that works only with the likelihood `Uneven`."""
         shard: Any = site.shard
         site = site._replace(shard=replace(shard, bins=with_arm(shard.bins, shard.marks)))
         return NoiseSampler(self.term.sampler(site), shard.likelihood.count)

@@ -22,7 +22,7 @@ BENDS = (0.25, 0.5, 0.75)  # the quantiles at which a column's line may bend
 
 
 def fold_of(codes: Codes) -> np.ndarray:
-    """The same on any machine."""
+    """Each row's fold, from a hash of its codes that is the same on any machine."""
     mixed = np.zeros(codes.shape[1], np.int64)
     for column in codes:
         mixed = (mixed * 1_000_003 + column + 1) % 2_147_483_647

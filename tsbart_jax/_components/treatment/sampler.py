@@ -21,24 +21,24 @@ class ScaledSampler(Sampler[TermState]):
         return self.inner.carries_value
 
     def init(self) -> TermState:
-        """The inner term's."""
+        """The inner term's first state."""
         return self.inner.init()
 
     def value(self, state: TermState) -> Values:
-        """The inner term's, multiplied."""
+        """The inner term's value, times the multiplier."""
         return self.multiplier * self.inner.value(state)
 
     def update(
         self, streams: Streams, state: TermState, given: Conditional
     ) -> tuple[TermState, Values, Report]:
-        """The inner term's."""
+        """Draw the inner term, given the problem in its own units."""
         state, residual, report = self.inner.update(streams, state, self._inside(given))
         return state, residual / self.multiplier, report
 
     def interweave(
         self, streams: Streams, state: TermState, given: Conditional, value: Values
     ) -> tuple[TermState, Values]:
-        """The inner term's."""
+        """Draw the inner term's scales, given the problem in its own units."""
         state, value = self.inner.interweave(
             streams, state, self._inside(given), value / self.multiplier
         )
@@ -52,27 +52,27 @@ class ScaledSampler(Sampler[TermState]):
     def trade(
         self, stream: Stream, state: TermState, partner: str, sampler: Any, theirs: Any
     ) -> tuple[TermState, Any]:
-        """The inner term's."""
+        """Let the inner term trade with its partner's inner term."""
         return self.inner.trade(stream, state, partner, sampler.inner, theirs)
 
     def reweigh(self, state: TermState, weight: Values) -> TermState:
-        """The inner term's."""
+        """The inner term sees each weight times the multiplier squared."""
         return self.inner.reweigh(state, weight * self.multiplier**2)
 
     def record(self, state: TermState) -> Any:
-        """The inner term's."""
+        """What the inner term keeps of a draw."""
         return self.inner.record(state)
 
     def report(self, state: TermState) -> Report:
-        """The inner term's."""
+        """What the inner term traces."""
         return self.inner.report(state)
 
     def drop_caches(self, state: TermState) -> TermState:
-        """The inner term's."""
+        """The inner term's state, without its largest caches."""
         return self.inner.drop_caches(state)
 
     def rebuild_caches(self, state: TermState) -> TermState:
-        """The inner term's."""
+        """The inner term's state, with those caches again."""
         return self.inner.rebuild_caches(state)
 
     def _inside(self, given: Conditional) -> Conditional:

@@ -31,7 +31,7 @@ class EffectTerm(Wrapper):
     expected: np.ndarray
 
     def sampler(self, site: Site) -> Sampler:
-        """The other term's, multiplied."""
+        """The inner term's sampler, times each cell's arm less its propensity."""
         inner = self.term.sampler(site)
         assert inner is not None
         return ScaledSampler(
@@ -40,7 +40,7 @@ class EffectTerm(Wrapper):
         )
 
     def predictor(self, chains: list[Arrays], n_draws: int) -> list[Common | Varying]:
-        """The other term's, multiplied."""
+        """The inner term's predictions, times each row's arm less its propensity."""
         inner = self.term.predictor(chains, n_draws)
         return [
             Contrast(part.basis, part.rank, part, self.expected)
@@ -61,7 +61,7 @@ class Contrast(Varying):
     expected: np.ndarray
 
     def fill(self, design: Design, out: Coefficients) -> None:
-        """For each row's own arm."""
+        """The inner part's coefficients, multiplied for each row's own arm."""
         if isinstance(self.inner, Common):
             out[:] = self.inner.coefficients
         else:

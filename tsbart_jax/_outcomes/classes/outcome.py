@@ -139,7 +139,7 @@ class Classes(Standard[ClassSettings]):
 
     def misfits(self, fit: Fitted) -> list[str]:
         """A mean curve that misses the events."""
-        return checks.of_counts(fit) + super().misfits(fit)
+        return super().misfits(fit) + checks.of_counts(fit)
 
     def attributes(self, target: Target) -> dict[str, Any]:
         """The classes."""

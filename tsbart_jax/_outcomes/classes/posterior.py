@@ -36,7 +36,7 @@ class ClassPosterior(Posterior):
     chosen: int | None = None
 
     def about(self, label: Name = None, cause: Name = None) -> "ClassPosterior":
-        """The same, for one class."""
+        """This posterior, with its curves and effects about one class."""
         super().about(cause=cause)
         if label is None:
             return self
@@ -112,7 +112,7 @@ def _probit(log_chance: np.ndarray) -> np.ndarray:
 
 
 def probabilities(posterior: ClassPosterior, X: TableLike) -> np.ndarray:
-    """Of each class, for each row."""
+    """The posterior mean chance of each class, for each row."""
     if len(posterior.classes) == 2:
         second = posterior.per_row(Table(X), lambda draws, _: special.ndtr(draws).mean(-1))
         return np.stack([1 - second, second], axis=1)

@@ -48,7 +48,7 @@ class Flexible(Normal):
         return self.count.ravel()
 
     def init(self, fit: Values) -> Working:
-        """With even, normal noise."""
+        """The first Gaussian problem, in which the noise is normal and of one size."""
         extra = {} if self.start_df is None else {"df": jnp.asarray(self.start_df)}
         if self.basis is not None:
             curve = jnp.full(self.basis.shape[1], 1e-2, jnp.float32)

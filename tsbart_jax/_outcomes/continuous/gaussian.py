@@ -104,7 +104,7 @@ class Gaussian(Normal):
         return log_density((self.unit_response - take(fit, self.unit_cell)) / sd) - jnp.log(sd)
 
     def errors(self, working: Working, fit: np.ndarray) -> Errors:
-        """Of each unit."""
+        """Each unit's error, in its own standard deviations."""
         error = (self.unit_response - fit.ravel()[self.unit_cell]) / working.sigma
         error *= 1 if self.unit_precision is None else np.sqrt(self.unit_precision)
         return Errors(

@@ -39,7 +39,7 @@ class ContinuousPosterior(Posterior):
 
 
 def mean(posterior: ContinuousPosterior, X: TableLike) -> np.ndarray:
-    """Of each row."""
+    """Each row's posterior mean."""
     return posterior.link.mean(posterior.surface.mean(*posterior.locate(Table(X))))
 
 

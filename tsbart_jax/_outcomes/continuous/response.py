@@ -1,4 +1,4 @@
-"""Responses, with their checks."""
+"""A continuous response's units, and its link."""
 
 from dataclasses import dataclass, replace
 from typing import Any

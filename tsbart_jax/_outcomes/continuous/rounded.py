@@ -50,7 +50,7 @@ class Rounded(Normal):
         return jnp.where(self.width > 0, rounded, exact).ravel()
 
     def errors(self, working: Working, fit: np.ndarray) -> Errors:
-        """Of the exact values as they were last drawn."""
+        """The errors of the exact values, as those were last drawn."""
         error = ((working.response - fit) / working.sigma).ravel()
         return Errors(
             np.arange(fit.size), error, np.ones(fit.size), self.unit_weight, self.recorded.ravel()

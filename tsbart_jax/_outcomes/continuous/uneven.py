@@ -21,7 +21,7 @@ class Uneven(Flexible):
     """
 
     def init(self, fit: Values) -> Working:
-        """With even noise."""
+        """The first Gaussian problem, in which the forest adds nothing to log sigma."""
         working, zeros = super().init(fit), jnp.zeros_like(fit)
         by_cell = {"by_cell": zeros, "reference": zeros + jnp.log(working.sigma), "total": zeros}
         window = {"n_sweeps": jnp.float32(0), "waived": jnp.asarray(False)}

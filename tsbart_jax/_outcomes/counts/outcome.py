@@ -126,7 +126,7 @@ class Counts(Standard[CountSettings]):
 
     def misfits(self, fit: Fitted) -> list[str]:
         """Overdispersion that a Poisson model was left to chase, and a mean curve that misses."""
-        return (overdispersed(fit, self.name) or checks.of_counts(fit)) + super().misfits(fit)
+        return super().misfits(fit) + (overdispersed(fit, self.name) or checks.of_counts(fit))
 
     def check_stored(self) -> None:
         """The typical rate is finite."""

@@ -62,7 +62,7 @@ class CountPosterior(Posterior):
 
 
 def mean(posterior: CountPosterior, X: TableLike) -> np.ndarray:
-    """Of each row."""
+    """Each row's expected count, or its rate if it has no exposure."""
     return posterior.per_row(Table(X), lambda values, _: posterior.link.mean(values).mean(-1))
 
 

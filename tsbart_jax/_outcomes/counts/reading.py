@@ -1,4 +1,4 @@
-"""Counts and their exposures, with their checks."""
+"""Counts and their exposures: the arguments, the column and the checks."""
 
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass

@@ -87,7 +87,7 @@ def count_evidence(t: Points, counts: list[EventTotals], offsets: list[Points]) 
 
 
 class Probit(Link):
-    """For a chance."""
+    """The link for a chance."""
 
     support, name = Support.CHANCE, "on the probit scale"
 

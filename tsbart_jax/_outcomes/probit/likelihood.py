@@ -53,12 +53,12 @@ class Binomial(Observed):
         return self.units.weight
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
-        """Of the outcomes, never of latents."""
+        """Each unit's log likelihood: that of its outcome, and never of a latent variable."""
         log_event, log_none = log_cdfs(self.offset + fit)
         return self.units.log_likelihood(log_event, jnp.where(self.trials > 0, log_none, 0))
 
     def errors(self, working: Working, fit: np.ndarray) -> Errors:
-        """Of each cell's share of events."""
+        """Each cell's share of events, less its chance."""
         chance, trials = special.ndtr(self.offset + fit).ravel(), self.trials.ravel()
         share = self.events.ravel() / np.where(trials > 0, trials, 1)
         return Errors(np.arange(fit.size), share - chance, chance * (1 - chance), trials, share)

@@ -36,7 +36,7 @@ class LifeTable(NamedTuple):
 
     @staticmethod
     def of(follow_up: FollowUp, weight: Weights) -> "LifeTable":
-        """Of all hosts' rows."""
+        """The life table of all the hosts' rows."""
 
         def before(values: np.ndarray) -> Values:
             distinct, mass = distribution(values, weight)

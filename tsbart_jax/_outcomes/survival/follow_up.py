@@ -27,7 +27,7 @@ class FollowUp(NamedTuple):
 
     @property
     def event(self) -> Bool[np.ndarray, " row"]:
-        """Of any cause."""
+        """Whether each row ends in an event of any cause."""
         return self.cause > 0
 
     def take(self, rows: np.ndarray | slice) -> "FollowUp":

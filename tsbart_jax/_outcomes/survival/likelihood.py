@@ -1,4 +1,4 @@
-"""Events in continuous time, at a constant rate within each period."""
+"""Subjects' histories, and events in continuous time at a constant rate within each period."""
 
 from typing import Any
 

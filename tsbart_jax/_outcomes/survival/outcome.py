@@ -238,7 +238,7 @@ class Survival(Standard[SurvivalSettings]):
 
     def misfits(self, fit: Fitted) -> list[str]:
         """A mean curve that misses the events."""
-        return checks.of_counts(fit) + super().misfits(fit)
+        return super().misfits(fit) + checks.of_counts(fit)
 
     def attributes(self, target: Target) -> dict[str, Any]:
         """The end points, and the times of the step functions."""

@@ -66,7 +66,7 @@ class Periods:
 
     @property
     def widths(self) -> Float[np.ndarray, " period"]:
-        """Of the periods."""
+        """The length of each period."""
         return np.diff(self.edges)
 
     @property

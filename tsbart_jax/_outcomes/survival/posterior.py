@@ -49,12 +49,12 @@ class SurvivalPosterior(Posterior):
     chosen: int | None = None
 
     def about(self, label: Name = None, cause: Name = None) -> "SurvivalPosterior":
-        """The same, for one competing cause."""
+        """This posterior, with its curves and effects about one competing cause."""
         super().about(label=label)
         return self if cause is None else self.of_cause(cause)
 
     def of_cause(self, cause: Name) -> "SurvivalPosterior":
-        """The same, where a cause is required."""
+        """As `about`, for a prediction that cannot do without a cause."""
         if not self.causes:
             raise ValueError(
                 "This model has no competing causes. Fit it with causes=[...], or use "
@@ -67,7 +67,7 @@ class SurvivalPosterior(Posterior):
         return replace(self, chosen=number)
 
     def named(self, quantity: str) -> str:
-        """With any chosen cause."""
+        """A quantity's name on a plot, with any cause that was chosen."""
         return quantity if self.chosen is None else f"{self.causes[self.chosen]}: {quantity}"
 
     def grid(self, grid: VectorLike | None) -> Points:
@@ -120,7 +120,7 @@ class SurvivalPosterior(Posterior):
         return lambda coefficients: list(map(hazards.rate_of_probit, probits(coefficients)))
 
     def total_rate(self) -> AtPoints:
-        """Of all the causes together."""
+        """The rate of all the causes together."""
         rates = self.rates()
         return lambda coefficients: np.sum(rates(coefficients), axis=0)
 
@@ -137,7 +137,7 @@ class SurvivalPosterior(Posterior):
         return lambda coefficients: -special.ndtri_exp(-rate(coefficients)[:, wanted].clip(1e-300))
 
     def positions(self, points: Points) -> Points:
-        """Those of their periods."""
+        """The position on the axis of the period that each time falls in."""
         return self.target.position(self.target.grid)[self.period_of(points)]
 
     def means_along(self, points: Points) -> AtPoints:
