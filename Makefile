@@ -13,7 +13,8 @@ GPU_BASE = $(shell for each in $(CANDIDATES); do \
 TESTS ?= tests
 SOURCES := pyproject.toml $(wildcard native/*.h native/*.cpp native/*.py)
 # Many tests start a process, which would otherwise compile all the libraries' Python again.
-PYTEST := PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX="$(CURDIR)/.test_cache/bytecode" $(RUN) -m pytest --numprocesses 2 --dist worksteal
+KEEP_BYTECODE := PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX="$(CURDIR)/.test_cache/bytecode"
+PYTEST := $(KEEP_BYTECODE) $(RUN) -m pytest --numprocesses 2 --dist worksteal
 
 LONG := OPTIMISED=1 $(PYTEST)
 TPU_PARTS := test-tpu-1 test-tpu-2 test-tpu-3
@@ -63,7 +64,7 @@ test-sanitized: $(VENV)/.test
 
 # The lower bounds, at or below what Colab has. That jaxtyping's plugin loads too late to check shapes.
 test-oldest: $(OLDEST)/.test
-	$(OLDEST)/bin/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" -o addopts= $(TESTS)
+	$(KEEP_BYTECODE) $(OLDEST)/bin/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" -o addopts= $(TESTS)
 
 lint: $(VENV)/.test
 	$(RUN) -m ruff check .

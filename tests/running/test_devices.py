@@ -85,6 +85,7 @@ def test_lanes_that_do_not_fit_run_in_batches(monkeypatch):
     np.testing.assert_allclose(batches.tuning_.waic, fitted(**settings).tuning_.waic, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_batch_that_runs_out_of_memory_is_halved_and_goes_on(monkeypatch):
     sizes, advance = [], batch.Batch.advance
 
@@ -154,8 +155,8 @@ def test_probit_samplers_on_devices(sampler, placed):
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
-        ("regressor", {"moves": "all"}),
-        ("regressor", {"rounded_to": 1}),
+        pytest.param("regressor", {"moves": "all"}, marks=pytest.mark.slow),
+        pytest.param("regressor", {"rounded_to": 1}, marks=pytest.mark.slow),
         ("regressor", {"variance": "smooth", "errors": "student", "treatment": "smokes"}),
         ("classifier", {"sampler": "latent"}),
         ("survival", {"sampler": "surrogate"}),
