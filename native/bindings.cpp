@@ -1,8 +1,10 @@
 // What Python calls: XLA's handlers for _engines/native.py, and two plain C functions.
 // Every type and shape is checked here, before anything is indexed by it.
 
+#include "gaussian.h"
 #include "grow_prune.h"
 #include "prediction.h"
+#include "tables.h"
 #include "xla/ffi/api/ffi.h"
 
 #ifdef _MSC_VER
@@ -160,6 +162,41 @@ void grams(Arguments& in) {
   reweigh(forest, in.cells(basis), weight);
 }
 
+Tables read_tables(Arguments& in) {
+  int64_t n_codes = N_CODES;
+  const uint8_t* codes = in.next<uint8_t>({&in.n_columns, &in.n_rows, &in.row_length});
+  const int32_t* column = in.next<int32_t>({&in.rank});
+  const float* values = in.next<float>({&in.rank, &n_codes});
+  for (int64_t k = 0; k < in.rank; k++)
+    require(column[k] >= 0 && column[k] < in.n_columns, "a function has no column");
+  return {codes, column, values, in.n_columns, in.n_rows * in.row_length, in.rank};
+}
+
+void table_sums(Arguments& in) {
+  const Tables tables = read_tables(in);
+  const float* values = in.by_cell();
+  tables.add_sums(values, in.next<float>({&in.rank}));
+}
+
+void table_values(Arguments& in) {
+  const Tables tables = read_tables(in);
+  const float* coefficients = in.next<float>({&in.rank});
+  tables.add_values(coefficients, in.by_cell());
+}
+
+void table_gram(Arguments& in) {
+  const Tables tables = read_tables(in);
+  const float* weight = in.by_cell();
+  tables.gram(weight, in.next<float>({&in.rank, &in.rank}));
+}
+
+void gaussian_step(Arguments& in) {
+  const float* precision = in.next<float>({&in.rank, &in.rank});
+  const float* gradient = in.next<float>({&in.rank});
+  float* step = in.next<float>({&in.rank});
+  draw_gaussian(in.rank, precision, gradient, step);
+}
+
 template <void (*Function)(Arguments&)>
 XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame) {
   static auto* handler = ffi::Ffi::Bind()
@@ -181,14 +218,17 @@ XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame) {
 
 }  // namespace
 
-EXPORTED XLA_FFI_Error* tsbart_grow_or_prune(XLA_FFI_CallFrame* call) {
-  return handle<grow_or_prune>(call);
-}
-EXPORTED XLA_FFI_Error* tsbart_route(XLA_FFI_CallFrame* call) { return handle<route>(call); }
-EXPORTED XLA_FFI_Error* tsbart_sum_trees(XLA_FFI_CallFrame* call) {
-  return handle<sum_trees>(call);
-}
-EXPORTED XLA_FFI_Error* tsbart_grams(XLA_FFI_CallFrame* call) { return handle<grams>(call); }
+// _native/__init__.py lists the same names.
+#define HANDLER(name) \
+  EXPORTED XLA_FFI_Error* tsbart_##name(XLA_FFI_CallFrame* call) { return handle<name>(call); }
+HANDLER(grow_or_prune)
+HANDLER(route)
+HANDLER(sum_trees)
+HANDLER(grams)
+HANDLER(table_sums)
+HANDLER(table_values)
+HANDLER(table_gram)
+HANDLER(gaussian_step)
 
 // _posterior/native_sum.py lays the structures out. Gives whether the trees were sound.
 EXPORTED bool tsbart_predict(const Forests* forests, const Bins* bins, double* out,

@@ -1,5 +1,6 @@
 """The training rows, checked and binned."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -72,6 +73,13 @@ class Rows:
     def n_observations(self) -> Weights:
         """How many independent observations each row counts for."""
         return np.maximum(self.weight, 1)
+
+    @functools.cached_property
+    def weight_by_code(self) -> list[Float[np.ndarray, " code"]]:
+        """For each row of the codes, the weight of all hosts' rows that have each code."""
+        pairs = zip(self.schema.coded, self.design.codes, strict=False)
+        ours = [np.bincount(codes, self.weight, feature.n_codes + 1) for feature, codes in pairs]
+        return np.split(hosts.total(np.concatenate(ours)), np.cumsum(list(map(len, ours)))[:-1])
 
     def weight_at_outset(self, group: Int[np.ndarray, " row"]) -> Weights:
         """The weights, with 0 for any row that is there only because of an earlier outcome."""

@@ -53,10 +53,17 @@ class Schema:
         """The columns that trees can split on, by position. Their order is that of the codes."""
         return {i: f for i, f in enumerate(self.features) if f is not None and f.usable}
 
+    @property
+    def coded(self) -> list[Feature]:
+        """Those and then the derived columns: one for each row of the codes."""
+        return [
+            *self.usable.values(),
+            *(role.feature for role in self.roles.values() if role.feature),
+        ]
+
     def tree_prior(self, prior: Prior, max_depth: int, derived: bool = True) -> TreePrior:
         """With no usable column there is one idle row of codes, so that no array is empty."""
-        features = list(self.usable.values())
-        features += [role.feature for role in self.roles.values() if derived and role.feature]
+        features = self.coded if derived else list(self.usable.values())
         return TreePrior(
             n_codes=np.array([f.n_codes for f in features] or [1], np.int32),
             has_missing=np.array([f.n_missing > 0 for f in features] or [False]),

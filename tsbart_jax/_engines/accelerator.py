@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._engines import blocked
+from tsbart_jax._engines import blocked, tables
 from tsbart_jax._engines.cells import Cells, Index, Slots, Square, knock_out
 from tsbart_jax._engines.unrolled import count_turns, run_unrolled
 from tsbart_jax._mcmc.forest import Forest, Unmerged
@@ -32,6 +32,8 @@ class Accelerator(Cells):
     draw_copies: ClassVar[int] = 1
 
     _run = staticmethod(run_unrolled)
+    _scatter = staticmethod(tables.scatter_by_comparing)
+    _gather = staticmethod(tables.gather_by_comparing)
 
     def n_tested_blocks(self, n_trees: int) -> int:
         """Each turn of its loop is a block."""

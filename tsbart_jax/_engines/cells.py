@@ -21,8 +21,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt, UInt8
 
+from tsbart_jax._engines.tables import ByCell, ByCode, Codes, Tables
 from tsbart_jax._mcmc.forest import Forest, Pass, Passed, Unmerged, slots_in_use
-from tsbart_jax._mcmc.leaves import RIDGE, Factors, Precisions
+from tsbart_jax._mcmc.leaves import RIDGE, Factors, Precisions, contract, times, transpose_times
 from tsbart_jax._mcmc.likelihood import Correction
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sampler import Conditional, Streams
@@ -240,6 +241,39 @@ class Cells(Shards):
     ) -> Float[Array, "slot feature"]:
         """For each slot, the sum over this shard's cells of the values times the features."""
 
+    # Functions of one column each
+
+    @classmethod
+    def table_sums(cls, tables: Tables, values: ByCell) -> Float[Array, " function"]:
+        """For each function, the sum over this shard's cells of the values times the function."""
+        return (tables.values * cls._scatter(tables.codes, values)[tables.column]).sum(1)
+
+    @classmethod
+    def table_values(cls, tables: Tables, coefficients: Float[Array, " function"]) -> ByCell:
+        """In each cell, the sum of the functions times their coefficients."""
+        columns = jnp.arange(len(tables.codes), dtype=jnp.int32)[:, None]
+        by_column = jnp.where(tables.column[None] == columns, coefficients[None], 0)
+        return cls._gather(tables.codes, contract("jk,kc->jc", by_column, tables.values))
+
+    @classmethod
+    def table_gram(cls, tables: Tables, weight: ByCell) -> Float[Array, "function function"]:
+        """The weighted sum over this shard's cells of each pair of functions' product."""
+
+        def row(function: tuple[Array, Array]) -> Array:
+            codes = lax.dynamic_slice_in_dim(tables.codes, function[0], 1)
+            return cls.table_sums(tables, weight * cls._gather(codes, function[1][None]))
+
+        gram = lax.map(row, (tables.column, tables.values))
+        return (gram + gram.T) / 2
+
+    @staticmethod
+    @abc.abstractmethod
+    def _scatter(codes: Codes, values: ByCell) -> ByCode: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def _gather(codes: Codes, by_code: ByCode) -> ByCell: ...
+
     # Small algebra, and rows of a table
 
     @classmethod
@@ -271,6 +305,16 @@ class Cells(Shards):
         floor = RIDGE / 2 * jnp.where(row == column, matrix, 0).sum(0)
         matrix += jnp.where(row == column, floor[None], 0)  # lest rounding make a step overshoot
         return cls._inverse_root(matrix, floor)
+
+    @classmethod
+    def gaussian_step(
+        cls, precision: Square, gradient: Float[Array, " rank"], noise: Float[Array, " rank"]
+    ) -> Float[Array, " rank"]:
+        """inverse(L)' (inverse(L) gradient + noise), where L L' is the precision."""
+        root = lax.rsqrt(jnp.diagonal(precision))  # so that no product of entries overflows
+        floor = jnp.full(len(root), RIDGE / 2, jnp.float32)
+        whiten = cls._inverse_root(root[:, None] * precision * root[None], floor)[0]
+        return root * transpose_times(whiten, times(whiten, root * gradient) + noise)
 
     @staticmethod
     @abc.abstractmethod

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from tsbart_jax._engines import elimination
+from tsbart_jax._engines import elimination, tables
 from tsbart_jax._engines.cells import Cells, Index, Slots, knock_out
 from tsbart_jax._engines.scan import run_pass
 from tsbart_jax._mcmc.forest import Forest, slots_in_use
@@ -33,6 +33,8 @@ class Cpu(Cells):
 
     _run = staticmethod(run_pass)
     _inverse_root = staticmethod(elimination.inverse_root)
+    _scatter = staticmethod(tables.scatter)
+    _gather = staticmethod(tables.gather)
 
     def forest(self, leaves: Float[Array, "tree slot rank"], index: Slots) -> Values:
         """A tree at a time."""

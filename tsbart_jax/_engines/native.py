@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree, UInt
 
 from tsbart_jax import _native
-from tsbart_jax._engines.cells import Move, Slots
+from tsbart_jax._engines.cells import Move, Slots, Square
 from tsbart_jax._engines.cpu import Cpu
 from tsbart_jax._engines.scan import Span, in_blocks
+from tsbart_jax._engines.tables import ByCell, Tables
 from tsbart_jax._mcmc.forest import Forest, Passed
 from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
@@ -119,6 +120,30 @@ class Native(Cpu):
         """Every cell's slot in every tree, in one call to the kernel."""
         blank = jnp.zeros((len(trees.leaf), *self.bins.shape[1:]), jnp.uint8)
         return _call("route", [self.bins, jnp.ones(len(blank), bool), trees], blank)
+
+    @classmethod
+    def table_sums(cls, tables: Tables, values: ByCell) -> Float[Array, " function"]:
+        """Each function's sum, in one call to the kernel."""
+        return _call("table_sums", [tables, values], jnp.zeros(len(tables.column), jnp.float32))
+
+    @classmethod
+    def table_values(cls, tables: Tables, coefficients: Float[Array, " function"]) -> ByCell:
+        """The functions times their coefficients, in one call to the kernel."""
+        zeros = jnp.zeros(tables.codes.shape[1:], jnp.float32)
+        return _call("table_values", [tables, coefficients], zeros)
+
+    @classmethod
+    def table_gram(cls, tables: Tables, weight: ByCell) -> Float[Array, "function function"]:
+        """The functions' Gram matrix, in one call to the kernel."""
+        zeros = jnp.zeros((len(tables.column),) * 2, jnp.float32)
+        return _call("table_gram", [tables, weight], zeros)
+
+    @classmethod
+    def gaussian_step(
+        cls, precision: Square, gradient: Float[Array, " rank"], noise: Float[Array, " rank"]
+    ) -> Float[Array, " rank"]:
+        """The draw by a Cholesky factor, in one call to the kernel."""
+        return _call("gaussian_step", [precision, gradient], noise)
 
 
 def best_on_cpu(bins: UInt[Any, "..."], basis: Float[Any, "..."], stack: int) -> Cpu:

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from tsbart_jax._fitting.checkpoint import Checkpoint
 from tsbart_jax._fitting.devices import Devices, resolve_devices
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.plan import check_memory, plan_fit
+from tsbart_jax._model.prior import Prior
 from tsbart_jax._planning.outcome import arguments_of, outcome_of
 from tsbart_jax._planning.settings import Settings, kappa_grid
 from tsbart_jax._running import scheduler
@@ -76,8 +78,10 @@ def plan_one(
     sample_weight: VectorLike | None,
     **more: Any,
 ) -> Fit:
-    """A plan for a caller that runs the sweeps itself."""
+    """A plan for a caller that runs the sweeps itself, and may have linear terms of its own."""
     outcome_of(settings).check_settings(settings)
+    if (prior := settings.prior or Prior()).smooth == "auto":
+        settings.prior = replace(prior, smooth=False)
     refuse_fork()
     arguments = arguments_of(settings)
     if unknown := set(more) - set(outcome_of(settings).further):

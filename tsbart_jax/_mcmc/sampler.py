@@ -53,6 +53,17 @@ class Sampler(eqx.Module, Generic[TermState]):
     ) -> tuple[TermState, Values, Report]:
         """Draw a new state. Gives it, the residual that it leaves, and what to trace."""
 
+    @property
+    def companion(self) -> str | None:
+        """Another term, part of which is drawn with this one, by `update_together`."""
+        return None
+
+    def update_together(
+        self, streams: Streams, state: TermState, sampler: Any, theirs: Any, given: Conditional
+    ) -> tuple[TermState, Any, Values]:
+        """In place of `update`: new states of both terms, and the residual that they leave."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def record(self, state: TermState) -> Any:
         """What to keep of a draw."""

@@ -84,7 +84,14 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
     given = Conditional(working.weight, working.residual(fit), working.sigma, correction)
     acceptances = []
     for name, term in samplers:
-        terms[name], residual, traced = term.update(streams, terms[name], given)
+        if other := term.companion:
+            terms[name], terms[other], residual = term.update_together(
+                streams, terms[name], model.terms[other], terms[other], given
+            )
+            value, traced = _value(model.terms[other], terms[other], working), Report()
+            values |= {other: value, name: values[name] + (values[other] - value)}
+        else:
+            terms[name], residual, traced = term.update(streams, terms[name], given)
         values[name] += working.change(given.residual - residual)
         given = given._replace(residual=residual)
         acceptances += [traced.pop(TO_TUNE)] if TO_TUNE in traced else []

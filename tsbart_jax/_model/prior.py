@@ -56,10 +56,10 @@ def draw_scales(rng: np.random.Generator, n_draws: int) -> np.ndarray:
     return np.sqrt(share / (1 - share))[:, None] * np.c_[np.ones(n_draws), ratio]
 
 
-@stored("prior", "base power nu q sigma tau0 learn_eta learn_level sparse adaptive")
+@stored("prior", "base power nu q sigma tau0 learn_eta learn_level sparse adaptive smooth")
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """Hyperparameters. The defaults are the paper's, apart from `learn_level` and `adaptive`.
+    """Hyperparameters, which default to the paper's but for `learn_level`, `adaptive` and `smooth`.
 
     Parameters
     ----------
@@ -82,6 +82,10 @@ class Prior:
         If true, trees may depart from the shared smoothness: each has a heavy-tailed scale for
         its shape, and a small rough forest is added. "auto" is true unless kappa is tuned, the
         kernel is not the default, or `learn_level` or `learn_eta` is false.
+    smooth : bool or "auto", default "auto"
+        If true, each column also has a line and a smooth bend beside the trees, with a horseshoe
+        prior. "auto" is true unless `adaptive`, `learn_level` or `learn_eta` is false. In
+        `tsbart_jax.mcmc` and the NumPyro term, "auto" is false.
 
     Examples
     --------
@@ -101,6 +105,7 @@ class Prior:
     learn_level: bool = True
     sparse: bool = False
     adaptive: bool | str = "auto"
+    smooth: bool | str = "auto"
 
     def __post_init__(self) -> None:
         for name, high in [("base", 1), ("q", 1), ("nu", math.inf)]:
@@ -110,4 +115,5 @@ class Prior:
                 check_between(f"Prior's {name}", getattr(self, name))
         for name in ("learn_eta", "learn_level", "sparse"):
             check_choice(f"Prior's {name}", getattr(self, name), [True, False])
-        check_choice("Prior's adaptive", self.adaptive, ["auto", True, False])
+        for name in ("adaptive", "smooth"):
+            check_choice(f"Prior's {name}", getattr(self, name), ["auto", True, False])

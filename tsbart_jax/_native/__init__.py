@@ -13,7 +13,10 @@ from typing import NamedTuple
 
 import jax
 
-HANDLERS = "grow_or_prune", "route", "sum_trees", "grams"
+HANDLERS = (
+    *("grow_or_prune", "route", "sum_trees", "grams"),
+    *("table_sums", "table_values", "table_gram", "gaussian_step"),
+)
 NOT_BUILT = "the native kernel was not built. Install a C++ compiler, and then tsbart-jax again"
 
 _LOADING = threading.Lock()

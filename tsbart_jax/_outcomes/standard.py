@@ -1,4 +1,4 @@
-"""What all four outcomes have: forests, a baseline, and perhaps groups and a treatment."""
+"""What all four outcomes have: forests, a baseline, a smooth term, groups and a treatment."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -6,6 +6,7 @@ from typing import ClassVar
 from tsbart_jax._components.baseline.component import BaselineSettings, SharedCurve
 from tsbart_jax._components.forests.component import ForestSettings, TreeSums
 from tsbart_jax._components.groups.component import GroupSettings, RandomEffects
+from tsbart_jax._components.smooth.component import SmoothColumns
 from tsbart_jax._components.treatment.arguments import TreatmentSettings
 from tsbart_jax._components.treatment.component import TreatmentEffect
 from tsbart_jax._data.findings import Findings, Flag
@@ -28,6 +29,7 @@ class Standard(Outcome[Own]):
     components: ClassVar[tuple[Component, ...]] = (
         TreeSums(),
         SharedCurve(),
+        SmoothColumns(),
         RandomEffects(),
         TreatmentEffect(),
     )

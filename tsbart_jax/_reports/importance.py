@@ -18,6 +18,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._data.weights import read_weights
 from tsbart_jax._posterior.bands import Band
 from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._posterior.table_sum import TableSum
 from tsbart_jax._reports import swaps
 from tsbart_jax._results.curves import Curves
 from tsbart_jax._types import TableLike, VectorLike
@@ -45,12 +46,13 @@ def importance(
     by_region = {c: usable.index(p) for c, p in columns.items() if additive and p in usable}
     columns = {column: position for column, position in columns.items() if column not in by_region}
     forests = swaps.forests_of(surface, posterior.positions(points)) if by_region else []
+    smooth = [term for term in surface.varying if isinstance(term, TableSum)]
     parts, width = surface.parts_for(rows.n_rows * len(columns)), posterior.width(points)
 
     def of_block(block: slice) -> Float[np.ndarray, "column point draw"]:
         """The sum over the rows of each draw's movement times the mean movement."""
         products = np.zeros((len(table.names), len(points), surface.n_draws))
-        sums = swaps.Swaps(forests, rows.take(block), partners.take(block), surface.n_draws)
+        sums = swaps.Swaps(forests, smooth, rows.take(block), partners.take(block), surface.n_draws)
         for column, code_row in by_region.items():
             products[column] = sums.products(code_row)
         pieces = surface.pieces(block.stop - block.start, max(width // 8, 1))

@@ -14,6 +14,7 @@ from tsbart_jax._data.target import Points
 from tsbart_jax._model.forests import Forests
 from tsbart_jax._posterior.regions import Regions, RegionSum, regions_of
 from tsbart_jax._posterior.surface import Surface, Varying
+from tsbart_jax._posterior.table_sum import TableSum
 
 Numbers = Int[np.ndarray, " item"]
 
@@ -62,7 +63,7 @@ class IndexedForest:
 
 
 def forests_of(surface: Surface, position: Points) -> list[IndexedForest]:
-    """The terms of the mean that depend on the covariates."""
+    """The forests that are part of the mean."""
     pairs = ((term, term.core) for term in surface.varying)
     return [IndexedForest.of(t, core, position) for t, core in pairs if isinstance(core, RegionSum)]
 
@@ -72,6 +73,7 @@ class Swaps:
     """Some rows, and the partner from which each takes a column."""
 
     forests: list[IndexedForest]
+    smooth: list[TableSum]
     ours: Design
     theirs: Design
     n_draws: int
@@ -87,7 +89,15 @@ class Swaps:
             np.add.at(totals := np.zeros((len(regions), values.shape[1])), local, values)
             mean += change.T @ totals @ forest.phi.T / self.n_draws
             found.append((change, local, values @ forest.phi.T, forest.regions.draw[steps]))
-        products = np.zeros((self.n_draws, mean.shape[1]))
+        products, ours, theirs = np.zeros((self.n_draws, mean.shape[1])), self.ours, self.theirs
+        moved = [
+            (table[theirs.codes[column]] - table[ours.codes[column]], coefficients)
+            for table, coefficients in (term.columns[column] for term in self.smooth)
+        ]
+        for change, coefficients in moved:
+            mean += change @ coefficients.mean(1, keepdims=True)
+        for change, coefficients in moved:
+            products += coefficients.T @ (change.T @ mean)
         for change, local, curves, draw in found:
             np.add.at(products, draw, (change @ mean)[local] * curves)
         return products.T

@@ -88,6 +88,10 @@ class CurveSampler(Sampler[CurveState]):
         stands = given.allows(change, uniforms[3])
         return choose(stands, new, state), given.residual - stands * given.weight * change, {}
 
+    def precisions(self, state: CurveState) -> Float[Array, " rank"]:
+        """Of the coefficients, under the prior."""
+        return jnp.exp(-log_variances(jnp, self.frequencies, state["free"], self.constant))
+
     def record(self, state: CurveState) -> Any:
         """The coefficients."""
         return {"coefficients": state["coefficients"]}

@@ -10,6 +10,7 @@ from tsbart_jax._components.groups.basis import GroupBasis
 from tsbart_jax._components.groups.column import groupings
 from tsbart_jax._components.groups.term import CorrelatedGroupTerm
 from tsbart_jax._components.groups.trades import GROUPS_STACK, MOST_COEFFICIENTS
+from tsbart_jax._components.smooth.term import SMOOTH
 from tsbart_jax._components.treatment.arms import ARM, arms_of, expected_arm
 from tsbart_jax._components.treatment.term import EFFECT, EffectTerm
 from tsbart_jax._data.layout import round_up
@@ -66,7 +67,8 @@ def group_terms(rows: Rows, others: dict[str, Term], basis: Basis, n_kept: int) 
             for other in columns
             if other.present.sum() < members.present.sum() and members.constant(other.group)
         }
-        terms[members.mark] = term = replace(term, outer=outer)
+        smooth: Any = others.get(SMOOTH) if basis.level_share and term.constant.any() else None
+        terms[members.mark] = term = replace(term, outer=outer, smooth=smooth)
         if arms and _varies_within(members, marks[ARM], rows.weight):
             terms[members.mark] = replace(term, share=_share(rows, members, contrast))
             term = _term(rows, members, effect.term.basis, {EFFECT: (effect.term, ones)}, n_kept)

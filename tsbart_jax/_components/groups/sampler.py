@@ -38,7 +38,7 @@ class Groups(Sampler[GroupState]):
     cells: Cells
     group: Int[Any, "#block cell"]
     present: Float[Any, " group"]
-    partner_terms: dict[str, Any]  # by partner: `trades.WithForest` or `trades.WithOuter`
+    partner_terms: dict[str, Any]  # by partner: what its kind of trade needs
     share: Float[Any, " group"] | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
@@ -89,7 +89,7 @@ class Groups(Sampler[GroupState]):
 
     @property
     def partners(self) -> list[str]:
-        """The forests whose curves the groups' basis spans, and any groups that hold these."""
+        """The forests whose curves the groups' basis spans, the smooth term, and outer groups."""
         return sorted(self.partner_terms)
 
     def trade(
@@ -100,6 +100,8 @@ class Groups(Sampler[GroupState]):
         scores, whiten = self.scores(state), self.whiten(state)
         if isinstance(terms, trades.WithForest):
             lost, theirs = trades.with_forest(stream, terms, scores, whiten, theirs, engine)
+        elif isinstance(terms, trades.WithSmooth):
+            lost, theirs = trades.with_smooth(stream, terms, self.present, scores, whiten, theirs)
         else:
             both, root = (
                 (scores, sampler.scores(theirs)),

@@ -12,7 +12,14 @@ from tsbart_jax._components.groups import covariance
 from tsbart_jax._components.groups.basis import EVEN, GroupBasis
 from tsbart_jax._components.groups.curves import GroupCurves
 from tsbart_jax._components.groups.sampler import CorrelatedGroups, TwoScaleGroups
-from tsbart_jax._components.groups.trades import MOST_COEFFICIENTS, WithForest, WithOuter
+from tsbart_jax._components.groups.trades import (
+    MOST_COEFFICIENTS,
+    WithForest,
+    WithOuter,
+    WithSmooth,
+)
+from tsbart_jax._components.smooth.blocks import host_grams
+from tsbart_jax._components.smooth.term import SMOOTH, SmoothTerm
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._model.prior import draw_scales
@@ -120,7 +127,7 @@ class Grouped(Term):
 
 @stored(
     "correlated group term",
-    "basis present every codes constant multipliers mark sizes of_leaves outer share bound",
+    "basis present every codes constant multipliers mark sizes of_leaves outer share bound smooth",
 )
 @dataclass(frozen=True)
 class CorrelatedGroupTerm(Grouped):
@@ -133,6 +140,7 @@ class CorrelatedGroupTerm(Grouped):
     outer: dict[str, Int[np.ndarray, " group"]]  # each group's, in each term that it is nested in
     share: Float[np.ndarray, " group"] | None  # of treated rows, standardised
     bound: float | None = None  # on the variance between groups, anywhere in the target's range
+    smooth: SmoothTerm | None = None  # if it trades with that
 
     @property
     def _mark(self) -> str:
@@ -143,9 +151,13 @@ class CorrelatedGroupTerm(Grouped):
         return self.basis.rank + (self.share is not None)
 
     def sampler(self, site: Site) -> CorrelatedGroups:
-        """It trades with forests and with outer groups."""
+        """It trades with forests, the smooth term and outer groups."""
         fields = self._common(site, self.of_leaves)
         fields["partner_terms"] |= {k: WithOuter(np.int32(v)) for k, v in self.outer.items()}
+        if self.smooth:
+            on_groups = self.smooth.on_rows(self.codes, self.constant, site.engine)
+            gram = host_grams(on_groups.blocks, self.present)
+            fields["partner_terms"][SMOOTH] = WithSmooth(on_groups, gram)
         return CorrelatedGroups(
             **fields,
             sizes=self.sizes.astype(np.float32),

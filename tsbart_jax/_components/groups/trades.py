@@ -1,4 +1,4 @@
-"""Trades: add a curve to a leaf or to an outer group, and take it from each group inside.
+"""Trades: add to a leaf, a line or an outer group, and take as much from each group inside.
 
 No cell's fit changes, so a trade is a Gibbs step on the priors alone. Without it, two terms that
 can explain the same thing would pass it between them only very slowly.
@@ -13,10 +13,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._components.forests.sampler import ForestState
+from tsbart_jax._components.smooth.sampler import SmoothSampler, SmoothState
 from tsbart_jax._engines.cells import Engine
 from tsbart_jax._mcmc.forest import slots_in_use
 from tsbart_jax._mcmc.leaves import contract
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.sampler import Conditional
 from tsbart_jax._mcmc.shards import Values
 
 # Of a forest's trees in one sweep. The population curve's effective draws are in proportion.
@@ -40,6 +42,31 @@ class WithOuter(NamedTuple):
     """What they need to trade with the groups that they are nested in."""
 
     outer: Int[Any, " group"]
+
+
+class WithSmooth(NamedTuple):
+    """What they need to trade with the smooth term's columns that are constant within them."""
+
+    on_groups: SmoothSampler  # whose cells are the groups, and whose other columns do not move
+    gram: Float[Any, "block function function"]
+
+
+def with_smooth(
+    stream: Stream,
+    terms: WithSmooth,
+    present: Float[Array, " group"],
+    scores: Curves,
+    whiten: Float[Array, "rank rank"],
+    theirs: SmoothState,
+) -> tuple[Curves, SmoothState]:
+    """What the groups lose, and the term's new state. It regresses their levels on its columns."""
+    of_level = whiten[:, 0]
+    precision = (of_level**2).sum()
+    departures = contract("gk,k->g", scores, of_level)[None] / precision
+    given = Conditional(present[None], departures, lax.rsqrt(precision), None)
+    new, left, _ = terms.on_groups.update(iter([stream]), theirs | {"gram": terms.gram}, given)
+    lost = jnp.pad((departures - left).T, ((0, 0), (0, len(whiten) - 1)))
+    return lost, new | {"gram": theirs["gram"]}
 
 
 def with_forest(

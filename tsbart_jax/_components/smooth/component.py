@@ -1,0 +1,55 @@
+"""The smooth term's part in a fit: whether the model has it, and its line in the summary."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tsbart_jax import _invariants as invariants
+from tsbart_jax._components.baseline.component import BaselineSettings
+from tsbart_jax._components.smooth.basis import ColumnBasis
+from tsbart_jax._components.smooth.horseshoe import MEDIANS
+from tsbart_jax._components.smooth.term import SMOOTH, SmoothTerm
+from tsbart_jax._model.cosines import CosineBasis
+from tsbart_jax._model.prior import Prior
+from tsbart_jax._planning.component import Blueprint, Component
+from tsbart_jax._planning.evidence import RANKS
+from tsbart_jax._planning.fitted import Fitted
+from tsbart_jax._planning.term import Term
+from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._results.summary import Sections
+
+
+class SmoothColumns(Component[BaselineSettings]):
+    """Trees need many steps to follow a straight line, and shrink it. This term needs one."""
+
+    def terms(
+        self, settings: BaselineSettings, plan: Blueprint, earlier: dict[str, Term]
+    ) -> dict[str, Term]:
+        """It covers every column that the main forest can split on."""
+        rows = plan.rows
+        if not _is_wanted(settings.prior or Prior()) or not rows.schema.coded:
+            return {}
+        bases = list(map(ColumnBasis.of, rows.schema.coded, rows.weight_by_code))
+        shared = CosineBasis(RANKS[0], bool(rows.target.axis.period))  # which every baseline has
+        sampled = settings.baseline == "smooth"
+        return {SMOOTH: SmoothTerm(bases, np.array(MEDIANS), shared if sampled else None)}
+
+    def summarise(self, fit: Fitted, posterior: Callable[[], Posterior], out: Sections) -> None:
+        """Its size."""
+        if term := fit.candidate.terms.get(SMOOTH):
+            out.settings["smooth"] = f"yes, with {term.rank:,} coefficients for lines and bends"
+
+    def check_stored(self, fit: Fitted) -> None:
+        """Each column's table has a row for each of its codes."""
+        n_codes = [feature.n_codes + 1 for feature in fit.schema.coded]
+        for candidate in fit.job.candidates:
+            if term := candidate.terms.get(SMOOTH):
+                agree = [len(basis.table) for basis in term.bases] == n_codes
+                invariants.require(agree, "the smooth term does not fit the columns")
+
+
+def _is_wanted(prior: Prior) -> bool:
+    """The plain model and the paper's own stay as they are, unless the term is asked for."""
+    if prior.smooth != "auto":
+        return bool(prior.smooth)
+    return bool(prior.adaptive and prior.learn_level and prior.learn_eta)

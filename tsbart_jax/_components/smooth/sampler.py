@@ -1,0 +1,265 @@
+"""The lines and bends of all the columns, as one Gaussian block.
+
+A column that goes with the target can explain what the baseline does, so the baseline's first
+coefficients are drawn along with it. The prior sds are then interwoven (Yu and Meng, 2011). With
+the standardised coefficients held, the likelihood is Gaussian in the signed sds. With the
+coefficients held, `horseshoe` needs no data. As for a leaf, each draw is a step from where we are.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from tsbart_jax._components.baseline.component import SAMPLED
+from tsbart_jax._components.baseline.sampler import CurveSampler, CurveState
+from tsbart_jax._components.smooth import horseshoe
+from tsbart_jax._components.smooth.blocks import Block
+from tsbart_jax._engines.cells import Engine
+from tsbart_jax._engines.tables import Tables
+from tsbart_jax._mcmc.leaves import contract, times
+from tsbart_jax._mcmc.random import Stream, to_normal
+from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
+from tsbart_jax._mcmc.shards import Strips, Values
+
+MOST_VISITS = 16  # blocks in one sweep; with more, the sweeps take them in turn
+REWEIGHED_EVERY = 4  # sweeps between updates, where each needs a new Gram matrix
+DAMPING = 2.0**-16  # of a precision's diagonal: many times the rounding error of a Gram matrix
+
+# By block: "coefficients", "sds" and "gram". And the "scales" of the lines and of the bends.
+SmoothState = dict[str, Array]
+Vector = Float[Array, " coefficient"]
+Square = Float[Array, "coefficient coefficient"]
+
+
+class SmoothSampler(Sampler[SmoothState]):
+    """In a Gram matrix, the baseline's `cosines` come before a block's own functions."""
+
+    blocks: Block
+    strips: Strips
+    cosines: Float[Any, "shared strip"]  # none if the baseline is not sampled
+    medians: Float[Any, "2"]
+    engine: Engine = eqx.field(static=True)
+    weights_change: bool = eqx.field(static=True, default=False)  # in every sweep
+
+    @property
+    def carries_value(self) -> bool:
+        """A sweep may not visit every block."""
+        return True
+
+    @property
+    def companion(self) -> str | None:
+        """The baseline, if it is sampled."""
+        return SAMPLED if len(self.cosines) else None
+
+    def init(self) -> SmoothState:
+        """At zero, with every sd at the median of its scale."""
+        (n_blocks, _, n_functions), medians = self.blocks.members.shape, jnp.asarray(self.medians)
+        size = 0 if self.weights_change else len(self.cosines) + n_functions
+        return {
+            "coefficients": jnp.zeros((n_blocks, n_functions), jnp.float32),
+            "sds": jnp.where(self.blocks.is_bend, medians[1], medians[0]),
+            "scales": medians,
+            "gram": jnp.zeros((n_blocks, size, size), jnp.float32),
+        }
+
+    def value(self, state: SmoothState) -> Float[Array, "#block cell"]:
+        """The sum over the columns."""
+
+        def add(total: Array, block: tuple[Tables, Vector]) -> tuple[Array, None]:
+            return total + self.engine.table_values(*block), None
+
+        zeros = jnp.zeros(self.blocks.tables.codes.shape[2:], jnp.float32)
+        return lax.scan(add, zeros, (self.blocks.tables, state["coefficients"]))[0]
+
+    def update(
+        self, streams: Streams, state: SmoothState, given: Conditional
+    ) -> tuple[SmoothState, Values, Report]:
+        """Without the baseline."""
+        none = jnp.zeros(0, jnp.float32)
+        state, _, residual = self._visit_blocks(next(streams), state, none, none, given)
+        return state, residual, {}
+
+    def update_together(
+        self,
+        streams: Streams,
+        state: SmoothState,
+        sampler: CurveSampler,
+        theirs: CurveState,
+        given: Conditional,
+    ) -> tuple[SmoothState, CurveState, Values]:
+        """With the baseline's first coefficients."""
+        first = slice(len(self.cosines))
+        curve, precision = theirs["coefficients"], sampler.precisions(theirs)
+        state, new, residual = self._visit_blocks(
+            next(streams), state, curve[first], precision[first], given
+        )
+        return state, theirs | {"coefficients": curve.at[first].set(new)}, residual
+
+    def warm_start(
+        self, stream: Stream, state: SmoothState, given: Conditional
+    ) -> tuple[SmoothState, Values]:
+        """One update, so that the trees are not grown to fit what a line can."""
+        held = jnp.full(len(self.cosines), 1e20, jnp.float32)
+        first_sweep = Stream(stream.branch(0).key, jnp.int32(0))
+        state, _, residual = self._visit_blocks(first_sweep, state, 0 * held, held, given)
+        return state, residual
+
+    def _visit_blocks(
+        self,
+        stream: Stream,
+        state: SmoothState,
+        curve: Vector,
+        of_curve: Vector,
+        given: Conditional,
+    ) -> tuple[SmoothState, Vector, Values]:
+        """`curve` has the baseline's shared coefficients, and `of_curve` their prior precisions."""
+        n_blocks, every = len(state["sds"]), REWEIGHED_EVERY if self.weights_change else 1
+        n_visits = min(n_blocks, MOST_VISITS)
+        first = lax.rem(stream.sweep // every, jnp.int32(n_blocks)) * n_visits
+
+        def visit(turn: Array, carry: tuple[Array, Array, Vector, Values]) -> tuple[Any, ...]:
+            coefficients, sds, curve, residual = carry
+            number = lax.rem(first + turn, jnp.int32(n_blocks)) if n_blocks > 1 else 0
+            block = jax.tree.map(lambda array: jnp.asarray(array)[number], self.blocks)
+            gram = state["gram"][number]
+            new, new_sds, residual = self._draw_block(
+                stream.branch(turn),
+                block,
+                self._gram(block.tables, given.weight) if self.weights_change else gram,
+                jnp.concatenate([curve, coefficients[number]]),
+                (of_curve, sds[number], state["scales"]),
+                given._replace(residual=residual),
+            )
+            coefficients = coefficients.at[number].set(new[len(curve) :])
+            return coefficients, sds.at[number].set(new_sds), new[: len(curve)], residual
+
+        def visit_all(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            if n_visits == 1:
+                return visit(jnp.int32(0), carry)
+            return lax.fori_loop(jnp.int32(0), jnp.int32(n_visits), visit, carry)
+
+        carry = state["coefficients"], state["sds"], curve, given.residual
+        carry = stream.now_and_then(every, visit_all, carry) if every > 1 else visit_all(carry)
+        return state | {"coefficients": carry[0], "sds": carry[1]}, carry[2], carry[3]
+
+    def _draw_block(
+        self,
+        stream: Stream,
+        block: Block,
+        gram: Square,
+        old: Vector,
+        prior: tuple[Vector, Float[Array, " part"], Float[Array, "2"]],
+        given: Conditional,
+    ) -> tuple[Vector, Float[Array, " part"], Values]:
+        """Draw the coefficients, and then rescale each part along with its sd."""
+        (of_curve, sds, scales), size, n_parts = prior, len(old), len(block.members)
+        members = jnp.pad(block.members, ((0, 0), (len(of_curve), 0)))
+        uniforms = stream.uniform((2, size + 2 * n_parts + 2))
+        normals, tests, fresh = to_normal(uniforms), uniforms[:, -1], jnp.ones(2, jnp.float32)
+        if given.correction is not None:  # where the quadratic is poor, only a short step stands
+            fresh = jnp.minimum(2 * uniforms[:, -2], 1) ** 2
+        gram, sums = (
+            gram / given.sigma**2,
+            self._sums(block.tables, given.residual) / given.sigma**2,
+        )
+
+        variances = jnp.where(members, sds[:, None] ** 2, 0).sum(0)[len(of_curve) :]
+        precision = jnp.concatenate([of_curve, 1 / jnp.where(variances > 0, variances, 1)])
+        step = self._step(gram, precision, sums - precision * old, normals[:, :size], fresh[0])
+        step = jnp.where(members.any(0) | (jnp.arange(size) < len(of_curve)), step, 0)
+        step *= given.allows(self._change(block.tables, step), tests[0])
+        between = given.residual - given.weight * self._change(block.tables, step)
+
+        # A half-Cauchy is a half-normal whose variance is inverse gamma, which is drawn first.
+        scale = jnp.where(block.is_bend, scales[1], scales[0])
+        precision = -2 * jnp.log(uniforms[0, size + n_parts : -2]) * sds**2 / (scale**2 + sds**2)
+        parts = jnp.where(members, (old + step)[None], 0)
+        growth = self._step(
+            contract("gk,hk->gh", contract("gi,ik->gk", parts, gram), parts),
+            precision,
+            times(parts, sums - times(gram, step)) - precision,
+            normals[:, size : size + n_parts],
+            fresh[1],
+        )
+        growth = jnp.where(members.any(1), growth, 0)
+        further, new_sds = (growth[:, None] * parts).sum(0), jnp.abs(1 + growth) * sds
+        stands = (new_sds < horseshoe.WIDEST).all() & given._replace(residual=between).allows(
+            self._change(block.tables, further), tests[1]
+        )
+        step += stands * further
+        sds = jnp.where(stands, jnp.maximum(new_sds, horseshoe.NARROWEST), sds)
+        return old + step, sds, given.residual - given.weight * self._change(block.tables, step)
+
+    def _step(
+        self,
+        of_data: Square,
+        of_prior: Vector,
+        gradient: Vector,
+        normals: Float[Array, "2 coefficient"],
+        fresh: Float[Array, ""],
+    ) -> Vector:
+        """A reversible step for a Gaussian, which is an independent draw if `fresh` is 1.
+
+        Collinear columns leave directions that float32 cannot resolve. So we first draw a noisy
+        copy of the current point, and then condition on it. That damps them, and is still exact.
+        """
+        damping = DAMPING * (jnp.diagonal(of_data) + of_prior)
+        return self.engine.gaussian_step(
+            of_data + jnp.diag(of_prior + damping),
+            fresh * (gradient + jnp.sqrt(damping) * normals[0]),
+            jnp.sqrt(fresh * (2 - fresh)) * normals[1],
+        )
+
+    def _sums(self, tables: Tables, values: Values) -> Vector:
+        """The sum over all cells of the values times each cosine, and times each function."""
+        of_cosines = contract("rs,s->r", self.cosines, self.strips.sum(values))
+        own = self.engine.table_sums(tables, _by_profile(tables, values))
+        return self.strips.across_shards(jnp.concatenate([of_cosines, own]))
+
+    def _change(self, tables: Tables, step: Vector) -> Values:
+        n_shared = len(self.cosines)
+        of_curve = self.strips.spread(contract("r,rs->s", step[:n_shared], self.cosines))
+        return of_curve + self.engine.table_values(tables, step[n_shared:])
+
+    def _gram(self, tables: Tables, weight: Values) -> Square:
+        own = self.strips.across_shards(self.engine.table_gram(tables, _by_profile(tables, weight)))
+        if not (n_shared := len(self.cosines)):
+            return own
+        top = lax.map(
+            lambda row: self._sums(tables, weight * self.strips.spread(row)), self.cosines
+        )
+        return jnp.concatenate([top, jnp.concatenate([top[:, n_shared:].T, own], 1)])
+
+    def interweave(
+        self, streams: Streams, state: SmoothState, given: Conditional, value: Values
+    ) -> tuple[SmoothState, Values]:
+        """Draw the sds and their scales, given the coefficients."""
+        sds, scales = horseshoe.given_coefficients(
+            next(streams),
+            state["sds"],
+            state["scales"],
+            self.medians,
+            state["coefficients"],
+            self.blocks.members,
+            self.blocks.is_bend,
+        )
+        return state | {"sds": sds, "scales": scales}, value
+
+    def reweigh(self, state: SmoothState, weight: Values) -> SmoothState:
+        """The Gram matrices, unless each update makes its own."""
+        if self.weights_change:
+            return state
+        return state | {"gram": lax.map(lambda each: self._gram(each, weight), self.blocks.tables)}
+
+    def record(self, state: SmoothState) -> Any:
+        """The coefficients, with their padding."""
+        return {"coefficients": state["coefficients"]}
+
+
+def _by_profile(tables: Tables, values: Values) -> Float[Array, "#block cell"]:
+    """In a panel the blocks share their codes, so their values can be added first."""
+    return values if len(values) == tables.codes.shape[1] else values.sum(0, keepdims=True)
