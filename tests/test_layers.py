@@ -31,7 +31,13 @@ FORBIDDEN = {
     "_estimators": ["_model.trees", "_storage.files"],
 }
 # The names of terms and marks, and the component that may write each one.
-OWNERS = {"rough": "forests", "offset": "baseline", "effect_curve": "treatment", "arm": "treatment"}
+OWNERS = {
+    "additive": "smooth",
+    "rough": "forests",
+    "offset": "baseline",
+    "effect_curve": "treatment",
+    "arm": "treatment",
+}
 MOST_FILES = 15
 
 

@@ -13,7 +13,7 @@ import pytest
 from scipy import special, stats
 
 from tests import reference
-from tests.mcmc import toys
+from tests.mcmc import smooth_toy, toys
 from tests.statistics import same_frequencies
 from tsbart_jax._components.baseline import sampler as curve
 from tsbart_jax._components.forests import sampler as forest
@@ -23,6 +23,9 @@ from tsbart_jax._components.groups import covariance, trades
 from tsbart_jax._components.groups import sampler as groups
 from tsbart_jax._components.groups.term import draw_roots
 from tsbart_jax._components.noise.sampler import NoiseSampler
+from tsbart_jax._components.smooth import horseshoe
+from tsbart_jax._components.smooth import sampler as smooth
+from tsbart_jax._components.smooth.blocks import host_grams
 from tsbart_jax._components.treatment.component import EFFECT_BANDS
 from tsbart_jax._components.treatment.sampler import ScaledSampler
 from tsbart_jax._engines.cpu import Cpu
@@ -112,6 +115,8 @@ def _cut_the_tails(monkeypatch):
     monkeypatch.setattr(groups, "TILT_SD", 1.5)
     monkeypatch.setattr(forest, "RESCALE_EVERY", 2)
     monkeypatch.setattr(forest, "WEIGH_EVERY", 1)
+    monkeypatch.setattr(smooth, "REWEIGHED_EVERY", 2)
+    monkeypatch.setattr(smooth, "MOST_VISITS", 1)
 
 
 def samplers(names):
@@ -133,9 +138,15 @@ def samplers(names):
         if name in names
     }
     nested = partners | ({"site": trades.WithOuter(OUTER)} if "site" in names else {})
+    packing, shared = smooth_toy.packing("wide" in names), basis[: 3 * ("baseline" in names)]
+    if "additive" in names:
+        on_groups = smooth_toy.sampler(packing, *of_group)
+        nested["additive"] = trades.WithSmooth(on_groups, host_grams(on_groups.blocks, present))
+    lines = replace(smooth_toy.sampler(packing, BINS), strips=Strips((3, 6), 1), cosines=shared)
     bands = {name: bands_of(name, names) for name in ("forest", "effect")}
     flat = replace(trees, cells=Cpu(BINS, np.ones((3, 1, 1), np.float32), 2), level_share=None)
     every = {
+        "additive": replace(lines, weights_change="reweighed" in names),
         "baseline": curve.CurveSampler(
             Strips((3, 6), 1), basis, rotation.T @ basis, rotation, *settings
         ),
@@ -219,6 +230,7 @@ def from_prior(names, rng):
     }
     found["sigma"] = np.sqrt(NU / rng.chisquare(NU, N_RUNS))
     found["bounded"] = correlated(rng, 3, None, BOUNDED)
+    found["additive"] = smooth_toy.from_prior(smooth_toy.packing("wide" in names), rng, N_RUNS)
     return jax.tree.map(lambda a: np.float32(a) if a.dtype.kind == "f" else a, found)
 
 
@@ -398,6 +410,10 @@ def p_values(kind, names):
             current["free"][:, 0] - np.log(cosines.LENGTH_MEDIAN)
         ) / cosines.LENGTH_SPREAD
         uniform["amplitude"] = np.arctan(np.exp(current["free"][:, 1]) / TAU0) / np.arctan(MOST)
+    if current := terms.get("additive"):
+        found |= smooth_toy.p_values(
+            smooth_toy.packing("wide" in names), current, other["additive"]
+        )
     if current := terms.get("group"):
         normal["groups"] = (current["curves"][:, 1:] - current["mean"][:, None]) / current["scale"][
             :, None
@@ -457,6 +473,9 @@ def p_values(kind, names):
     [
         ("normal", "forest adaptive subject site native"),
         ("flexible", "baseline"),
+        pytest.param("normal", "additive baseline subject native", marks=pytest.mark.slow),
+        pytest.param("rates", "additive wide baseline forest native", marks=pytest.mark.slow),
+        pytest.param("flexible", "additive reweighed baseline", marks=pytest.mark.slow),
         pytest.param("rates", "baseline forest group", marks=pytest.mark.slow),
         pytest.param("rates", "effect adaptive subject", marks=pytest.mark.slow),
         pytest.param("normal", "forest adaptive rough", marks=pytest.mark.slow),
@@ -478,6 +497,18 @@ def with_a_leaf_too_many(*arguments, right=tree_scales.update):
 
 def too_leniently(correction, change, uniform):
     return jnp.log(uniform) < change + 2
+
+
+def without_the_prior(self, of_data, of_prior, *rest, right=smooth.SmoothSampler._step):
+    return right(self, of_data, of_prior / 2, *rest)
+
+
+def without_the_groups_scores(stream, terms, present, scores, *rest, right=trades.with_smooth):
+    return right(stream, terms, present, 0 * scores, *rest)
+
+
+def with_halved_squares(*arguments, right=horseshoe.given_coefficients):
+    return right(*arguments[:4], arguments[4] / np.sqrt(2, dtype=np.float32), *arguments[5:])
 
 
 def without_curvature(*arguments, right=scale._quadratic):
@@ -506,6 +537,10 @@ def without_curvature(*arguments, right=scale._quadratic):
         ("counts", "baseline", counts, "log_prior", lambda dispersion: -jnp.sqrt(dispersion)),
         ("uneven", "variance native", base.Correction, "accepts", too_leniently),
         ("counts", "bounded", groups.CorrelatedGroups, "_within_bound", lambda *_: True),
+        ("normal", "additive baseline", smooth.SmoothSampler, "_step", without_the_prior),
+        ("normal", "additive", horseshoe, "given_coefficients", with_halved_squares),
+        ("normal", "additive subject", trades, "with_smooth", without_the_groups_scores),
+        ("counts", "additive", base.Correction, "accepts", too_leniently),
         ("precise", "baseline", flexible.Flexible, "_precise", lambda self, values: values),
     ],
 )

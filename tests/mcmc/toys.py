@@ -8,6 +8,7 @@ import numpy as np
 from tests.tables import UNOPTIMISED
 from tsbart_jax._components.forests import grow_prune
 from tsbart_jax._components.forests.sampler import ForestSampler, ForestState
+from tsbart_jax._components.smooth.sampler import SmoothSampler
 from tsbart_jax._engines.accelerator import Gpu, Tpu
 from tsbart_jax._engines.cpu import Cpu
 from tsbart_jax._engines.native import Native
@@ -41,9 +42,11 @@ def alone(cells, likelihood, prior, tau0, *settings):
 
 
 def on_hardware(model, hardware):
-    """With the forests' passes written for another kind of device, or for the "native" kernel."""
+    """With the passes over the cells written for another device, or for the "native" kernel."""
 
     def moved(term):
+        if isinstance(term, SmoothSampler):
+            return replace(term, engine=ENGINES[hardware])
         if not isinstance(term, ForestSampler):
             return replace(term, inner=moved(term.inner)) if hasattr(term, "inner") else term
         return replace(term, cells=ENGINES[hardware](**vars(term.cells)))

@@ -32,6 +32,7 @@ DAMPING = 2.0**-16  # of a precision's diagonal: many times the rounding error o
 # By block: "coefficients", "sds" and "gram". And the "scales" of the lines and of the bends.
 SmoothState = dict[str, Array]
 Vector = Float[Array, " coefficient"]
+Shared = Float[Array, " shared"]  # for the baseline's first coefficients
 Square = Float[Array, "coefficient coefficient"]
 
 
@@ -112,16 +113,16 @@ class SmoothSampler(Sampler[SmoothState]):
         self,
         stream: Stream,
         state: SmoothState,
-        curve: Vector,
-        of_curve: Vector,
+        curve: Shared,
+        of_curve: Shared,
         given: Conditional,
-    ) -> tuple[SmoothState, Vector, Values]:
+    ) -> tuple[SmoothState, Shared, Values]:
         """`curve` has the baseline's shared coefficients, and `of_curve` their prior precisions."""
         n_blocks, every = len(state["sds"]), REWEIGHED_EVERY if self.weights_change else 1
         n_visits = min(n_blocks, MOST_VISITS)
         first = lax.rem(stream.sweep // every, jnp.int32(n_blocks)) * n_visits
 
-        def visit(turn: Array, carry: tuple[Array, Array, Vector, Values]) -> tuple[Any, ...]:
+        def visit(turn: Array, carry: tuple[Array, Array, Shared, Values]) -> tuple[Any, ...]:
             coefficients, sds, curve, residual = carry
             number = lax.rem(first + turn, jnp.int32(n_blocks)) if n_blocks > 1 else 0
             block = jax.tree.map(lambda array: jnp.asarray(array)[number], self.blocks)
@@ -152,7 +153,7 @@ class SmoothSampler(Sampler[SmoothState]):
         block: Block,
         gram: Square,
         old: Vector,
-        prior: tuple[Vector, Float[Array, " part"], Float[Array, "2"]],
+        prior: tuple[Shared, Float[Array, " part"], Float[Array, "2"]],
         given: Conditional,
     ) -> tuple[Vector, Float[Array, " part"], Values]:
         """Draw the coefficients, and then rescale each part along with its sd."""
@@ -181,7 +182,7 @@ class SmoothSampler(Sampler[SmoothState]):
         growth = self._step(
             contract("gk,hk->gh", contract("gi,ik->gk", parts, gram), parts),
             precision,
-            times(parts, sums - times(gram, step)) - precision,
+            contract("gk,k->g", parts, sums - times(gram, step)) - precision,
             normals[:, size : size + n_parts],
             fresh[1],
         )
