@@ -4,6 +4,7 @@
 #include "gaussian.h"
 #include "grow_prune.h"
 #include "prediction.h"
+#include "slide.h"
 #include "tables.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -110,13 +111,15 @@ TreePrior read_prior(Arguments& in, Bins& bins) {
 }
 
 // Visits the trees from `start` to `stop`, or backwards.
-void grow_or_prune(Arguments& in) {
+template <class Kind>
+void run_move(Arguments& in) {
   const Stream stream{*in.next<uint32_t>(), *in.next<uint32_t>(), *in.next<uint32_t>()};
   const int64_t start = *in.next<int32_t>(), stop = *in.next<int32_t>();
   const bool forwards = *in.next<bool>();
   Bins bins = in.bins();
   const TreePrior prior = read_prior(in, bins);
-  const Precisions precisions{in.next<float>({&in.n_trees, &in.rank}), *in.next<float>()};
+  const Precisions precisions{in.next<float>({&in.n_trees, &in.rank}), *in.next<float>(),
+                              in.next<float>({&in.n_trees})};
   const float *basis = in.basis(), *weight = in.by_cell();
   Forest forest = in.trees();
   forest.leaves = in.leaves(), forest.gram = in.gram(), forest.index = in.index();
@@ -125,13 +128,16 @@ void grow_or_prune(Arguments& in) {
   in.measure(forest);
   require(start >= 0 && stop <= in.n_trees, "there are no such trees");
   const Cells cells = in.cells(basis);
-  GrowOrPrune move(stream, forest, cells, bins, prior, precisions, weight, residual);
+  Kind move(Move{stream, forest, cells, bins, prior, precisions, weight, residual});
   for (int64_t place = start; place < stop; place++) {
     const int64_t tree = forwards ? place : start + stop - 1 - place;
     changed[tree] = move.visit(tree);
   }
   move.flush();
 }
+
+void grow_or_prune(Arguments& in) { run_move<GrowOrPrune>(in); }
+void slide(Arguments& in) { run_move<Slide>(in); }
 
 // Finds the cells' slots afresh in the chosen trees.
 void route(Arguments& in) {
@@ -222,6 +228,7 @@ XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame) {
 #define HANDLER(name) \
   EXPORTED XLA_FFI_Error* tsbart_##name(XLA_FFI_CallFrame* call) { return handle<name>(call); }
 HANDLER(grow_or_prune)
+HANDLER(slide)
 HANDLER(route)
 HANDLER(sum_trees)
 HANDLER(grams)

@@ -3,28 +3,14 @@
 // next.
 #pragma once
 
-#include "forest.h"
 #include "leaves.h"
+#include "move.h"
 #include "proposal.h"
-#include "random.h"
 
-struct Precisions {
-  const float* prior;  // (tree, rank)
-  float noise;
-};
-
-class GrowOrPrune {
+class GrowOrPrune : Move {
  public:
-  GrowOrPrune(Stream stream, Forest forest, const Cells& cells, Bins bins, const TreePrior& prior,
-              Precisions precisions, const float* weight, float* residual)
-      : stream(stream),
-        forest(forest),
-        cells(cells),
-        bins(bins),
-        prior(prior),
-        precisions(precisions),
-        weight(weight),
-        residual(residual),
+  explicit GrowOrPrune(const Move& move)
+      : Move(move),
         rank(forest.rank),
         factors(forest.n_slots + 1, rank),
         by_piece((forest.n_slots + 3) * cells.n_pieces),
@@ -108,6 +94,7 @@ class GrowOrPrune {
     candidates[0] = gram_of(2);
 
     const int far = excess >= 0;
+    heir = pair[1 - far];
     const float *centre = old + pair[1 - far] * rank, *other = old + pair[far] * rank;
     curvature = 0;
     for (int k = 0; k < rank; k++) {
@@ -145,9 +132,18 @@ class GrowOrPrune {
   // With a `centre`, the pair merges. The merged leaf takes the noise of the slot that it keeps.
   void draw_leaves(int64_t number, const Tree& tree, const Proposal& move, const float* centre) {
     stream.branch(1).normal(number * forest.n_slots * rank, tree.n_slots * rank, noise.data());
-    for (int c = 0; c <= tree.n_slots; c++) {
-      for (int k = 0; k < rank; k++)
-        factors.at(c, k) += noise[(c ? c - 1 : move.source) * rank + k];
+    const float relaxation = precisions.relaxation[number];
+    const float fresh = std::sqrt(1 - relaxation * relaxation);
+    for (int k = 0; k < rank; k++) {
+      const float handed_on = factors.at(move.grows ? 0 : heir + 1, k);
+      factors.at(0, k) += relaxation * handed_on + fresh * noise[move.source * rank + k];
+      for (int slot = 0; slot < tree.n_slots; slot++) {
+        float& z = factors.at(slot + 1, k);
+        const bool is_child = move.grows && (slot == move.source || slot == move.slot);
+        const float normal = noise[slot * rank + k];
+        z += is_child && slot != heir ? normal
+                                      : relaxation * (is_child ? handed_on : z) + fresh * normal;
+      }
     }
     factors.draw();
     for (int k = 0; k < rank; k++) {
@@ -177,20 +173,13 @@ class GrowOrPrune {
     for (int slot : {move.source, move.slot}) forest.write(number, tree, slot);
   }
 
-  const Stream stream;
-  Forest forest;
-  const Cells& cells;
-  const Bins bins;
-  const TreePrior& prior;
-  const Precisions precisions;
-  const float* const weight;
-  float* const residual;
   const int64_t rank;
 
   Factors factors;
   std::vector<float> by_piece, sums, change, noise, grams;
   int slots[MAX_LEAVES];
   float curvature = 0;          // of the data, between the pair and the merged leaf's centre
+  int heir = 0;                 // the slot of the child with more data
   Curves pending;               // the last tree's change, which the residual does not have yet
   uint8_t* unmerged = nullptr;  // its cells' slots, if its pair has `merged`
   Proposal merged;

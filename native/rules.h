@@ -14,6 +14,11 @@ struct TreePrior {
   float base, power;
   std::vector<float> ends;  // the running total of the columns' weights, if they are not equal
 
+  double weight(int64_t column) const {
+    return ends.empty() ? 1 : double(ends[column]) - (column ? ends[column - 1] : 0);
+  }
+  double total_weight() const { return ends.empty() ? n_usable : ends.back(); }
+
   float split_probability(uint32_t node, int n_columns) const {
     int depth = depth_of(node);
     return depth < max_depth && n_columns > 0 ? base * std::pow(1.f + depth, -power) : 0;
@@ -53,11 +58,12 @@ struct Ancestors {
 // What the ancestors of a node leave of one column.
 struct Choices {
   int64_t n_rules, first = 1, last;
+  bool missing;
   Taken levels;  // counted from 0
 
   Choices(const TreePrior& prior, const Ancestors& above, int32_t column) {
-    bool missing = prior.has_missing[column], isolated = false;
-    last = prior.n_codes[column];
+    bool isolated = false;
+    missing = prior.has_missing[column], last = prior.n_codes[column];
     for (int i = 0; i < above.n; i++) {
       const Rule& rule = above.rule[i];
       if (rule.column != column) continue;

@@ -3,7 +3,9 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstring>
 #include <stdexcept>
+#include <vector>
 
 constexpr int MAX_DEPTH = 30, MAX_LEAVES = 128;
 
@@ -15,7 +17,9 @@ inline void require(bool holds, const char* problem) {
 #if defined(PLAIN_VECTORS) || !(defined(__GNUC__) || defined(__clang__))
 inline int depth_of(uint32_t node) { return node > 1 ? 1 + depth_of(node / 2) : 0; }
 inline uint32_t top_of_slot(uint32_t node) { return node ? node / (node & (~node + 1)) : 0; }
+inline int lowest_bit(uint64_t bits) { return bits & 1 ? 0 : 1 + lowest_bit(bits >> 1); }
 #else
+inline int lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
 inline int depth_of(uint32_t node) { return 31 - __builtin_clz(node); }
 inline uint32_t top_of_slot(uint32_t node) { return node ? node >> __builtin_ctz(node) : 0; }
 #endif
@@ -28,6 +32,39 @@ struct Rule {
 struct Bins {
   const void* codes;
   int64_t size, n_columns, n_cells;
+
+  uint32_t code(int64_t column, int64_t cell) const {
+    const int64_t at = column * n_cells + cell;
+    return size == 1   ? static_cast<const uint8_t*>(codes)[at]
+           : size == 2 ? static_cast<const uint16_t*>(codes)[at]
+                       : static_cast<const uint32_t*>(codes)[at];
+  }
+
+  // Lists the cells that are inside a rule, which should be few. Gives their number.
+  int64_t find(Rule rule, std::vector<int64_t>& cells) const {
+    constexpr int RUN = 64;  // cells, whose flags become the bits of one word
+    int64_t n_found = 0;
+    auto find_as = [&](auto type) {
+      using Code = decltype(type);
+      const Code* column = static_cast<const Code*>(codes) + rule.column * n_cells;
+      const Code low = rule.low, width = Code(rule.high) - low;
+      auto look = [&](int64_t start, auto length) {
+        uint8_t flags[RUN] = {};
+        for (int i = 0; i < length; i++) flags[i] = Code(column[start + i] - low) <= width;
+        uint64_t words[RUN / 8], bits = 0;
+        std::memcpy(words, flags, RUN);
+        // On a little-endian processor, this product gathers eight flags in its highest byte.
+        for (int i = 0; i < RUN / 8; i++) bits |= words[i] * 0x0102040810204080 >> 56 << 8 * i;
+        if (int64_t(cells.size()) < n_found + RUN) cells.resize(2 * (n_found + RUN));
+        for (; bits; bits &= bits - 1) cells[n_found++] = start + lowest_bit(bits);
+      };
+      int64_t start = 0;
+      for (; start + RUN <= n_cells; start += RUN) look(start, std::integral_constant<int, RUN>{});
+      look(start, int(n_cells - start));
+    };
+    size == 1 ? find_as(uint8_t{}) : size == 2 ? find_as(uint16_t{}) : find_as(uint32_t{});
+    return n_found;
+  }
 
   // Send the cells of `source` that are inside the rule to `slot`.
   void divide(uint8_t* index, uint8_t source, uint8_t slot, Rule rule) const {

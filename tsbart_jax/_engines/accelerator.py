@@ -28,6 +28,8 @@ class Accelerator(Cells):
 
     unrolls: ClassVar[bool] = True
     most_fused_rank: ClassVar[int] = 24  # above this, the algebra takes too long to compile
+    slides_every: ClassVar[int] = 8
+    n_revisits: ClassVar[int] = 1
     bytes_per_cell: ClassVar[float] = 150.0
     draw_copies: ClassVar[int] = 1
 

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt, UInt8
 
-from tsbart_jax._engines.tables import ByCell, ByCode, Codes, Tables
+from tsbart_jax._engines.tables import N_CODES, ByCell, ByCode, Codes, Tables, by_profile
 from tsbart_jax._mcmc.forest import Forest, Pass, Passed, Unmerged, slots_in_use
 from tsbart_jax._mcmc.leaves import RIDGE, Factors, Precisions, contract, times, transpose_times
 from tsbart_jax._mcmc.likelihood import Correction
@@ -56,6 +56,8 @@ class Cells(Shards):
     name: ClassVar[str] = "xla"  # as `engine_` gives it
     unrolls: ClassVar[bool] = False  # whether a short loop is better written out
     most_fused_rank: ClassVar[int] = 0  # up to which a move's algebra is better written out
+    slides_every: ClassVar[int] = 1  # sweeps, in which each tree has one slide
+    n_revisits: ClassVar[int] = 3  # of the heavy trees, in a sweep
     # A running lane's memory: its bytes for each cell, how many copies it has of the kept draws and
     # of the cells' slots, and whether its small matrices are padded to tiles.
     bytes_per_cell: ClassVar[float] = 100.0
@@ -121,7 +123,7 @@ class Cells(Shards):
     def forest_grams(self, forest: Forest, weight: Values) -> Float[Array, "tree slot rank rank"]:
         """Phi' diag(weight) Phi over each leaf's cells, in all the shards."""
         grams, n_used = self.first_grams(weight, forest.leaves.shape[1]), slots_in_use(forest.trees)
-        return self.across_shards(self._map_trees(grams, forest.cell_slots, n_used))
+        return self.across_shards(self.map_trees(grams, forest.cell_slots, n_used))
 
     def route(self, trees: Trees) -> Slots | Unmerged:
         """`Forest.index`, found afresh."""
@@ -154,7 +156,8 @@ class Cells(Shards):
             return jax.vmap(function)(*by_tree)
         return lax.map(lambda arguments: function(*arguments), by_tree, batch_size=batch)
 
-    def _map_trees(self, function: Callable[..., Array], *by_tree: Array) -> Array:
+    def map_trees(self, function: Callable[..., Any], *by_tree: Any) -> Any:
+        """The same, for work whose length differs between trees."""
         return self.each_tree(function, *by_tree)
 
     def _batch(self, n_trees: int) -> int:
@@ -246,7 +249,9 @@ class Cells(Shards):
     @classmethod
     def table_sums(cls, tables: Tables, values: ByCell) -> Float[Array, " function"]:
         """For each function, the sum over this shard's cells of the values times the function."""
-        return (tables.values * cls._scatter(tables.codes, values)[tables.column]).sum(1)
+        return (tables.values * cls.sum_by_code(tables.codes, values, N_CODES)[tables.column]).sum(
+            1
+        )
 
     @classmethod
     def table_values(cls, tables: Tables, coefficients: Float[Array, " function"]) -> ByCell:
@@ -266,9 +271,14 @@ class Cells(Shards):
         gram = lax.map(row, (tables.column, tables.values))
         return (gram + gram.T) / 2
 
+    @classmethod
+    def sum_by_code(cls, codes: Codes, values: Float[Array, "_ cell"], n_codes: int) -> ByCode:
+        """For each column, the sum of the values of this shard's cells that have each code."""
+        return cls._scatter(codes, by_profile(codes, values), n_codes)
+
     @staticmethod
     @abc.abstractmethod
-    def _scatter(codes: Codes, values: ByCell) -> ByCode: ...
+    def _scatter(codes: Codes, values: ByCell, n_codes: int) -> ByCode: ...
 
     @staticmethod
     @abc.abstractmethod

@@ -98,7 +98,8 @@ class Cpu(Cells):
 
         return lax.fori_loop(jnp.int32(0), count(chosen), one_tree, (old, of_step(how, 0)))[0]
 
-    def _map_trees(self, function: Callable[..., Array], *by_tree: Array) -> Array:
+    def map_trees(self, function: Callable[..., Any], *by_tree: Any) -> Any:
+        """A tree at a time."""
         return lax.map(lambda tree: function(*tree), by_tree)
 
     def gather(self, leaves: Float[Array, "slot rank"], index: Index) -> Values:

@@ -50,7 +50,7 @@ class Native(Cpu):
         given: Conditional,
         precisions: Precisions,
     ) -> Passed:
-        """The kernel has a twin of grow and prune, whose handler has that move's name."""
+        """The kernel has a twin of each move whose name one of its handlers has."""
         if move.name not in _native.HANDLERS:
             return super().run_move(move, streams, forest, prior, given, precisions)
         of_moves, of_blocks, n_trees = next(streams), next(streams), len(forest.leaves)

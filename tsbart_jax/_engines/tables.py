@@ -26,14 +26,19 @@ class Tables(NamedTuple):
     values: Float[Any, "*stack function code"]
 
 
-def scatter(codes: Codes, values: ByCell) -> ByCode:
+def by_profile(codes: Codes, values: Float[Array, "_ cell"]) -> ByCell:
+    """In a panel the blocks share their codes, so their values can be added first."""
+    return values if len(values) == codes.shape[1] else values.sum(0, keepdims=True)
+
+
+def scatter(codes: Codes, values: ByCell, n_codes: int) -> ByCode:
     """For each column, the sum of the values of the cells that have each code."""
-    place = jnp.arange(values.size, dtype=jnp.int32) // RUN * N_CODES
-    zeros = jnp.zeros(-(-values.size // RUN) * N_CODES, jnp.float32)
+    place = jnp.arange(values.size, dtype=jnp.int32) // RUN * n_codes
+    zeros = jnp.zeros(-(-values.size // RUN) * n_codes, jnp.float32)
 
     def of_column(column: Array) -> Array:
         sums = zeros.at[place + column.ravel()].add(values.ravel(), mode="promise_in_bounds")
-        return sums.reshape(-1, N_CODES).sum(0)
+        return sums.reshape(-1, n_codes).sum(0)
 
     return jax.lax.map(of_column, codes)
 
@@ -45,16 +50,17 @@ def gather(codes: Codes, by_code: ByCode) -> ByCell:
     return found.sum(0).reshape(codes.shape[1:])
 
 
-def scatter_by_comparing(codes: Codes, values: ByCell) -> ByCode:
+def scatter_by_comparing(codes: Codes, values: ByCell, n_codes: int) -> ByCode:
     """`scatter`, as one reduction."""
-    return jnp.where(_has_code(codes), values.reshape(1, 1, -1), 0).sum(2)
+    return jnp.where(_has_code(codes, n_codes), values.reshape(1, 1, -1), 0).sum(2)
 
 
 def gather_by_comparing(codes: Codes, by_code: ByCode) -> ByCell:
     """`gather`, as one reduction."""
-    return jnp.where(_has_code(codes), by_code[..., None], 0).sum((0, 1)).reshape(codes.shape[1:])
+    found = jnp.where(_has_code(codes, by_code.shape[1]), by_code[..., None], 0)
+    return found.sum((0, 1)).reshape(codes.shape[1:])
 
 
-def _has_code(codes: Codes) -> Array:
-    every = jnp.arange(N_CODES, dtype=jnp.int32)[None, :, None]
+def _has_code(codes: Codes, n_codes: int) -> Array:
+    every = jnp.arange(n_codes, dtype=jnp.int32)[None, :, None]
     return codes.reshape(len(codes), 1, -1).astype(jnp.int32) == every

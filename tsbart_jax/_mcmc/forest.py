@@ -41,14 +41,15 @@ class Forest(eqx.Module):
         return self.index
 
 
-# The residual that a tree leaves, the outcome of its Metropolis test, and its new leaves.
-Visited = tuple[Values, Bool[Array, ""], Float[Array, "slot rank"]]
+# The residual that a tree leaves, the outcome of its Metropolis test, and what replaces its plan's
+# `old`: its new leaves or, for a slide, its new cut.
+Visited = tuple[Values, Bool[Array, ""], Float[Array, "_ _"]]
 
 
 class Pass(NamedTuple):
     """One move, prepared for all trees at once. Only `visit` depends on the residual."""
 
-    plans: Any  # a named tuple with the trees first, which has `cell_slots` and `n_used`
+    plans: Any  # a named tuple with the trees first, which has `cell_slots`, `n_used` and `old`
     # from the weighted residual and one tree's plan
     visit: Callable[[Values, Any], Visited]
     # (accepted, new leaves, whether each visit stands) to the new forest

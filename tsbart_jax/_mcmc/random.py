@@ -4,8 +4,9 @@ On a CPU every call into `jax.random`, even a split, is a loop of a dozen kernel
 run. A sweep's draws come from the same cipher, Threefry, written as one elementwise expression.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -55,6 +56,10 @@ class Stream(NamedTuple):
         """An independent stream for each number."""
         word = self.key[0] * BRANCH_STRIDE + jnp.asarray(number + 1).astype(jnp.uint32)
         return Stream((word, self.key[1]), self.sweep)
+
+    def branches(self) -> Iterator["Stream"]:
+        """Branch 0, branch 1 and so on."""
+        return map(self.branch, itertools.count())
 
     def now_and_then(self, every: int, function: Callable[[Any], Any], value: Any) -> Any:
         """`function(value)` in one sweep of so many, and else `value`."""

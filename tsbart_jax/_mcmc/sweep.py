@@ -4,7 +4,6 @@ A sweep is Bayesian backfitting (Hastie and Tibshirani, 2000): each term is draw
 partial residual that the others leave.
 """
 
-import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -54,7 +53,7 @@ def init(model: Model) -> State:
 
 def warm_start(stream: Stream, state: State, model: Model) -> State:
     """From `init`'s state to one near the posterior."""
-    streams, terms = map(stream.branch, itertools.count()), dict(state.terms)
+    streams, terms = stream.branches(), dict(state.terms)
     working = model.likelihood.update(next(streams), state.working, state.fit, model.shards)
     given = Conditional(working.weight, working.residual(state.fit), working.sigma, None)
     values = dict(state.values)
@@ -68,7 +67,7 @@ def warm_start(stream: Stream, state: State, model: Model) -> State:
 
 def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
     """Update the likelihood's own variables, then each term given the others."""
-    streams, likelihood = map(stream.branch, itertools.count()), model.likelihood
+    streams, likelihood = stream.branches(), model.likelihood
     samplers, terms, report = sorted(model.terms.items()), dict(state.terms), Report()
     values = {
         name: state.values[name] if term.carries_value else _value(term, terms[name], state.working)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 
 HANDLERS = (
-    *("grow_or_prune", "route", "sum_trees", "grams"),
+    *("grow_or_prune", "slide", "route", "sum_trees", "grams"),
     *("table_sums", "table_values", "table_gram", "gaussian_step"),
 )
 NOT_BUILT = "the native kernel was not built. Install a C++ compiler, and then tsbart-jax again"

@@ -9,7 +9,7 @@ import numpy as np
 from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import check_choice, check_integer
 from tsbart_jax._components.forests import report
-from tsbart_jax._components.forests.sampler import MOVES
+from tsbart_jax._components.forests.schedule import MOVES
 from tsbart_jax._components.forests.term import MAIN, ROUGH, ForestTerm, padded_ranks
 from tsbart_jax._model.basis import make_basis
 from tsbart_jax._model.prior import Prior

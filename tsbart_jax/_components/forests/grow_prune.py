@@ -10,7 +10,12 @@ for the smaller's *merged* leaf. The Metropolis ratio for growing is
 and that for pruning is its inverse. The chance of the new rule cancels between the first factor,
 `log_proposal_ratio`, and the second, `log_prior_ratio`. E is a leaf's evidence, with its curve
 integrated out as `leaves` describes. Of the third factor, `_log_evidence_known` is all that needs
-no residual, and `_log_evidence_gain` is the rest. Whichever tree wins, its leaves are drawn afresh.
+no residual, and `_log_evidence_gain` is the rest. Whichever tree wins, its leaves are drawn again.
+
+That draw is over-relaxed (Adler, 1981): a leaf goes to the far side of its conditional mean, which
+undoes the random walk of trees that pass the same fit back and forth. Its z says how far it was
+from that mean, in standard units. The merged leaf and the child with more data, the *heir*, hand
+their z to one another, and a new leaf that is no heir has none. So the move stays reversible.
 
 Cells are indexed by the larger tree, so one pass over the data gives the sums for both.
 """
@@ -102,6 +107,9 @@ class Plan(NamedTuple):
     pull: Float[Array, "candidate rank"]  # the part of each gradient that is not a residual sum
     noise: Float[Array, " slot_rank"]
     threshold: Float[Array, ""]  # the larger tree wins if `_log_evidence_gain` is above this
+    grows: Bool[Array, ""]
+    heir: Int[Array, ""]
+    relaxation: Float[Array, " candidate"]
     fused: Any = None  # what `_fused_visit` needs besides
 
 
@@ -110,6 +118,7 @@ class Expansion(NamedTuple):
 
     children: Float[Array, "tree 2 rank"]  # the outside and the inside leaf; equal if it grows
     centre: Float[Array, "tree rank"]  # the child with more data, which the merged leaf is nearer
+    heir: Int[Array, " tree"]  # that child's slot
     drag: Float[Array, "tree 2 rank"]  # what moving each child there takes off its gradient
 
 
@@ -139,6 +148,8 @@ def grow_or_prune(
     known = move.log_odds + _log_evidence_known(at, pair, factors.half_log_det, precisions)
     log_uniform = jnp.log1p(-uniforms[:, 4])
     threshold = jnp.where(move.grows, log_uniform, -log_uniform) - known
+    has_no_z = jnp.pad(pair & ~move.holding(at.heir) & move.grows[:, None], ((0, 0), (1, 0)))
+    assert precisions.relaxation is not None
     plans = Plan(
         cell_slots=cell_slots,
         n_used=n_used,
@@ -150,6 +161,9 @@ def grow_or_prune(
         pull=jnp.concatenate([merged_pull[:, None], -precisions.prior[:, None] * old], 1),
         noise=stream.branch(1).normal((n_trees, n_slots * rank)),
         threshold=jnp.where(move.grows | move.prunes, threshold, -jnp.inf),
+        grows=move.grows,
+        heir=at.heir,
+        relaxation=jnp.where(has_no_z, 0, precisions.relaxation[:, None]),
     )
     finish = functools.partial(_finish, cells, move, candidate_grams, plans)
     if rank <= cells.most_fused_rank:
@@ -179,9 +193,10 @@ def _expand(move: Proposal, leaves: Array, pair_grams: Array, precisions: Precis
     inside_slot = jnp.where(move.grows, move.source, move.slot)
     children = _at(leaves, jnp.stack([move.source, inside_slot], 1))
     traces = pair_grams.reshape(len(leaves), 2, -1)[..., :: leaves.shape[2] + 1].sum(2)
-    centre = choose(traces[:, 0] >= traces[:, 1], children[:, 0], children[:, 1])
+    outside_has_more = traces[:, 0] >= traces[:, 1]
+    centre = choose(outside_has_more, children[:, 0], children[:, 1])
     drag = precisions.noise * times(pair_grams, centre[:, None] - children)
-    return Expansion(children, centre, drag)
+    return Expansion(children, centre, jnp.where(outside_has_more, move.source, move.slot), drag)
 
 
 def _log_evidence_known(
@@ -219,8 +234,30 @@ def _visit(
     keeps_larger = _log_evidence_gain(plan, sums, z) > plan.threshold
     # A merged pair needs only one leaf's noise, and takes that of the slot it keeps.
     merged_noise = lax.dynamic_slice_in_dim(noise, plan.source, 1)
-    steps = transpose_times(whiten, z + jnp.concatenate([merged_noise, noise]))
+    merged, by_slot = _relaxed(plan, z[0], z[1:], merged_noise[0], noise)
+    steps = transpose_times(whiten, jnp.concatenate([merged[None], by_slot]))
     return _apply(cells, weight, residual, plan, keeps_larger, steps[0], steps[1:])
+
+
+def _relaxed(
+    plan: Plan,
+    merged_z: Float[Array, " rank"],
+    z: Float[Array, "slot rank"],
+    merged_noise: Float[Array, " rank"],
+    noise: Float[Array, "slot rank"],
+) -> tuple[Float[Array, " rank"], Float[Array, "slot rank"]]:
+    """The steps of the merged leaf and of the slots, in standard units."""
+    handed_on = jnp.where(plan.grows, merged_z, z.at[plan.heir].get(mode="clip"))
+    before = jnp.where(plan.pair[:, None] & plan.grows, handed_on[None], z)
+    return (
+        merged_z + overshoot(plan.relaxation[0], handed_on, merged_noise),
+        z + overshoot(plan.relaxation[1:, None], before, noise),
+    )
+
+
+def overshoot(relaxation: Array, z: Array, noise: Array) -> Array:
+    """A standard normal, if z is one, whose correlation with z is the relaxation."""
+    return relaxation * z + jnp.sqrt(1 - relaxation**2) * noise
 
 
 def _apply(
@@ -260,9 +297,12 @@ def _fused_visit(cells: Accelerator, weight: Values, residual: Values, plan: Pla
     paired = lax.optimization_barrier(jnp.where(plan.pair[:, None], terms, 0).sum(0))
     merged_z = paired[rank:-1] + pull[0]
     gain = sum(paired[k] - merged_z[k] ** 2 / 2 for k in range(rank)) - paired[-1]
-    merged_step = written_out(whiten[0].T, merged_z + merged_noise)
-    noisy_z = mapped[:, :rank] + plan.noise.reshape(n_slots, rank)
-    steps = written_out(whiten[1:].swapaxes(1, 2), noisy_z)
+    noise = plan.noise.reshape(n_slots, rank)
+    merged, by_slot = _relaxed(plan, merged_z, mapped[:, :rank], merged_noise, noise)
+    merged_step, steps = (
+        written_out(whiten[0].T, merged),
+        written_out(whiten[1:].swapaxes(1, 2), by_slot),
+    )
     return _apply(cells, weight, residual, plan, gain > plan.threshold, merged_step, steps)
 
 

@@ -9,10 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from tsbart_jax._components.forests import sparsity, tree_scales
-from tsbart_jax._components.forests.change_swap import change_or_swap
 from tsbart_jax._components.forests.from_root import grow_forest
-from tsbart_jax._components.forests.grow_prune import grow_or_prune
-from tsbart_jax._engines.cells import Cells, Move
+from tsbart_jax._components.forests.schedule import MOVES, Schedule
+from tsbart_jax._engines.cells import Cells
 from tsbart_jax._mcmc import scale
 from tsbart_jax._mcmc.forest import Forest
 from tsbart_jax._mcmc.leaves import Precisions
@@ -23,11 +22,6 @@ from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.trees import Trees
 from tsbart_jax._stored import stored
 
-GROW_OR_PRUNE = Move("grow_or_prune", grow_or_prune)
-MOVES = {
-    "grow_prune": (GROW_OR_PRUNE,),
-    "all": (GROW_OR_PRUNE, Move("change_or_swap", change_or_swap)),
-}
 # Each update of eta multiplies the fit, and its rounding error with it. The log of the product is a
 # random walk, whose steps are large only in a small forest: that has its fit recomputed each sweep.
 FEW_TREES = 50
@@ -53,7 +47,7 @@ class ForestState(eqx.Module):
 
 
 class ForestSampler(Sampler[ForestState]):
-    """Visits every tree once per move, and then draws eta."""
+    """Moves the trees as `schedule` says, and then draws eta."""
 
     cells: Cells
     tree_prior: TreePrior
@@ -92,14 +86,17 @@ class ForestSampler(Sampler[ForestState]):
     def update(
         self, streams: Streams, state: ForestState, given: Conditional
     ) -> tuple[ForestState, Values, Report]:
-        """Reports the shares of the trees that changed, and that passed any correction."""
+        """Reports the shares of the trees that `moves` changed, and that passed any correction."""
         precisions = Precisions(state.precisions, 1 / given.sigma**2)
         prior = replace(self.tree_prior, weights=state.columns and state.columns["weights"])
-        forest, residual, passes = state.forest, given.residual, []
+        schedule = Schedule(self.cells, prior, given, precisions).relaxed(state.forest)
+        progress, passes = schedule.slide_some(next(streams), (state.forest, given.residual)), []
         for move in MOVES[self.moves]:
-            left = given._replace(residual=residual)
-            passes.append(self.cells.run_move(move, streams, forest, prior, left, precisions))
-            forest, residual = passes[-1][:2]
+            passes.append(schedule.run(move, streams, progress))
+            progress = passes[-1][:2]
+        if self.bands:  # otherwise no tree is heavier than another
+            progress = schedule.revisit(next(streams), self.bands[0], progress)
+        forest, residual = progress
         report = {
             "acceptance": jnp.stack([each.changed for each in passes]).mean(dtype=jnp.float32),
             "block_acceptance": jnp.stack([each.stands for each in passes]).mean(dtype=jnp.float32),
@@ -140,7 +137,27 @@ class ForestSampler(Sampler[ForestState]):
         squares = (state.forest.leaves**2).sum(1) * replace(state, tree_scales=None).precisions
         n_leaves = state.forest.trees.used.sum(1, dtype=jnp.float32)
         new = tree_scales.update(next(streams), state.tree_scales, self.bands, squares, n_leaves)
-        return replace(state, tree_scales=new), value
+        state = replace(state, tree_scales=new)
+        return self._trade_scales(next(streams), state) if self.learn_scale else state, value
+
+    def _trade_scales(self, stream: Stream, state: ForestState) -> ForestState:
+        """Multiply eta by what the trees' scales are divided by, which changes no leaf's prior."""
+        assert state.tree_scales is not None
+        with_level, log_scales = self.bands[0] == 0, jnp.log(state.scale)
+        if self.level_share is None:
+            if not with_level:  # the one eta is also the level's, which no tree could make up for
+                return state
+            prior, x, moving = scale.half_cauchy, log_scales - jnp.log(self.tau0), jnp.float32(1)
+        elif with_level:
+            prior, x, moving = scale.spiked, log_scales[0] - jnp.log(self.tau0), jnp.ones(2, "f4")
+        else:
+            prior, x, moving = (
+                scale.ratio_prior,
+                log_scales[1] - log_scales[0],
+                jnp.arange(2, dtype="f4"),
+            )
+        shift, new = tree_scales.trade(stream, state.tree_scales, self.bands, prior, x)
+        return replace(state, scale=state.scale * jnp.exp(moving * shift), tree_scales=new)
 
     def _interweave_one(
         self, stream: Stream, state: ForestState, given: Conditional, value: Values

@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 
 from tsbart_jax import _invariants as invariants
 from tsbart_jax._components.forests.prior_draws import draw_forests
-from tsbart_jax._components.forests.sampler import MOVES, ForestSampler, ForestState
+from tsbart_jax._components.forests.sampler import ForestSampler, ForestState
+from tsbart_jax._components.forests.schedule import MOVES
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._model.forests import Forests

@@ -5,10 +5,13 @@ scale is inverse gamma too (Makalic and Schmidt, 2016), so the update is two Gib
 leaves' squares, and needs no data.
 """
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._mcmc.random import Stream, to_normal
+from tsbart_jax._mcmc.scale import LogPrior, Scalar
 from tsbart_jax._model.prior import WIDEST_TREE, band_members
 
 TreeScales = Float[Array, "tree rank"]  # 1 for a coefficient in no band
@@ -38,3 +41,19 @@ def update(
     for member, its_draw, allowed in zip(members, jnp.sqrt(drawn), inside, strict=True):
         new = jnp.where(member[None] & allowed[:, None], its_draw[:, None], new)
     return new
+
+
+def trade(
+    stream: Stream, old: TreeScales, bands: tuple[int, ...], prior: LogPrior, x: Scalar
+) -> tuple[Scalar, TreeScales]:
+    """A Metropolis step that adds to x, the log of the forest's scale, and takes from the trees'.
+
+    Given the leaves, thousands of coefficients pin the forest's scale. Given each tree's product of
+    the two scales, only the trees do, so this step is several times as long. Gives what x gains.
+    """
+    logs, uniforms = jnp.log(jnp.stack([old[:, start] for start in bands])), stream.uniform((2,))
+    shift = 2.4 * (2 / logs.size) ** 0.5 * to_normal(uniforms[0])  # each has information 1/2
+    gain = prior(x + shift) - prior(x) + jnp.log(jnp.cosh(logs) / jnp.cosh(logs - shift)).sum()
+    inside = jnp.abs(logs - shift).max() < math.log(WIDEST_TREE)
+    shift = jnp.where(inside & (jnp.log(uniforms[1]) < gain), shift, 0)
+    return shift, jnp.where(jnp.arange(old.shape[1])[None] >= bands[0], old * jnp.exp(-shift), old)

@@ -19,7 +19,7 @@ from tsbart_jax._components.baseline.sampler import CurveSampler, CurveState
 from tsbart_jax._components.smooth import horseshoe
 from tsbart_jax._components.smooth.blocks import Block
 from tsbart_jax._engines.cells import Engine
-from tsbart_jax._engines.tables import Tables
+from tsbart_jax._engines.tables import Tables, by_profile
 from tsbart_jax._mcmc.leaves import contract, times
 from tsbart_jax._mcmc.random import Stream, to_normal
 from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
@@ -218,7 +218,7 @@ class SmoothSampler(Sampler[SmoothState]):
     def _sums(self, tables: Tables, values: Values) -> Vector:
         """The sum over all cells of the values times each cosine, and times each function."""
         of_cosines = contract("rs,s->r", self.cosines, self.strips.sum(values))
-        own = self.engine.table_sums(tables, _by_profile(tables, values))
+        own = self.engine.table_sums(tables, by_profile(tables.codes, values))
         return self.strips.across_shards(jnp.concatenate([of_cosines, own]))
 
     def _change(self, tables: Tables, step: Vector) -> Values:
@@ -227,7 +227,9 @@ class SmoothSampler(Sampler[SmoothState]):
         return of_curve + self.engine.table_values(tables, step[n_shared:])
 
     def _gram(self, tables: Tables, weight: Values) -> Square:
-        own = self.strips.across_shards(self.engine.table_gram(tables, _by_profile(tables, weight)))
+        own = self.strips.across_shards(
+            self.engine.table_gram(tables, by_profile(tables.codes, weight))
+        )
         if not (n_shared := len(self.cosines)):
             return own
         top = lax.map(
@@ -259,8 +261,3 @@ class SmoothSampler(Sampler[SmoothState]):
     def record(self, state: SmoothState) -> Any:
         """The coefficients, with their padding."""
         return {"coefficients": state["coefficients"]}
-
-
-def _by_profile(tables: Tables, values: Values) -> Float[Array, "#block cell"]:
-    """In a panel the blocks share their codes, so their values can be added first."""
-    return values if len(values) == tables.codes.shape[1] else values.sum(0, keepdims=True)

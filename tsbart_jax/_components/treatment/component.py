@@ -8,6 +8,7 @@ import numpy as np
 
 from tsbart_jax._components.baseline.term import CurveTerm
 from tsbart_jax._components.forests.term import MAIN, ForestTerm
+from tsbart_jax._components.smooth.term import SMOOTH
 from tsbart_jax._components.treatment.arguments import TreatmentSettings, is_chance, treatment_of
 from tsbart_jax._components.treatment.arms import ARM, Arms, arms_of
 from tsbart_jax._components.treatment.causal import headline
@@ -99,6 +100,10 @@ class TreatmentEffect(Component[TreatmentSettings]):
             cast(ForestTerm, earlier[MAIN]),
         )
         forest = _effect_forest(main, basis, rows.schema, treatment.n_trees)
+        # With a scale for the level and one for the shape, the second often falls to zero, and the
+        # bands miss an effect that rises and falls. Without the smooth term, the prior is as it was
+        # in release 0.3, which `Prior(smooth=False)` promises.
+        forest = replace(forest, minor=SMOOTH in earlier)
         curve = _effect_curve(rows.target, rows.knots, plan.total_weight)
         return {
             EFFECT: EffectTerm(forest, arms.expected),

@@ -1,0 +1,23 @@
+// What every move on a forest works with. A move has `visit(tree)`, and `flush()` to end a pass.
+#pragma once
+
+#include "forest.h"
+#include "random.h"
+#include "rules.h"
+
+struct Precisions {
+  const float* prior;  // (tree, rank)
+  float noise;
+  const float* relaxation;  // of each tree's leaves
+};
+
+struct Move {
+  const Stream stream;
+  Forest forest;
+  const Cells& cells;
+  const Bins bins;
+  const TreePrior& prior;
+  const Precisions precisions;
+  const float* const weight;
+  float* const residual;
+};
