@@ -110,10 +110,12 @@ TreePrior read_prior(Arguments& in, Bins& bins) {
   return prior;
 }
 
-// Visits the trees from `start` to `stop`, or backwards.
+// Visits the trees that are listed in `numbers` from `start` to `stop`, or backwards.
 template <class Kind>
 void run_move(Arguments& in) {
   const Stream stream{*in.next<uint32_t>(), *in.next<uint32_t>(), *in.next<uint32_t>()};
+  int64_t n_listed = 0;
+  const int32_t* numbers = in.next<int32_t>({&n_listed});
   const int64_t start = *in.next<int32_t>(), stop = *in.next<int32_t>();
   const bool forwards = *in.next<bool>();
   Bins bins = in.bins();
@@ -124,14 +126,15 @@ void run_move(Arguments& in) {
   Forest forest = in.trees();
   forest.leaves = in.leaves(), forest.gram = in.gram(), forest.index = in.index();
   float* residual = in.by_cell();
-  bool* changed = in.next<bool>({&in.n_trees});
+  bool* changed = in.next<bool>({&n_listed});
   in.measure(forest);
-  require(start >= 0 && stop <= in.n_trees, "there are no such trees");
+  require(start >= 0 && stop <= n_listed, "there are no such trees");
   const Cells cells = in.cells(basis);
   Kind move(Move{stream, forest, cells, bins, prior, precisions, weight, residual});
-  for (int64_t place = start; place < stop; place++) {
-    const int64_t tree = forwards ? place : start + stop - 1 - place;
-    changed[tree] = move.visit(tree);
+  for (int64_t turn = start; turn < stop; turn++) {
+    const int64_t place = forwards ? turn : start + stop - 1 - turn;
+    require(numbers[place] >= 0 && numbers[place] < in.n_trees, "there are no such trees");
+    changed[place] = move.visit(numbers[place], place);
   }
   move.flush();
 }

@@ -23,9 +23,9 @@ class GrowOrPrune : Move {
   }
 
   // Gives whether the tree's rules changed.
-  bool visit(int64_t number) {
+  bool visit(int64_t number, int64_t turn) {
     float uniforms[8];
-    stream.branch(0).uniform(5 * number, 5, uniforms);
+    stream.branch(0).uniform(5 * turn, 5, uniforms);
     Tree tree = forest.tree(number, bins.n_columns);
     const Proposal move = propose(prior, tree, forest.n_slots, uniforms);
     uint8_t* index = forest.index_of(number);
@@ -37,6 +37,7 @@ class GrowOrPrune : Move {
     const bool merges =
         (move.grows || move.prunes) && !(move.log_odds + log_evidence_ratio(number, move, centre) >
                                          (move.grows ? log_uniform : -log_uniform));
+    stream.branch(1).normal(turn * forest.n_slots * rank, tree.n_slots * rank, noise.data());
     draw_leaves(number, tree, move, merges ? centre : nullptr);
     cells.evaluate(change.data(), tree.n_slots, index, pending);
     finish(number, tree, move, merges);
@@ -131,7 +132,6 @@ class GrowOrPrune : Move {
 
   // With a `centre`, the pair merges. The merged leaf takes the noise of the slot that it keeps.
   void draw_leaves(int64_t number, const Tree& tree, const Proposal& move, const float* centre) {
-    stream.branch(1).normal(number * forest.n_slots * rank, tree.n_slots * rank, noise.data());
     const float relaxation = precisions.relaxation[number];
     const float fresh = std::sqrt(1 - relaxation * relaxation);
     for (int k = 0; k < rank; k++) {

@@ -1,4 +1,5 @@
-// What every move on a forest works with. A move has `visit(tree)`, and `flush()` to end a pass.
+// What every move on a forest works with. A move has `visit(tree, turn)`, whose random numbers
+// follow from the turn, and `flush()` to end a pass.
 #pragma once
 
 #include "forest.h"

@@ -94,9 +94,9 @@ class Slide : Move {
         gram(forest.rank * forest.rank) {}
 
   // Gives whether the cut moved.
-  bool visit(int64_t number) {
+  bool visit(int64_t number, int64_t turn) {
     float uniforms[WIDTH];
-    stream.uniform(3 * number, 3, uniforms);
+    stream.uniform(3 * turn, 3, uniforms);
     Tree tree = forest.tree(number, bins.n_columns);
     const Window window(prior, tree, cells.n_rows * cells.row_length, uniforms);
     if (window.n_cuts() == 1) return false;
@@ -124,6 +124,7 @@ class Slide : Move {
     uint8_t depth, outside, inside;  // it is inside from this place on; and its slot on each side
   };
 
+  // The loops over members copy what they read of `this`, or every store would have it read again.
   void find_cells(const Tree& tree, const Window& window, const uint8_t* index) {
     const uint32_t node = tree.split(window.slot);
     bool in_node[256] = {};
@@ -132,54 +133,61 @@ class Slide : Move {
       in_node[slot] = tree.used(slot) && is_below(tree.leaf[slot], node);
       if (tree.split(slot) && is_below(tree.split(slot), node)) splits[n_splits++] = slot;
     }
-    const uint8_t outside = tree.slot_of(node), inside = window.slot;
-    const int64_t n_found = bins.find({window.column, window.lowest + 1, window.highest}, found);
-    if (int64_t(members.size()) <= n_found) members.resize(n_found + 1);
-    n_members = 0;
-    for (int64_t i = 0, row = 0, start = 0; i < n_found; i++) {
-      const int64_t cell = found[i];
-      while (cell >= start + cells.row_length) row++, start += cells.row_length;
-      const uint8_t depth = bins.code(window.column, cell) - window.lowest;
-      members[n_members] = {cell, int32_t(cells.strips ? cell - start : row), depth, outside,
-                            inside};
-      n_members += in_node[index[cell]];
-    }
     std::sort(splits, splits + n_splits,
               [&](int a, int b) { return tree.split(a) < tree.split(b); });
+    const uint8_t outside = tree.slot_of(node), inside = window.slot, lowest = window.lowest;
+    const int64_t n_found = bins.find({window.column, window.lowest + 1, window.highest}, found);
+    if (int64_t(members.size()) <= n_found) members.resize(n_found + 1);
+    Member *const first = members.data(), *last = first;
+    const int64_t *const listed = found.data(), row_length = cells.row_length;
+    const double per_cell = 1. / row_length;
+    bins.with_column(window.column, [&, strips = cells.strips](auto* codes) {
+      for (int64_t i = 0; i < n_found; i++) {
+        const int64_t cell = listed[i], row = (cell + 0.5) * per_cell;
+        *last = {cell, int32_t(strips ? cell - row * row_length : row),
+                 uint8_t(codes[cell] - lowest), outside, inside};
+        last += in_node[index[cell]];
+      }
+    });
+    n_members = last - first;
     for (int k = 0; k < n_splits; k++) {  // parents first
       const uint8_t slot = splits[k], source = tree.slot_of(tree.split(slot));
-      const Rule rule = tree.rule[slot];
-      for (int64_t i = 0; i < n_members; i++) {
-        Member& each = members[i];
-        const bool holds =
-            bins.code(rule.column, each.cell) - rule.low <= uint32_t(rule.high) - rule.low;
-        each.outside = holds & (each.outside == source) ? slot : each.outside;
-        each.inside = holds & (each.inside == source) ? slot : each.inside;
+      const uint32_t low = tree.rule[slot].low, width = tree.rule[slot].high - low;
+      bins.with_column(tree.rule[slot].column, [=](auto* codes) {
+        for (Member* each = first; each < last; each++) {
+          const uint8_t shift = (codes[each->cell] - low <= width) * (slot - source);
+          each->outside += (each->outside == source) * shift;
+          each->inside += (each->inside == source) * shift;
+        }
+      });
+    }
+  }
+
+  // Calls `work(member, cell, piece, gap)` for each cell of the first `n` members. The gap is the
+  // cell's value inside less that outside.
+  template <class Work>
+  void each_cell(int64_t n, Work work) const {
+    const int64_t n_pieces = cells.n_pieces, row_length = cells.row_length;
+    const Member* const first = members.data();
+    for (int64_t block = 0; block < n_blocks; block++) {
+      const float* const values = curves.values.data() + block;
+      for (const Member* at = first; at < first + n; at++) {
+        const Member each = *at;
+        work(each, each.cell + block * row_length, each.piece + block,
+             values[each.inside * n_pieces + each.piece] -
+                 values[each.outside * n_pieces + each.piece]);
       }
     }
   }
 
-  // Calls `work(cell, piece, gap)` for each cell of a member, with its value inside less outside.
-  template <class Work>
-  void each_cell(const Member& member, Work work) const {
-    const float* inside = &curves.values[member.inside * cells.n_pieces + member.piece];
-    const float* outside = &curves.values[member.outside * cells.n_pieces + member.piece];
-    for (int64_t block = 0; block < n_blocks; block++)
-      work(member.cell + block * cells.row_length, member.piece + block,
-           inside[block] - outside[block]);
-  }
-
   void find_chances(const Tree& tree, const Window& window, double* chances) const {
     const int current = window.cut - window.lowest, n = window.n_cuts();
-    float scores[MOST_CUTS] = {};
-    for (int64_t i = 0; i < n_members; i++) {
-      const float half = (members[i].depth <= current) - 0.5f;
-      float gain = 0;
-      each_cell(members[i], [&](int64_t cell, int64_t, float gap) {
-        gain += gap * (residual[cell] + half * weight[cell] * gap);
-      });
-      scores[members[i].depth] += gain;
-    }
+    float scores[MOST_CUTS] = {}, halves[MOST_CUTS];
+    for (int place = 0; place < n; place++) halves[place] = place <= current ? 0.5f : -0.5f;
+    each_cell(n_members,
+              [&, r = residual, w = weight](Member each, int64_t cell, int64_t, float gap) {
+                scores[each.depth] += gap * (r[cell] + halves[each.depth] * w[cell] * gap);
+              });
     std::partial_sum(scores, scores + n, scores);
 
     std::fill_n(chances, n, 1.);
@@ -202,30 +210,33 @@ class Slide : Move {
     const int low = std::min(from, to), high = std::max(from, to);
     const float sign = to > from ? 1 : -1;
     uint8_t* index = forest.index_of(number);
+    Member *const first = members.data(), *last = first;
+    for (const Member *at = first, *end = first + n_members; at < end; at++) {
+      const Member each = *last = *at;
+      last += (each.depth > low) & (each.depth <= high);
+    }
     bool touched[MAX_LEAVES] = {};
-    int64_t n_moving = 0;
-    for (int64_t i = 0; i < n_members; i++) {
-      const Member each = members[n_moving] = members[i];
-      n_moving += (each.depth > low) & (each.depth <= high);
+    for (const Member* each = first; each < last; each++) {
+      touched[each->inside] = touched[each->outside] = true;
+      index[each->cell] = to > from ? each->inside : each->outside;
     }
-    for (int64_t i = 0; i < n_moving; i++) {
-      const Member& each = members[i];
-      index[each.cell] = to > from ? each.inside : each.outside;
-      touched[each.inside] = touched[each.outside] = true;
-      each_cell(each, [&](int64_t cell, int64_t piece, float gap) {
-        const float signed_weight = sign * weight[cell];
-        residual[cell] -= signed_weight * gap;
-        moved[each.inside * n_pieces + piece] += signed_weight;
-        moved[each.outside * n_pieces + piece] -= signed_weight;
-      });
-    }
-    for (int slot = 0; slot < n_slots; slot++) {
+    each_cell(last - first, [=, r = residual, w = weight, gained = moved.data()](
+                                Member each, int64_t cell, int64_t piece, float gap) {
+      const float signed_weight = sign * w[cell];
+      r[cell] -= signed_weight * gap;
+      gained[each.inside * n_pieces + piece] += signed_weight;
+      gained[each.outside * n_pieces + piece] -= signed_weight;
+    });
+    const bool two = std::count(touched, touched + n_slots, true) == 2;
+    for (int slot = 0, n_done = 0; slot < n_slots; slot++) {
       if (!touched[slot]) continue;
       float *its = forest.gram_of(number, slot), *by_piece = &moved[slot * n_pieces];
       float* scratch = &moved[forest.n_slots * n_pieces];
       const int size = magnitude(its);
-      cells.gram(by_piece, scratch, gram.data());
-      for (int64_t k = 0; k < rank * rank; k++) its[k] += gram[k];
+      const bool mirrors = two && n_done++;  // the second gains what the first lost
+      if (!mirrors) cells.gram(by_piece, scratch, gram.data());
+      const float *change = gram.data(), times = mirrors ? -1 : 1;
+      for (int64_t k = 0; k < rank * rank; k++) its[k] += times * change[k];
       std::fill_n(by_piece, n_pieces, 0);
       // A leaf that loses most of its weight would keep the rounding error of all that it had. So
       // it is summed afresh whenever its weight falls past a power of 4.

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 #include <stdexcept>
+#include <type_traits>
 #include <vector>
 
 constexpr int MAX_DEPTH = 30, MAX_LEAVES = 128;
@@ -33,20 +34,20 @@ struct Bins {
   const void* codes;
   int64_t size, n_columns, n_cells;
 
-  uint32_t code(int64_t column, int64_t cell) const {
-    const int64_t at = column * n_cells + cell;
-    return size == 1   ? static_cast<const uint8_t*>(codes)[at]
-           : size == 2 ? static_cast<const uint16_t*>(codes)[at]
-                       : static_cast<const uint32_t*>(codes)[at];
+  // Calls `work` with one column's codes, as integers of their own type.
+  template <class Work>
+  void with_column(int64_t column, Work work) const {
+    size == 1   ? work(static_cast<const uint8_t*>(codes) + column * n_cells)
+    : size == 2 ? work(static_cast<const uint16_t*>(codes) + column * n_cells)
+                : work(static_cast<const uint32_t*>(codes) + column * n_cells);
   }
 
   // Lists the cells that are inside a rule, which should be few. Gives their number.
   int64_t find(Rule rule, std::vector<int64_t>& cells) const {
     constexpr int RUN = 64;  // cells, whose flags become the bits of one word
     int64_t n_found = 0;
-    auto find_as = [&](auto type) {
-      using Code = decltype(type);
-      const Code* column = static_cast<const Code*>(codes) + rule.column * n_cells;
+    with_column(rule.column, [&](auto* column) {
+      using Code = std::decay_t<decltype(*column)>;
       const Code low = rule.low, width = Code(rule.high) - low;
       auto look = [&](int64_t start, auto length) {
         uint8_t flags[RUN] = {};
@@ -56,21 +57,21 @@ struct Bins {
         // On a little-endian processor, this product gathers eight flags in its highest byte.
         for (int i = 0; i < RUN / 8; i++) bits |= words[i] * 0x0102040810204080 >> 56 << 8 * i;
         if (int64_t(cells.size()) < n_found + RUN) cells.resize(2 * (n_found + RUN));
-        for (; bits; bits &= bits - 1) cells[n_found++] = start + lowest_bit(bits);
+        int64_t *const first = cells.data(), *next = first + n_found;
+        for (; bits; bits &= bits - 1) *next++ = start + lowest_bit(bits);
+        n_found = next - first;
       };
       int64_t start = 0;
       for (; start + RUN <= n_cells; start += RUN) look(start, std::integral_constant<int, RUN>{});
       look(start, int(n_cells - start));
-    };
-    size == 1 ? find_as(uint8_t{}) : size == 2 ? find_as(uint16_t{}) : find_as(uint32_t{});
+    });
     return n_found;
   }
 
   // Send the cells of `source` that are inside the rule to `slot`.
   void divide(uint8_t* index, uint8_t source, uint8_t slot, Rule rule) const {
-    auto divide_as = [&, n = n_cells](auto type) {
-      using Code = decltype(type);
-      const Code* __restrict column = static_cast<const Code*>(codes) + rule.column * n;
+    with_column(rule.column, [&, n = n_cells](auto* __restrict column) {
+      using Code = std::decay_t<decltype(*column)>;
       // Unsigned subtraction wraps around, so one comparison tests both ends.
       const Code low = rule.low, width = Code(rule.high) - low;
       const uint8_t from = source, to = slot;
@@ -78,8 +79,7 @@ struct Bins {
       for (int64_t i = 0; i < n; i++) {
         slots[i] = ((slots[i] == from) & (Code(column[i] - low) <= width)) ? to : slots[i];
       }
-    };
-    size == 1 ? divide_as(uint8_t{}) : size == 2 ? divide_as(uint16_t{}) : divide_as(uint32_t{});
+    });
   }
 };
 

@@ -56,7 +56,7 @@ class Cells(Shards):
     name: ClassVar[str] = "xla"  # as `engine_` gives it
     unrolls: ClassVar[bool] = False  # whether a short loop is better written out
     most_fused_rank: ClassVar[int] = 0  # up to which a move's algebra is better written out
-    slides_every: ClassVar[int] = 1  # sweeps, in which each tree has one slide
+    slides_every: ClassVar[int] = 3  # a sweep slides a cut in one of so many trees
     n_revisits: ClassVar[int] = 3  # of the heavy trees, in a sweep
     # A running lane's memory: its bytes for each cell, how many copies it has of the kept draws and
     # of the cells' slots, and whether its small matrices are padded to tiles.
@@ -97,6 +97,22 @@ class Cells(Shards):
         rules = zip(*map(jax.tree.leaves, (forest.trees, new.trees)), strict=True)
         changed = functools.reduce(jnp.logical_or, [a != b for a, b in rules]).any(1)
         return Passed(new, residual, changed, stands)
+
+    def run_on_some(
+        self,
+        numbers: Int[Array, " some"],
+        move: Move,
+        streams: Streams,
+        forest: Forest,
+        prior: TreePrior,
+        given: Conditional,
+        precisions: Precisions,
+    ) -> tuple[Forest, Values]:
+        """Make one move on each of these trees, as a small forest of their own."""
+        some, theirs = jax.tree.map(lambda a: a[numbers] if a.ndim else a, (forest, precisions))
+        some, residual, *_ = self.run_move(move, streams, some, prior, given, theirs)
+        whole = jax.tree.map(lambda a, b: a.at[numbers].set(b, unique_indices=True), forest, some)
+        return whole, residual
 
     @staticmethod
     @abc.abstractmethod

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree, UInt
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt
 
 from tsbart_jax import _native
 from tsbart_jax._engines.cells import Move, Slots, Square
@@ -21,7 +22,7 @@ from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.trees import Trees, choose
 
-Progress = tuple[Forest, Values, Bool[Array, " tree"]]  # and the residual, and which trees changed
+Progress = tuple[Forest, Values, Bool[Array, " some"]]  # and the residual, and which trees changed
 
 
 class Native(Cpu):
@@ -54,11 +55,12 @@ class Native(Cpu):
         if move.name not in _native.HANDLERS:
             return super().run_move(move, streams, forest, prior, given, precisions)
         of_moves, of_blocks, n_trees = next(streams), next(streams), len(forest.leaves)
-        visit = functools.partial(self._visit, move.name, of_moves, prior, given.weight, precisions)
-        unchanged = jnp.zeros(n_trees, bool)
+        numbers, unchanged = np.arange(n_trees, dtype=np.int32), jnp.zeros(n_trees, bool)
+        visit = functools.partial(
+            self._visit, move.name, of_moves, prior, given.weight, precisions, numbers
+        )
         if given.correction is None:
-            every = jnp.int32(0), jnp.int32(n_trees), jnp.asarray(True)
-            forest, residual, changed = visit(every, (forest, given.residual, unchanged))
+            forest, residual, changed = visit(_all(n_trees), (forest, given.residual, unchanged))
             return Passed(forest, residual, changed, ~unchanged)
 
         def visit_block(span: Span, residual: Values, rest: tuple) -> tuple:
@@ -73,6 +75,23 @@ class Native(Cpu):
         index = _call("route", [self.bins, changed & ~stands, kept.trees], proposed.index)
         return Passed(replace(kept, index=index), residual, changed & stands, stands)
 
+    def run_on_some(
+        self,
+        numbers: Int[Array, " some"],
+        move: Move,
+        streams: Streams,
+        forest: Forest,
+        prior: TreePrior,
+        given: Conditional,
+        precisions: Precisions,
+    ) -> tuple[Forest, Values]:
+        """The kernel visits them where they are, unless a correction may undo its work."""
+        if move.name not in _native.HANDLERS or given.correction is not None:
+            return super().run_on_some(numbers, move, streams, forest, prior, given, precisions)
+        of_moves, _ = next(streams), next(streams)  # as many as `run_move` takes
+        how = move.name, of_moves, prior, given.weight, precisions, numbers, _all(len(numbers))
+        return self._visit(*how, (forest, given.residual, jnp.zeros(len(numbers), bool)))[:2]
+
     def _visit(
         self,
         handler: str,
@@ -80,6 +99,7 @@ class Native(Cpu):
         prior: TreePrior,
         weight: Values,
         precisions: Precisions,
+        numbers: Int[Any, " some"],
         span: Span,
         progress: Progress,
     ) -> Progress:
@@ -88,7 +108,7 @@ class Native(Cpu):
             weights = jnp.zeros(1 + (len(prior.n_codes) == 1), jnp.float32)
         given = [
             *(jnp.asarray(word).astype(jnp.uint32) for word in (*stream.key, stream.sweep)),
-            *span,
+            *(numbers, *span),
             self.bins,
             *(prior.n_codes, prior.has_missing, prior.categorical, prior.n_usable, prior.max_depth),
             *(prior.base, prior.power, weights),
@@ -149,6 +169,10 @@ class Native(Cpu):
 def best_on_cpu(bins: UInt[Any, "..."], basis: Float[Any, "..."], stack: int) -> Cpu:
     """The kernel, if it can run. Pickles name this function."""
     return (Native if _native.kernel() else Cpu)(bins, basis, stack)
+
+
+def _all(n_trees: int) -> Span:
+    return jnp.int32(0), jnp.int32(n_trees), jnp.asarray(True)
 
 
 def _kernel() -> _native.Kernel:

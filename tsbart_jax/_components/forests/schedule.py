@@ -4,18 +4,15 @@ Some trees' cuts slide, every tree is visited by grow or prune, and then the hea
 visited again. Those carry most of the fit, so the chain moves only as fast as they do.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from tsbart_jax._components.forests.change_swap import change_or_swap
 from tsbart_jax._components.forests.grow_prune import grow_or_prune
-from tsbart_jax._components.forests.slide import slide
+from tsbart_jax._components.forests.slide import can_slide, slide
 from tsbart_jax._engines.cells import Cells, Move
 from tsbart_jax._mcmc.forest import Forest, Passed
 from tsbart_jax._mcmc.leaves import Precisions
@@ -53,6 +50,15 @@ def heaviest(forest: Forest, precisions: Precisions, first: int) -> Int[Array, "
     return lax.top_k(scores, min(-(-len(scores) // HEAVY_SHARE), MOST_HEAVY))[1]
 
 
+def step_sizes(forest: Forest) -> Float[Array, " tree"]:
+    """The variance of each tree's leaves. A slide changes no leaf, so it may be chosen by this."""
+    used = forest.trees.used[..., None]
+    n_leaves = used.sum(1, dtype=jnp.float32)
+    mean = forest.leaves.sum(1) / n_leaves
+    squares = (jnp.where(used, forest.leaves - mean[:, None], 0) ** 2).sum(1) / n_leaves
+    return (squares * jnp.diagonal(forest.gram[0].sum(0))[None]).sum(1)
+
+
 @dataclass(frozen=True)
 class Schedule:
     """All that stays fixed while one forest's trees are updated."""
@@ -74,58 +80,43 @@ class Schedule:
         return self.cells.run_move(move, streams, progress[0], self.prior, given, self.precisions)
 
     def slide_some(self, stream: Stream, progress: Progress) -> Progress:
-        """As many trees as the engine can afford, which successive sweeps take in turn."""
-        n_trees, every = len(progress[0].leaves), self.cells.slides_every
-        if every == 1:
-            tested = self._tested_by(SLID_PER_TEST)
-            return tested.run(SLIDE, stream.branches(), progress)[:2]
-        n_slid = -(-n_trees // every)
-        first = lax.rem(stream.sweep, jnp.asarray(every, stream.sweep.dtype)) * n_slid
-        numbers = (first + jnp.arange(n_slid, dtype=jnp.int32)) % n_trees
-        return self._on_some(numbers, [SLIDE], 1, SLID_PER_TEST, stream, progress)
+        """As many trees as the engine can afford, with a preference for those with large steps."""
+        forest = progress[0]
+        steps = jnp.where(can_slide(self.prior, forest.trees, self.cells.size).any(1), 1, 0)
+        steps *= step_sizes(forest)
+        # The first to ring, of clocks with these rates, are a sample in proportion to them.
+        rings = steps / -jnp.log(stream.branch(0).uniform(steps.shape))
+        numbers = lax.top_k(rings, -(-len(steps) // self.cells.slides_every))[1]
+        return self._on_some(numbers, SLIDE, SLID_PER_TEST, stream.branch(1), progress)
 
     def revisit(self, stream: Stream, first_scaled: int, progress: Progress) -> Progress:
         """The heavy trees. They are chosen by their scales, which no visit changes."""
         numbers = heaviest(progress[0], self.precisions, first_scaled)
-        moves, n_rounds = [SLIDE, GROW_OR_PRUNE], self.cells.n_revisits
-        return self._on_some(numbers, moves, n_rounds, HEAVY_PER_TEST, stream, progress)
+
+        def one_round(number: Array | int, progress: Progress) -> Progress:
+            streams = stream.branch(number).branches()
+            for move in SLIDE, GROW_OR_PRUNE:
+                progress = self._on_some(numbers, move, HEAVY_PER_TEST, next(streams), progress)
+            return progress
+
+        if self.cells.n_revisits == 1:
+            return one_round(0, progress)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(self.cells.n_revisits), one_round, progress)
 
     def _on_some(
         self,
         numbers: Int[Array, " some"],
-        moves: Sequence[Move],
-        n_rounds: int,
+        move: Move,
         per_test: float,
         stream: Stream,
         progress: Progress,
     ) -> Progress:
-        """Rounds of moves on these trees, as a small forest of their own."""
-
-        def take(arrays: Any) -> Any:
-            return jax.tree.map(lambda a: a[numbers] if a.ndim else a, arrays)
-
-        forest, residual = progress
-        tested = self._tested_by(per_test * len(forest.leaves) / len(numbers))
-        tested = replace(tested, precisions=take(self.precisions))
-
-        def one_round(number: Array | int, progress: Progress) -> Progress:
-            streams = stream.branch(number).branches()
-            for move in moves:
-                progress = tested.run(move, streams, progress)[:2]
-            return progress
-
-        start = take(forest), residual
-        if n_rounds > 1:
-            some, residual = lax.fori_loop(jnp.int32(0), jnp.int32(n_rounds), one_round, start)
-        else:
-            some, residual = one_round(0, start)
-        put = jax.tree.map(lambda a, b: a.at[numbers].set(b, unique_indices=True), forest, some)
-        return put, residual
-
-    def _tested_by(self, fewer: float) -> "Schedule":
-        """With so many times fewer blocks under any correction."""
-        if (correction := self.given.correction) is None:
-            return self
-        n_blocks = jnp.ceil(correction.n_blocks.astype(jnp.float32) / fewer).astype(jnp.int32)
-        given = self.given._replace(correction=correction._replace(n_blocks=n_blocks))
-        return replace(self, given=given)
+        """Under a correction, a block has `per_test` times as many trees as in a whole pass."""
+        forest, given = progress[0], self.given._replace(residual=progress[1])
+        if (correction := given.correction) is not None:
+            share = len(numbers) / len(forest.leaves) / per_test
+            n_blocks = jnp.ceil(share * correction.n_blocks.astype(jnp.float32)).astype(jnp.int32)
+            given = given._replace(correction=correction._replace(n_blocks=n_blocks))
+        return self.cells.run_on_some(
+            numbers, move, stream.branches(), forest, self.prior, given, self.precisions
+        )

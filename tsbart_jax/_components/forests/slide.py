@@ -39,12 +39,16 @@ class Window(NamedTuple):
     highest: Int[Array, "*tree"]
 
 
-def lay_window(prior: TreePrior, tree: Trees, n_cells: int, uniforms: Float[Array, "2"]) -> Window:
-    """On a split that is chosen at random. No slide changes which splits may be chosen."""
+def can_slide(prior: TreePrior, trees: Trees, n_cells: int) -> Bool[Array, "*tree slot"]:
+    """Marks the slots whose rules have a cut that may slide. No slide changes which they are."""
     fewest_codes = min(max(FEWEST_CUTS * n_cells // (2 * WINDOW_CELLS), 3), ALWAYS_SLIDES)
     slides = ~prior.categorical & (prior.n_codes >= fewest_codes)
-    options = (tree.split > 0) & (tree.rule.high > 0) & slides[tree.rule.column]
-    chosen = uniform_among(uniforms[0], options)
+    return (trees.split > 0) & (trees.rule.high > 0) & slides[trees.rule.column]
+
+
+def lay_window(prior: TreePrior, tree: Trees, n_cells: int, uniforms: Float[Array, "2"]) -> Window:
+    """On a split that is chosen at random."""
+    chosen = uniform_among(uniforms[0], can_slide(prior, tree, n_cells))
     slot, node, column, cut = pick(
         (tree.slots, tree.split, tree.rule.column, tree.rule.high), chosen
     )
