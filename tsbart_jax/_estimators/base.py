@@ -12,7 +12,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._data.weights import read_weights
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._estimators.reporting import Reporting
-from tsbart_jax._fitting import report, results, run, saving
+from tsbart_jax._fitting import report, results, run, saving, until
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._planning.outcome import arguments_of, settings_of
 from tsbart_jax._planning.settings import Settings
@@ -82,6 +82,34 @@ class Estimator(Reporting, Settings, BaseEstimator, Generic[Predictor]):
         10
         """
         run.continue_fit(settings_of(self), self._adopt, self._fit, n_draws)
+        return self
+
+    @documented("regression", checkpoint="until")
+    def sample_until(
+        self,
+        ess: float = 400,
+        max_seconds: float = 600,
+        *,
+        checkpoint: PathLike | None = None,
+        checkpoint_seconds: float = 30.0,
+    ) -> Self:
+        """Continue every chain until the fitted values have enough effective draws.
+
+        The draws are those of one longer run. If the time or the memory runs out first, it keeps
+        them and warns. Ctrl-C returns the model with the draws so far, as in `fit`.
+
+        Returns
+        -------
+        self
+            The model, with any further draws.
+
+        Examples
+        --------
+        >>> model.sample_until(ess=20).complete_
+        True
+        """
+        limits = ess, max_seconds, checkpoint, checkpoint_seconds
+        until.sample_until(settings_of(self), self._adopt, self._fit, *limits)
         return self
 
     @documented("regression", n_draws="more")

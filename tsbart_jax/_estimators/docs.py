@@ -106,6 +106,13 @@ label : optional
     The class to give. Of two, it is by default the second.
 checkpoint : path, optional
     The fit is saved there as it goes, and resumes from it if it is there.
+checkpoint/until : path, optional
+    The model is saved there as it goes. If the file has more draws of the same chains, they are
+    taken up.
+ess : float, default 400
+    The effective sample size to reach, as the median over the fitted values that `summary` shows.
+max_seconds : float, default 600
+    About how long to go on for, at most.
 checkpoint_seconds : float, default 30.0
     About how often to save.
 entry : array-like of shape (row,), optional

@@ -29,17 +29,13 @@ INCIDENTAL = "engine", "n_jobs", "devices", "progress"  # a resumed run may chan
 
 
 class Checkpoint:
-    """The data are known by their raw values, so no later change to their binning matters."""
+    """The file, and when to write it."""
 
-    def __init__(self, path: PathLike, seconds: float, settings: Settings, data: Data) -> None:
+    def __init__(self, path: PathLike, seconds: float, settings: Settings) -> None:
         check_between("checkpoint_seconds", seconds)
         hosts.require_one("checkpoint", "Use save and sample_more in turn.")
         self.path, self.seconds, self.settings, self._due = Path(path), seconds, settings, 0.0
         self.arguments = arguments_of(settings)
-        table, observed = data.table, outcome_of(settings).observed(settings, data)
-        columns = [_digest(table.column(i)) for i in range(len(table.names))]
-        others = [*map(_digest, observed), data.weight, data.n_shards]
-        self._data = [list(map(str, table.names)), columns, fingerprint(others)]
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -60,16 +56,48 @@ class Checkpoint:
                 "Wait for that fit to end, or give this one a checkpoint path of its own."
             ) from None
         try:
+            for partial in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"):
+                os.remove(partial)  # left by a process that was killed while writing
             yield
         finally:
             with contextlib.suppress(OSError):
                 marker.unlink()
             lock.release()
 
+    def start(self, fit: Fit) -> None:
+        """The first write, which fails before any sampling if the path is no good."""
+        if not self.path.exists():
+            saving.save(self.path, self.arguments, fit)
+        self._due = time.monotonic() + self.seconds
+
+    def update(self, fit: Fit, now: bool = False) -> None:
+        """Write if it is time. A failure costs a warning, and neither the run nor the last file."""
+        start = time.monotonic()
+        if not now and start < self._due:
+            return
+        try:
+            saving.save(self.path, self.arguments, fit)
+        except OSError as error:
+            warn(
+                f"Could not write the checkpoint {self.path} ({error}). The last good one is kept, "
+                "and sampling goes on. Free some disk space.",
+                SamplingWarning,
+            )
+        self._due = start + max(self.seconds, (time.monotonic() - start) / MOST_OVERHEAD)
+
+
+class FitCheckpoint(Checkpoint):
+    """The data are known by their raw values, so no later change to their binning matters."""
+
+    def __init__(self, path: PathLike, seconds: float, settings: Settings, data: Data) -> None:
+        super().__init__(path, seconds, settings)
+        table, observed = data.table, outcome_of(settings).observed(settings, data)
+        columns = [_digest(table.column(i)) for i in range(len(table.names))]
+        others = [*map(_digest, observed), data.weight, data.n_shards]
+        self._data = [list(map(str, table.names)), columns, fingerprint(others)]
+
     def recover(self, data: Data) -> Fit | None:
         """The fit in the file, if there is one. A file from another fit is refused, untouched."""
-        for partial in self.path.parent.glob(f".{glob.escape(self.path.name)}.*.partial"):
-            os.remove(partial)  # left by a process that was killed while writing
         if not self.path.exists():
             return None
         theirs, fit = saving.load(self.path)
@@ -100,26 +128,9 @@ class Checkpoint:
         return fit
 
     def start(self, fit: Fit) -> None:
-        """The first write, which fails before any sampling if the path is no good."""
+        """Mark the fit with its data, before the first write."""
         fit.fingerprint = self._fingerprint(fit)
-        if not self.path.exists():
-            saving.save(self.path, self.arguments, fit)
-        self._due = time.monotonic() + self.seconds
-
-    def update(self, fit: Fit, now: bool = False) -> None:
-        """Write if it is time. A failure costs a warning, and neither the run nor the last file."""
-        start = time.monotonic()
-        if not now and start < self._due:
-            return
-        try:
-            saving.save(self.path, self.arguments, fit)
-        except OSError as error:
-            warn(
-                f"Could not write the checkpoint {self.path} ({error}). The last good one is kept, "
-                "and sampling goes on. Free some disk space.",
-                SamplingWarning,
-            )
-        self._due = start + max(self.seconds, (time.monotonic() - start) / MOST_OVERHEAD)
+        super().start(fit)
 
     def _fingerprint(self, fit: Fit) -> str:
         return fingerprint([self._data, self._kernel(fit)])
@@ -130,6 +141,30 @@ class Checkpoint:
             return []
         kernel, width = resolve_kernel(self.settings, fit.target.units), fit.target.axis.width
         return [np.float32(kernel.correlation(np.linspace(0, width, 9), width))]
+
+
+class ChainsCheckpoint(Checkpoint):
+    """For a fitted model whose chains go on. The file must hold those same chains."""
+
+    def further_of(self, fit: Fit) -> Fit:
+        """This fit or the file's, whichever has gone further."""
+        if not self.path.exists():
+            return fit
+        theirs = saving.concluded(saving.load(self.path)[1])
+        if _chains_of(theirs) != _chains_of(fit):
+            raise ValueError(
+                f"The checkpoint {self.path} is from a fit with other data, settings or "
+                "random_state, and is left as it is. To continue that fit, load it and call "
+                "sample_until on it. To continue this one, use another path."
+            )
+        return theirs if theirs.n_draws > fit.n_draws else fit
+
+
+def _chains_of(fit: Fit) -> str:
+    """A digest of all that the draws follow from."""
+    job, ignored = fit.job, (*INCIDENTAL, "n_draws")
+    settings = {name: value for name, value in fit.settings.items() if name not in ignored}
+    return fingerprint([job.seed, job.n_warmup, job.thin, job.problems, settings, fit.link.unit])
 
 
 def _digest(column: Column | np.ndarray) -> str:

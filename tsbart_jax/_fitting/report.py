@@ -76,7 +76,8 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
         for component in fit.outcome.components:
             component.summarise(fit, posterior, out)
         run["WAIC"] = f"{fit.waic[repr(kappa)]:,.1f}"
-        doubts = _add_effects(table, out.effects)
+        doubts = diagnostics.too_few_draws(fit.trace()["probes"]) if job.complete else []
+        doubts += _add_effects(table, out.effects)
         out.tables.append(table)
     tables = [
         _pairs("Data", data),

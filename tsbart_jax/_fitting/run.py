@@ -13,7 +13,7 @@ from tsbart_jax._data.rows import Data
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.weights import read_weights
 from tsbart_jax._fitting import interrupts, report
-from tsbart_jax._fitting.checkpoint import Checkpoint
+from tsbart_jax._fitting.checkpoint import Checkpoint, FitCheckpoint
 from tsbart_jax._fitting.devices import Devices, resolve_devices
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.plan import check_memory, plan_fit
@@ -46,28 +46,35 @@ def fit_model(
     table = Table(X)
     data = Data(table, y, read_weights(table, sample_weight), more, n_shards)
     with hosts.sharing_rows(n_hosts):
-        checkpoint = None if path is None else Checkpoint(path, seconds, settings, data)
+        checkpoint = None if path is None else FitCheckpoint(path, seconds, settings, data)
     with checkpoint.locked() if checkpoint else contextlib.nullcontext():
         with hosts.sharing_rows(n_hosts), jax.default_device(placement.local_device):
             fit = checkpoint and checkpoint.recover(data)
             fit = fit or plan_fit(settings, data, isinstance(placement, LanesTogether))
         if checkpoint:
             checkpoint.start(fit)
-        _run(settings, adopt, fit, devices, checkpoint)
+        sample(settings, adopt, fit, devices, checkpoint)
+    warn_of_concerns(fit)
 
 
 def continue_fit(settings: Settings, adopt: Adopt, fit: Fit, n_draws: int) -> None:
     """Under the fit's own model: the settings give only where it runs, and the bar."""
     check_integer("n_draws", n_draws, 1)
+    devices, longer = same_devices(settings, fit), fit.extended(int(n_draws) + fit.n_draws)
+    check_memory(longer.job)
+    sample(settings, adopt, longer, devices, None)
+    warn_of_concerns(longer)
+
+
+def same_devices(settings: Settings, fit: Fit) -> Devices:
+    """Where a fit can go on, which must divide the rows as they were divided."""
     devices, n_shards = resolve_devices(settings), len(fit.job.problems[0].shards)
     if (devices.n_hosts, devices.n_shards) != (fit.n_hosts, n_shards):
         raise ValueError(
             f"The fit has {n_shards} shards of rows on each of {fit.n_hosts} hosts. Set shard_rows "
             "and devices as they were."
         )
-    longer = fit.extended(int(n_draws) + fit.n_draws)
-    check_memory(longer.job)
-    _run(settings, adopt, longer, devices, None)
+    return devices
 
 
 def plan_one(
@@ -98,11 +105,13 @@ def plan_one(
     return fit
 
 
-def _run(
+def sample(
     settings: Settings, adopt: Adopt, fit: Fit, where: Devices, checkpoint: Checkpoint | None
-) -> None:
+) -> bool:
+    """Run the fit's remaining sweeps. Gives False if Ctrl-C ended them."""
     placement, fit.engine = where.placement, [where.choice.engine.name, where.choice.reason]
     n_threads, devices, stopped = count_threads(settings.n_jobs), placement.devices, False
+    finished = True
     threads = f", up to {n_threads} threads" if type(placement) is Placement else ""
     fit.facts[report.DEVICE] = f"{len(devices)} x {devices[0].device_kind}{threads}"
     try:
@@ -117,7 +126,7 @@ def _run(
     except KeyboardInterrupt:
         if fit.n_hosts > 1:
             raise  # the other hosts cannot conclude without this one
-        stopped = interrupts.stops_the_caller()
+        finished, stopped = False, interrupts.stops_the_caller()
     with hosts.sharing_rows(fit.n_hosts):
         fit.conclude()
     fit.misfits = fit.outcome.misfits(fit) if fit.job.complete else []
@@ -126,6 +135,11 @@ def _run(
         checkpoint.update(fit, now=True)
     if stopped:
         raise KeyboardInterrupt
+    return finished
+
+
+def warn_of_concerns(fit: Fit) -> None:
+    """About the chains, and about the model."""
     for concern in report.concerns(fit):
         warn(concern, SamplingWarning)
     for misfit in fit.misfits:

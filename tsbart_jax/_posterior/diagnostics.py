@@ -14,6 +14,7 @@ from scipy import special
 R_HAT_LIMIT = 1.2  # for the median over fitted values
 DRIFT_LIMIT = 3.0
 FEWEST_DRAWS = 8
+FEWEST_EFFECTIVE = 100  # with which a mean is known to a tenth of its posterior sd
 LARGE_GAP = 0.1  # between the chains' predictive bands, as a share of their width
 
 
@@ -54,7 +55,11 @@ class Mixing:
 
 
 def mixing(draws: Float[np.ndarray, "chain draw *quantity"]) -> Mixing | None:
-    """None if the draws are too few to tell, or nothing varies."""
+    """None if the draws are too few to tell, or nothing varies.
+
+    Over-relaxation makes successive draws fall on opposite sides of the mean. That steadies the
+    mean and not the band, so the effective size is the lesser of the draws' and their squares'.
+    """
     diagnostics = _numpyros()
     values = np.asarray(draws, np.float64).reshape(*draws.shape[:2], -1)
     values = values[..., np.ptp(values, axis=(0, 1)) > 0]
@@ -63,7 +68,11 @@ def mixing(draws: Float[np.ndarray, "chain draw *quantity"]) -> Mixing | None:
     values = values / values.std((0, 1))
     with np.errstate(divide="ignore", invalid="ignore"):  # a chain that never moved
         r_hat = diagnostics.split_gelman_rubin(values)
-        ess = diagnostics.effective_sample_size(values)
+        squares = (values - values.mean((0, 1))) ** 2
+        sizes = np.array([diagnostics.effective_sample_size(each) for each in (values, squares)])
+    n_draws = values.shape[0] * values.shape[1]
+    # The estimate is negative if the draws alternate strongly enough.
+    ess = np.fmin.reduce(np.where(sizes < 0, n_draws, sizes)).clip(max=n_draws)
     return Mixing(
         np.nan_to_num(r_hat, nan=1e9, posinf=1e9), np.nan_to_num(np.maximum(ess, 1), nan=1)
     )
@@ -108,6 +117,20 @@ def gap_between_chains(spreads: dict[str, Spread], name: str) -> float:
     variance = sum(sd**2 for sd in of[Widens.SD]) + sum(of[Widens.VARIANCE])
     width = np.hypot(sigma * special.stdtrit(df, 0.975), special.ndtri(0.975) * np.sqrt(variance))
     return float(np.ptp(width) / width.mean())
+
+
+def too_few_draws(probes: Float[np.ndarray, "chain draw probe"]) -> list[str]:
+    """For the summary of chains that agree. Where they do not, longer ones are no remedy."""
+    if (fitted := mixing(probes)) is None:
+        return ["The draws are too few to judge the chains. Call sample_until() for more."]
+    ess = float(np.median(fitted.ess))
+    if ess >= FEWEST_EFFECTIVE or np.median(fitted.r_hat) > R_HAT_LIMIT:
+        return []
+    return [
+        f"Too few effective draws: the fitted values have a median effective sample size of "
+        f"{ess:.0f}, so another seed could move each by {ess**-0.5:.0%} of its posterior sd, and "
+        "the ends of its band by more. Call sample_until(ess=400) to continue the chains."
+    ]
 
 
 def concerns(trace: dict[str, np.ndarray], spreads: dict[str, Spread]) -> list[str]:

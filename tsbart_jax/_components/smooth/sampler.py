@@ -161,7 +161,11 @@ class SmoothSampler(Sampler[SmoothState]):
         (of_curve, sds, scales), size, n_parts = prior, len(old), len(block.members)
         members = jnp.pad(block.members, ((0, 0), (len(of_curve), 0)))
         uniforms = stream.uniform((2, size + 2 * n_parts + 2))
-        normals, tests, fresh = to_normal(uniforms), uniforms[:, -1], jnp.array([OVERSHOOT, 1], jnp.float32)
+        normals, tests, fresh = (
+            to_normal(uniforms),
+            uniforms[:, -1],
+            jnp.array([OVERSHOOT, 1], jnp.float32),
+        )
         if given.correction is not None:  # where the quadratic is poor, only a short step stands
             fresh = jnp.minimum(2 * uniforms[:, -2], 1) ** 2
         gram, sums = (
