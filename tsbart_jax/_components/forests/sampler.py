@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from tsbart_jax._components.forests import sparsity, tree_scales
 from tsbart_jax._components.forests.from_root import grow_forest
+from tsbart_jax._components.forests.offsets import Offsets
 from tsbart_jax._components.forests.schedule import MOVES, Schedule
 from tsbart_jax._engines.cells import Cells
 from tsbart_jax._mcmc import scale
@@ -132,6 +133,10 @@ class ForestSampler(Sampler[ForestState]):
         if self.learn_scale:
             draw = self._interweave_one if self.level_share is None else self._interweave_both
             state, value = draw(next(streams), state, given, value)
+            forest = state.forest
+            shifts = Offsets.of(forest).shifts(next(streams), state.precisions)
+            leaves = jnp.where(forest.trees.used[..., None], forest.leaves + shifts[:, None], 0)
+            state = replace(state, forest=replace(forest, leaves=leaves))
         if state.tree_scales is None:
             return state, value
         squares = (state.forest.leaves**2).sum(1) * replace(state, tree_scales=None).precisions
@@ -199,11 +204,9 @@ class ForestSampler(Sampler[ForestState]):
         return replace(state, scale=eta), value
 
     def _squares(self, state: ForestState) -> tuple[Float[Array, ""], Float[Array, " rank"]]:
-        """The number of leaves, and the sum of their squares in units that have the sd eta."""
-        by_tree = (state.forest.leaves**2).sum(1)
-        if state.tree_scales is not None:
-            by_tree /= state.tree_scales**2
-        return state.forest.trees.used.sum(dtype=jnp.float32), self.n_trees * by_tree.sum(0)
+        """How many curves have the sd eta, with the offsets integrated out, and their squares."""
+        unscaled = replace(state, scale=jnp.ones_like(state.scale))
+        return Offsets.of(state.forest).squares(unscaled.precisions)
 
     def record(self, state: ForestState) -> Any:
         """The trees, their leaves, and each tree's prior sd for its last coefficient."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from tsbart_jax._components.forests.change_swap import change_or_swap
 from tsbart_jax._components.forests.grow_prune import grow_or_prune
+from tsbart_jax._components.forests.offsets import Offsets
 from tsbart_jax._components.forests.slide import can_slide, slide
 from tsbart_jax._engines.cells import Cells, Move
 from tsbart_jax._mcmc.forest import Forest, Passed
@@ -52,10 +53,8 @@ def heaviest(forest: Forest, precisions: Precisions, first: int) -> Int[Array, "
 
 def step_sizes(forest: Forest) -> Float[Array, " tree"]:
     """The variance of each tree's leaves. A slide changes no leaf, so it may be chosen by this."""
-    used = forest.trees.used[..., None]
-    n_leaves = used.sum(1, dtype=jnp.float32)
-    mean = forest.leaves.sum(1) / n_leaves
-    squares = (jnp.where(used, forest.leaves - mean[:, None], 0) ** 2).sum(1) / n_leaves
+    offsets = Offsets.of(forest)
+    squares = (offsets.departures**2).sum(1) / offsets.n_leaves
     return (squares * jnp.diagonal(forest.gram[0].sum(0))[None]).sum(1)
 
 
