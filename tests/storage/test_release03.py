@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.storage.resuming import assert_goes_on
 from tests.storage.test_files import FILES
 from tests.storage.test_version1 import DATA, ROUNDING, SETTINGS
 from tsbart_jax import TSBARTClassifier, TSBARTCounts, TSBARTRegressor, TSBARTSurvival, load
@@ -74,6 +75,5 @@ def test_its_chains_go_on(name, expected):
 @pytest.mark.slow
 def test_a_checkpoint_resumes(tmp_path, expected):
     path = shutil.copy(FILES / "r03-checkpoint.tsbart", tmp_path / "fit")
-    assert not load(path).complete_
-    draws = fitted("counts", checkpoint=path).predict_draws(X[:4])
-    np.testing.assert_allclose(draws, expected["counts"][0], rtol=100 * ROUNDING)
+    assert not (before := load(path)).complete_
+    assert_goes_on(before, fitted("counts", checkpoint=path), X[:4], expected["counts"][0], ROUNDING)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.storage.resuming import assert_goes_on
 from tests.storage.test_files import FILES
 from tests.storage.test_version1 import DATA, ROUNDING, SETTINGS
 from tsbart_jax import (
@@ -100,6 +101,6 @@ def test_its_chains_go_on(name, expected):
 
 def test_a_checkpoint_resumes_on_its_own_periods(tmp_path, expected):
     path = shutil.copy(FILES / "r030-checkpoint.tsbart", tmp_path / "fit")
-    assert not load(path).complete_
-    for key, found in reported(fitted("times", checkpoint=path)).items():
-        np.testing.assert_allclose(found, expected["times"][key], rtol=100 * ROUNDING)
+    assert not (before := load(path)).complete_
+    after = fitted("times", checkpoint=path)
+    assert_goes_on(before, after, X[:4], expected["times"]["draws"], ROUNDING)

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from scipy.interpolate import _cubic, _interpolate
 
+from tests.storage.resuming import assert_goes_on
 from tests.storage.test_files import FILES
 from tsbart_jax import Prior, SamplingWarning, TSBARTRegressor, TSBARTSurvival, kernels, load
 
@@ -45,8 +46,8 @@ def test_it_predicts_and_continues_as_that_release_did(name, tmp_path):
         np.testing.assert_allclose(model.predict_draws(X[:5]), expected["draws"], rtol=1e-9)
         assert model.waic_ == expected["waic"]
         assert "R-hat" in str(model.summary())
-    more = model.sample_more(2).predict_draws(X[:5])[:, -2:]
-    np.testing.assert_allclose(more, expected["continued"], atol=ROUNDING)
+    whole = np.concatenate([expected["draws"], expected["continued"]], 1)
+    assert_goes_on(load(tmp_path / "new"), model.sample_more(2), X[:5], whole, ROUNDING)
 
 
 def test_survival_keeps_its_periods_and_their_rule():
@@ -77,11 +78,11 @@ def test_all_else_that_was_pickled():
 )
 def test_a_checkpoint_resumes_under_its_own_model_and_says_so_once(name, model, y, tmp_path):
     path = shutil.copy(FILES / f"v1-{name}.tsbart", tmp_path / "fit")
-    assert not load(path).complete_
+    assert not (before := load(path)).complete_
     with pytest.raises(ValueError, match="other data"):
         model.fit(X, y[::-1].reset_index(drop=True), checkpoint=path)
     with warnings.catch_warnings(record=True, action="always") as raised:
         for _ in range(2):
-            draws = model.fit(X, y, checkpoint=path).predict_draws(X[:5])
-            np.testing.assert_allclose(draws, EXPECTED[name]["draws"], atol=ROUNDING)
+            model.fit(X, y, checkpoint=path)
+    assert_goes_on(before, model, X[:5], EXPECTED[name]["draws"], ROUNDING)
     assert [w.category for w in raised if "release 0.1" in str(w.message)] == [SamplingWarning]

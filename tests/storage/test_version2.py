@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pytest
 
+from tests.storage.resuming import assert_goes_on
 from tests.storage.test_files import FILES
 from tests.storage.test_version1 import DATA, ROUNDING, SETTINGS
 from tsbart_jax import TSBARTRegressor, load
@@ -58,6 +59,6 @@ def test_its_chains_go_on(name):
 @pytest.mark.slow
 def test_a_checkpoint_resumes(tmp_path):
     path = shutil.copy(FILES / "v2-checkpoint.tsbart", tmp_path / "fit")
-    assert not load(path).complete_
-    draws = grown().fit(X, DATA.y, checkpoint=path).predict_draws(X[:5])
-    np.testing.assert_allclose(draws, EXPECTED["checkpoint"], atol=ROUNDING)
+    assert not (before := load(path)).complete_
+    after = grown().fit(X, DATA.y, checkpoint=path)
+    assert_goes_on(before, after, X[:5], EXPECTED["checkpoint"], ROUNDING)
