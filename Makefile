@@ -60,7 +60,7 @@ test-sanitized: $(VENV)/.test
 	$(RUN) native/build.py build/sanitized -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 KERNEL_FOLDER=build/sanitized $(PYTEST) tests/engines/test_twins.py \
-	tests/engines/test_damage.py tests/engines/test_choice.py -k "not install"
+	tests/engines/test_tables.py tests/engines/test_damage.py tests/engines/test_choice.py -k "not install"
 
 # The lower bounds, at or below what Colab has. That jaxtyping's plugin loads too late to check shapes.
 test-oldest: $(OLDEST)/.test

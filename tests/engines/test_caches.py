@@ -27,7 +27,7 @@ def build(kind, hardware, moves, learn_scale=True):
     likelihood = Gaussian(
         noise, layout.fill(position, WEIGHT), layout.fill(position, Y), *toys.NO_ROWS
     )
-    cells = toys.ENGINES[hardware](bins, PHI[knot].swapaxes(1, 2), layout.shape[1])
+    cells = toys.at_a_cpus_rates(hardware)(bins, PHI[knot].swapaxes(1, 2), layout.shape[1])
     assert cells.size >= SMALL  # so that the looping paths run
     return toys.alone(cells, likelihood, PRIOR, 1, 4, 12, learn_scale, moves), position
 

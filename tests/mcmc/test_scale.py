@@ -27,7 +27,11 @@ def test_climbing_keeps_the_posterior_of_a_scale_and_moves():
     def step(uniforms, x):
         value = jnp.exp(x) * SHAPE
         given = Conditional(jnp.asarray(WEIGHT), WEIGHT * (Y - value), jnp.float32(SIGMA), None)
-        return x + jnp.log(scale.rescale_on_grid(uniforms, scale.spiked, x, value, given, Shards()))
+        return x + jnp.log(
+            scale.rescale_on_grid(
+                uniforms, lambda more: scale.spiked(x + more), value, given, Shards()
+            )
+        )
 
     start = np.interp(rng.random(N_RUNS), below, logs).astype(np.float32)
     end = jax.jit(jax.vmap(step))(rng.random((N_RUNS, 4), np.float32), start)

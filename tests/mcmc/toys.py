@@ -19,6 +19,14 @@ from tsbart_jax._outcomes.probit.likelihood import Trials
 from tsbart_jax._running.compiling import compiler_options
 
 ENGINES = {"cpu": Cpu, "native": Native, "gpu": Gpu, "tpu": Tpu}
+
+
+def at_a_cpus_rates(hardware):
+    """An engine that makes as many slides and revisits as a CPU, and so the same draws."""
+    rates = {name: getattr(Cpu, name) for name in ("slides_every", "n_revisits")}
+    return type(hardware, (ENGINES[hardware],), rates)
+
+
 BASIS = np.float32([[[0.9, 0.4]], [[0.9, -0.4]]])  # two values of t, as a panel's blocks
 NO_UNITS = Trials(np.zeros(1, np.int32), np.zeros(1, bool), np.zeros(1, np.float32))
 NO_ROWS = NO_UNITS.cell, NO_UNITS.weight, NO_UNITS.weight

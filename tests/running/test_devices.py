@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
-from tests.mcmc.toys import ENGINES
+from tests.mcmc.toys import ENGINES, at_a_cpus_rates
 from tests.statistics import LONG, assert_same_posterior
 from tests.tables import covariates, estimator, fitted, outcome
 from tsbart_jax._data.rows import Data
@@ -32,12 +32,13 @@ ONE_SWEEP = {"n_warmup": 0, "n_draws": 1}
 @pytest.mark.parametrize("hardware", ["gpu", "tpu"])
 def test_lanes_on_devices_match_threads(hardware, monkeypatch):
     """Three lanes do not divide four devices."""
-    monkeypatch.setattr(placements, "Gpu", ENGINES[hardware])
+    monkeypatch.setattr(placements, "Gpu", at_a_cpus_rates(hardware))
     devices = {"devices": jax.devices()}
     together, alone = (
         fitted(n_chains=3, **ONE_SWEEP, **placed).predict_draws(X) for placed in (devices, {})
     )
     np.testing.assert_allclose(together, alone, atol=1e-5)
+    monkeypatch.setattr(placements, "Gpu", ENGINES[hardware])
     together, alone = fitted(**LONG, **devices), fitted(**LONG, random_state=1)
     assert_same_posterior(together.predict_draws(X[:5]), alone.predict_draws(X[:5]))
     assert_same_posterior(together.trace_["sigma"], alone.trace_["sigma"])
@@ -55,7 +56,7 @@ def test_lanes_on_devices_match_threads(hardware, monkeypatch):
     ],
 )
 def test_the_first_sweeps_of_every_term_match_a_cpus(hardware, settings, monkeypatch):
-    monkeypatch.setattr(placements, "Gpu", ENGINES[hardware])
+    monkeypatch.setattr(placements, "Gpu", at_a_cpus_rates(hardware))
     together, alone = (
         fitted(n_draws=2, **settings, **where).predict_draws(X)
         for where in ({"devices": jax.devices()[:2]}, {})

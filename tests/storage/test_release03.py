@@ -75,5 +75,8 @@ def test_its_chains_go_on(name, expected):
 @pytest.mark.slow
 def test_a_checkpoint_resumes(tmp_path, expected):
     path = shutil.copy(FILES / "r03-checkpoint.tsbart", tmp_path / "fit")
-    assert not (before := load(path)).complete_
-    assert_goes_on(before, fitted("counts", checkpoint=path), X[:4], expected["counts"][0], ROUNDING)
+    before = load(path)
+    assert not before.complete_
+    assert_goes_on(
+        before, fitted("counts", checkpoint=path), X[:4], expected["counts"][0], ROUNDING
+    )

@@ -101,6 +101,7 @@ def test_its_chains_go_on(name, expected):
 
 def test_a_checkpoint_resumes_on_its_own_periods(tmp_path, expected):
     path = shutil.copy(FILES / "r030-checkpoint.tsbart", tmp_path / "fit")
-    assert not (before := load(path)).complete_
+    before = load(path)
+    assert not before.complete_
     after = fitted("times", checkpoint=path)
     assert_goes_on(before, after, X[:4], expected["times"]["draws"], ROUNDING)

@@ -78,7 +78,8 @@ def test_all_else_that_was_pickled():
 )
 def test_a_checkpoint_resumes_under_its_own_model_and_says_so_once(name, model, y, tmp_path):
     path = shutil.copy(FILES / f"v1-{name}.tsbart", tmp_path / "fit")
-    assert not (before := load(path)).complete_
+    before = load(path)
+    assert not before.complete_
     with pytest.raises(ValueError, match="other data"):
         model.fit(X, y[::-1].reset_index(drop=True), checkpoint=path)
     with warnings.catch_warnings(record=True, action="always") as raised:

@@ -59,6 +59,7 @@ def test_its_chains_go_on(name):
 @pytest.mark.slow
 def test_a_checkpoint_resumes(tmp_path):
     path = shutil.copy(FILES / "v2-checkpoint.tsbart", tmp_path / "fit")
-    assert not (before := load(path)).complete_
+    before = load(path)
+    assert not before.complete_
     after = grown().fit(X, DATA.y, checkpoint=path)
     assert_goes_on(before, after, X[:5], EXPECTED["checkpoint"], ROUNDING)

@@ -56,8 +56,8 @@ class Cells(Shards):
     name: ClassVar[str] = "xla"  # as `engine_` gives it
     unrolls: ClassVar[bool] = False  # whether a short loop is better written out
     most_fused_rank: ClassVar[int] = 0  # up to which a move's algebra is better written out
-    slides_every: ClassVar[int] = 3  # a sweep slides a cut in one of so many trees
-    n_revisits: ClassVar[int] = 3  # of the heavy trees, in a sweep
+    slides_every: ClassVar[int] = 2  # a sweep slides a cut in one of so many trees
+    n_revisits: ClassVar[int] = 2  # of the heavy trees, in a sweep
     # A running lane's memory: its bytes for each cell, how many copies it has of the kept draws and
     # of the cells' slots, and whether its small matrices are padded to tiles.
     bytes_per_cell: ClassVar[float] = 100.0

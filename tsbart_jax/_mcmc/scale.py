@@ -58,12 +58,11 @@ def rescale_half_cauchy(
 def rescale_on_grid(
     uniforms: Float[Array, "4"],
     prior: LogPrior,
-    x: Scalar,
     value: Values,
     given: Conditional,
     shards: Shards,
 ) -> Scalar:
-    """A new scale over the old, whose log is `x`. It can be many powers of ten.
+    """A new scale over the old, which can be many powers of ten. `prior` is of that ratio's log.
 
     A grid of log scales is laid at random with one point on the current one, and a point is drawn
     from the posterior. Every point would have laid that grid as readily, so this is reversible.
@@ -72,7 +71,7 @@ def rescale_on_grid(
     points = jnp.arange(N_POINTS, dtype=jnp.float32) - jnp.floor(uniforms[0] * N_POINTS)
     logs = points * SHORTEST * (LONGEST / SHORTEST) ** uniforms[1]
     steps = jnp.expm1(logs)
-    scores = prior(logs + x) + steps * (slope - steps * curvature / 2)
+    scores = prior(logs) + steps * (slope - steps * curvature / 2)
     # Rounding may have put the current scale just outside its prior's bounds.
     scores = jnp.where(points == 0, jnp.maximum(scores, -1e30), scores)
     shares = jnp.exp(scores - scores.max())
@@ -82,7 +81,7 @@ def rescale_on_grid(
 
 
 def rescale_level_and_shape(
-    uniforms: Float[Array, "2 4"],
+    uniforms: Float[Array, "3 4"],
     scales: Float[Array, "2"],
     tau0: Scalar,
     parts: list[Values],
@@ -90,23 +89,26 @@ def rescale_level_and_shape(
     shards: Shards,
     unroll: bool = False,
 ) -> Float[Array, "2"]:
-    """`rescale_on_grid` for both scales at once, then for the shape's. `parts` are their values."""
+    """`rescale_on_grid` for both scales at once, and then for each. `parts` are their values."""
+    logs = jnp.log(scales / tau0)
 
-    def one(carry: tuple[Values, Scalar], move: tuple[Array, ...]) -> tuple[Any, Scalar]:
-        (residual, so_far), (uniforms, x, value, first) = carry, move
-        value = so_far * value
+    def one(carry: tuple[Values, Array], move: tuple[Array, Array]) -> tuple[Any, None]:
+        (residual, ratios), (uniforms, moves) = carry, move
+        value = moves[0] * ratios[0] * parts[0] + moves[1] * ratios[1] * parts[1]
+        level, shape = logs + jnp.log(ratios)
 
         def prior(x: Array) -> Array:
-            return jnp.where(first, spiked(x), ratio_prior(x))
+            return spiked(level + moves[0] * x) + ratio_prior(
+                shape - level + (moves[1] - moves[0]) * x
+            )
 
-        ratio = rescale_on_grid(
-            uniforms, prior, x, value, given._replace(residual=residual), shards
-        )
-        return (residual - given.weight * (ratio - 1) * value, so_far * ratio), so_far * ratio
+        now = given._replace(residual=residual)
+        gain = rescale_on_grid(uniforms, prior, value, now, shards)
+        residual -= given.weight * (gain - 1) * value
+        return (residual, jnp.where(moves > 0, gain * ratios, ratios)), None
 
-    logs = jnp.log(scales / jnp.stack([tau0, scales[0]]))
-    each = uniforms, logs, jnp.stack([parts[0] + parts[1], parts[1]]), jnp.array([True, False])
-    return jax.lax.scan(one, (given.residual, jnp.float32(1)), each, unroll=unroll)[1]
+    start, moves = (given.residual, jnp.ones(2, "f4")), jnp.float32([[1, 1], [0, 1], [1, 0]])
+    return jax.lax.scan(one, start, (uniforms, moves), unroll=unroll)[0][1]
 
 
 def given_squares(

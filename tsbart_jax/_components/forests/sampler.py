@@ -181,7 +181,7 @@ class ForestSampler(Sampler[ForestState]):
     def _interweave_both(
         self, stream: Stream, state: ForestState, given: Conditional, value: Values
     ) -> tuple[ForestState, Values]:
-        uniforms, forest, cells = stream.uniform((2, 6)), state.forest, self.cells
+        uniforms, forest, cells = stream.uniform((3, 6)), state.forest, self.cells
 
         def rescaled() -> tuple[Array, Values]:
             parts = [jnp.where(given.weight > 0, a, 0) for a in cells.level_and_shape(forest)]
@@ -199,7 +199,7 @@ class ForestSampler(Sampler[ForestState]):
         leaves = scale.by_coefficient(ratios, forest.leaves.shape[-1]) * forest.leaves
         state = replace(state, forest=replace(forest, leaves=leaves))
         eta = scale.level_and_shape_given_squares(
-            uniforms[:, 4:], ratios * state.scale, self.tau0, *self._squares(state)
+            uniforms[:2, 4:], ratios * state.scale, self.tau0, *self._squares(state)
         )
         return replace(state, scale=eta), value
 

@@ -28,7 +28,7 @@ MOVES = {
     "all": (GROW_OR_PRUNE, Move("change_or_swap", change_or_swap)),
 }
 MOST_HEAVY, HEAVY_SHARE = 12, 4  # trees that are visited again: so many, or one in so many
-RELAXATION = 0.8
+RELAXATION = 0.9
 # Where a tree's data outweigh its prior this much, float32 could make an over-relaxed step diverge.
 MOST_RELAXED = 2.0**14
 # Under the surrogate, how many times as many trees as usual share a test.

@@ -220,7 +220,7 @@ class TwoScaleGroups(Groups):
         self, streams: Streams, state: GroupState, given: Conditional, value: Values
     ) -> tuple[GroupState, Values]:
         """Draw the level's scale and the shape's."""
-        uniforms, one = next(streams).uniform((2, 6)), jnp.float32(1)
+        uniforms, one = next(streams).uniform((3, 6)), jnp.float32(1)
         curves, basis = state["curves"], self.cells.basis
         parts = [
             self._gather(curves[:, some], basis[:, some]) for some in (slice(1), slice(1, None))
@@ -233,7 +233,7 @@ class TwoScaleGroups(Groups):
         curves, mean = curves * each[None], state["mean"] * each
         squares = (self.present[:, None] * (curves - mean[None]) ** 2).sum(0) + mean**2
         scales = scale.level_and_shape_given_squares(
-            uniforms[:, 4:], ratios * state["scale"], one, self.present.sum() + 1, squares
+            uniforms[:2, 4:], ratios * state["scale"], one, self.present.sum() + 1, squares
         )
         value = ratios[0] * parts[0] + ratios[1] * parts[1]
         return state | {"curves": curves, "mean": mean, "scale": scales}, value

@@ -27,7 +27,6 @@ from tsbart_jax._mcmc.shards import Strips, Values
 
 MOST_VISITS = 16  # blocks in one sweep; with more, the sweeps take them in turn
 REWEIGHED_EVERY = 4  # sweeps between updates, where each needs a new Gram matrix
-OVERSHOOT = 1.0
 DAMPING = 2.0**-16  # of a precision's diagonal: many times the rounding error of a Gram matrix
 
 # By block: "coefficients", "sds" and "gram". And the "scales" of the lines and of the bends.
@@ -164,7 +163,7 @@ class SmoothSampler(Sampler[SmoothState]):
         normals, tests, fresh = (
             to_normal(uniforms),
             uniforms[:, -1],
-            jnp.array([OVERSHOOT, 1], jnp.float32),
+            jnp.ones(2, jnp.float32),
         )
         if given.correction is not None:  # where the quadratic is poor, only a short step stands
             fresh = jnp.minimum(2 * uniforms[:, -2], 1) ** 2
