@@ -121,7 +121,7 @@ void run_move(Arguments& in) {
   Bins bins = in.bins();
   const TreePrior prior = read_prior(in, bins);
   const Precisions precisions{in.next<float>({&in.n_trees, &in.rank}), *in.next<float>(),
-                              in.next<float>({&in.n_trees})};
+                              in.next<float>({&in.n_trees, &in.rank})};
   const float *basis = in.basis(), *weight = in.by_cell();
   Forest forest = in.trees();
   forest.leaves = in.leaves(), forest.gram = in.gram(), forest.index = in.index();

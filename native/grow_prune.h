@@ -132,9 +132,9 @@ class GrowOrPrune : Move {
 
   // With a `centre`, the pair merges. The merged leaf takes the noise of the slot that it keeps.
   void draw_leaves(int64_t number, const Tree& tree, const Proposal& move, const float* centre) {
-    const float relaxation = precisions.relaxation[number];
-    const float fresh = std::sqrt(1 - relaxation * relaxation);
     for (int k = 0; k < rank; k++) {
+      const float relaxation = precisions.relaxation[number * rank + k];
+      const float fresh = std::sqrt(1 - relaxation * relaxation);
       const float handed_on = factors.at(move.grows ? 0 : heir + 1, k);
       factors.at(0, k) += relaxation * handed_on + fresh * noise[move.source * rank + k];
       for (int slot = 0; slot < tree.n_slots; slot++) {

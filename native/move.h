@@ -9,7 +9,7 @@
 struct Precisions {
   const float* prior;  // (tree, rank)
   float noise;
-  const float* relaxation;  // of each tree's leaves
+  const float* relaxation;  // (tree, rank)
 };
 
 struct Move {

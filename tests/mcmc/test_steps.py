@@ -147,9 +147,9 @@ def only_whether_the_rules_fit(*arguments, right=slide.log_prior_below):
 
 
 def without_handing_on(plan, merged_z, z, merged_noise, noise):
-    relaxation = plan.relaxation[0]
+    relaxation = plan.relaxation[0][None]
     return (
-        merged_z + grow_prune.overshoot(relaxation, merged_z, merged_noise),
+        merged_z + grow_prune.overshoot(relaxation[0], merged_z, merged_noise),
         z + grow_prune.overshoot(relaxation, z, noise),
     )
 

@@ -26,7 +26,7 @@ class Precisions(NamedTuple):
     prior: Float[Array, "..."]  # of the coefficients: it broadcasts to (tree or leaf, rank)
     noise: Float[Array, ""]  # 1 / sigma^2
     # For a move on trees: the share of its distance from its mean by which a leaf overshoots it.
-    relaxation: Float[Array, " tree"] | None = None
+    relaxation: Float[Array, "tree rank"] | None = None
 
 
 def factor(

@@ -86,6 +86,22 @@ class Sampler(eqx.Module, Generic[TermState]):
         """Draw the term's scales, once every term is updated. Gives the state and its value."""
         return state, value
 
+    def gives_way_to(self, samplers: dict[str, Any]) -> str | None:
+        """Another term, whose scales move more freely if this one takes up part of the change."""
+        return None
+
+    def give_way(
+        self,
+        streams: Streams,
+        name: str,
+        samplers: dict[str, Any],
+        states: dict[str, Any],
+        values: dict[str, Values],
+        given: Conditional,
+    ) -> tuple[dict[str, Any], dict[str, Values]]:
+        """In place of that term's `interweave`: all the states and values. `name` is ours."""
+        raise NotImplementedError
+
     @property
     def partners(self) -> list[str]:
         """The terms that can explain the same things, so that plain Gibbs steps would crawl."""

@@ -6,7 +6,7 @@ the whole term with its scale, and moves freely when the data say little. The ce
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,13 @@ Scalar = Float[Array, ""]
 LogPrior = Callable[[Array], Array]  # of the logarithm of a scale over tau0
 
 N_POINTS, SHORTEST, LONGEST = 64, 0.03, 0.4  # a grid of log scales, and the space between points
+
+
+class Quadratic(NamedTuple):
+    """A further log density, in how many times the level and the shape are added."""
+
+    slope: Float[Array, "2"]
+    curvature: Float[Array, "2 2"]
 
 
 def half_cauchy(x: Array) -> Array:
@@ -84,10 +91,11 @@ def rescale_level_and_shape(
     uniforms: Float[Array, "3 4"],
     scales: Float[Array, "2"],
     tau0: Scalar,
-    parts: list[Values],
+    parts: Float[Array, "2 block cell"],
     given: Conditional,
     shards: Shards,
     unroll: bool = False,
+    further: Quadratic | None = None,
 ) -> Float[Array, "2"]:
     """`rescale_on_grid` for both scales at once, and then for each. `parts` are their values."""
     logs = jnp.log(scales / tau0)
@@ -98,9 +106,14 @@ def rescale_level_and_shape(
         level, shape = logs + jnp.log(ratios)
 
         def prior(x: Array) -> Array:
-            return spiked(level + moves[0] * x) + ratio_prior(
-                shape - level + (moves[1] - moves[0]) * x
-            )
+            of_ratio = ratio_prior(shape - level + (moves[1] - moves[0]) * x)
+            if further is None:
+                return spiked(level + moves[0] * x) + of_ratio
+            along, steps = moves * ratios, jnp.expm1(x)
+            bent = (further.curvature * along[None]).sum(1)
+            slope = (along * further.slope - bent * (ratios - 1)).sum()
+            of_further = steps * (slope - steps * (bent * along).sum() / 2)
+            return spiked(level + moves[0] * x) + of_ratio + of_further
 
         now = given._replace(residual=residual)
         gain = rescale_on_grid(uniforms, prior, value, now, shards)

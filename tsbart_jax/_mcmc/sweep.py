@@ -107,10 +107,16 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
 
 def _interweave(streams: Streams, state: State, model: Model, given: Conditional) -> State:
     terms, values = dict(state.terms), dict(state.values)
+    helpers = {term.gives_way_to(model.terms): name for name, term in model.terms.items()}
     for name, term in sorted(model.terms.items()):
-        terms[name], value = term.interweave(streams, terms[name], given, values[name])
-        given = given._replace(residual=given.residual - given.weight * (value - values[name]))
-        values[name] = value
+        if helper := helpers.get(name):
+            give_way = model.terms[helper].give_way
+            terms, new = give_way(streams, helper, model.terms, terms, values, given)
+        else:
+            terms[name], value = term.interweave(streams, terms[name], given, values[name])
+            new = values | {name: value}
+        change = sum(new[key] - values[key] for key in sorted(new) if new[key] is not values[key])
+        given, values = given._replace(residual=given.residual - given.weight * change), new
     return State(terms, values, state.working)
 
 

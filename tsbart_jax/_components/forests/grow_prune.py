@@ -109,7 +109,7 @@ class Plan(NamedTuple):
     threshold: Float[Array, ""]  # the larger tree wins if `_log_evidence_gain` is above this
     grows: Bool[Array, ""]
     heir: Int[Array, ""]
-    relaxation: Float[Array, " candidate"]
+    relaxation: Float[Array, "candidate rank"]
     fused: Any = None  # what `_fused_visit` needs besides
 
 
@@ -163,7 +163,7 @@ def grow_or_prune(
         threshold=jnp.where(move.grows | move.prunes, threshold, -jnp.inf),
         grows=move.grows,
         heir=at.heir,
-        relaxation=jnp.where(has_no_z, 0, precisions.relaxation[:, None]),
+        relaxation=jnp.where(has_no_z[..., None], 0, precisions.relaxation[:, None]),
     )
     finish = functools.partial(_finish, cells, move, candidate_grams, plans)
     if rank <= cells.most_fused_rank:
@@ -251,7 +251,7 @@ def _relaxed(
     before = jnp.where(plan.pair[:, None] & plan.grows, handed_on[None], z)
     return (
         merged_z + overshoot(plan.relaxation[0], handed_on, merged_noise),
-        z + overshoot(plan.relaxation[1:, None], before, noise),
+        z + overshoot(plan.relaxation[1:], before, noise),
     )
 
 

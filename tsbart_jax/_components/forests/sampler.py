@@ -1,5 +1,6 @@
 """A sum of trees whose leaves are curves."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +30,10 @@ FEW_TREES = 50
 WEIGH_EVERY = 3  # sweeps, in which few of the splits change
 RESCALE_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
 
+Parts = Float[Array, "2 block cell"]  # the level's values and the shape's
+# Of the parts: what other terms cannot take up, their log prior if they take up the rest, and how.
+Slack = Callable[[Parts], tuple[Parts, scale.Quadratic, Any]]
+
 
 @stored("forest state", "forest scale columns tree_scales")
 class ForestState(eqx.Module):
@@ -45,6 +50,11 @@ class ForestState(eqx.Module):
         n_trees, _, rank = self.forest.leaves.shape
         eta = jnp.broadcast_to(scale.by_coefficient(self.scale, rank), (n_trees, rank))
         return n_trees / (eta if self.tree_scales is None else eta * self.tree_scales) ** 2
+
+    def rescaled(self, ratios: Float[Array, "2"]) -> "ForestState":
+        """With the level and the shape, and their etas, multiplied by these."""
+        leaves = scale.by_coefficient(ratios, self.forest.leaves.shape[-1]) * self.forest.leaves
+        return replace(self, forest=replace(self.forest, leaves=leaves), scale=ratios * self.scale)
 
 
 class ForestSampler(Sampler[ForestState]):
@@ -67,6 +77,11 @@ class ForestSampler(Sampler[ForestState]):
     def carries_value(self) -> bool:
         """Unless few trees have one eta. With two, each rescaling starts from fresh sums."""
         return self.n_trees >= FEW_TREES or self.level_share is not None
+
+    @property
+    def has_two_scales(self) -> bool:
+        """Whether the level and the shape each have an eta that is learned."""
+        return self.learn_scale and self.level_share is not None
 
     def init(self) -> ForestState:
         """Every tree is a lone root whose curve is zero."""
@@ -129,21 +144,27 @@ class ForestSampler(Sampler[ForestState]):
     def interweave(
         self, streams: Streams, state: ForestState, given: Conditional, value: Values
     ) -> tuple[ForestState, Values]:
-        """Draw eta, rescale the leaves and the fit with it, and draw the trees' scales."""
+        """Draw eta with the leaves and the fit following it, and then with them held."""
         if self.learn_scale:
-            draw = self._interweave_one if self.level_share is None else self._interweave_both
-            state, value = draw(next(streams), state, given, value)
+            rescale = self._rescale_both if self.has_two_scales else self._rescale_one
+            state, value = rescale(next(streams), state, given, value)
+        return self.draw_scales(streams, state), value
+
+    def draw_scales(self, streams: Streams, state: ForestState) -> ForestState:
+        """Eta, the trees' offsets and the trees' scales. None of these changes the fit."""
+        if self.learn_scale:
+            state = replace(state, scale=self._eta_given_leaves(next(streams), state))
             forest = state.forest
             shifts = Offsets.of(forest).shifts(next(streams), state.precisions)
             leaves = jnp.where(forest.trees.used[..., None], forest.leaves + shifts[:, None], 0)
             state = replace(state, forest=replace(forest, leaves=leaves))
         if state.tree_scales is None:
-            return state, value
+            return state
         squares = (state.forest.leaves**2).sum(1) * replace(state, tree_scales=None).precisions
         n_leaves = state.forest.trees.used.sum(1, dtype=jnp.float32)
         new = tree_scales.update(next(streams), state.tree_scales, self.bands, squares, n_leaves)
         state = replace(state, tree_scales=new)
-        return self._trade_scales(next(streams), state) if self.learn_scale else state, value
+        return self._trade_scales(next(streams), state) if self.learn_scale else state
 
     def _trade_scales(self, stream: Stream, state: ForestState) -> ForestState:
         """Multiply eta by what the trees' scales are divided by, which changes no leaf's prior."""
@@ -164,49 +185,56 @@ class ForestSampler(Sampler[ForestState]):
         shift, new = tree_scales.trade(stream, state.tree_scales, self.bands, prior, x)
         return replace(state, scale=state.scale * jnp.exp(moving * shift), tree_scales=new)
 
-    def _interweave_one(
+    def _rescale_one(
         self, stream: Stream, state: ForestState, given: Conditional, value: Values
     ) -> tuple[ForestState, Values]:
-        uniforms = stream.uniform((5,))
         ratio = scale.rescale_half_cauchy(
-            uniforms[:3], state.scale, self.tau0, value, given, self.cells
+            stream.uniform((3,)), state.scale, self.tau0, value, given, self.cells
         )
-        state = replace(state, forest=replace(state.forest, leaves=ratio * state.forest.leaves))
-        n, squares = self._squares(state)
-        eta = scale.given_squares(
-            uniforms[3:], jnp.abs(ratio) * state.scale, self.tau0, n * len(squares), squares.sum()
-        )
-        return replace(state, scale=eta), ratio * value
+        forest = replace(state.forest, leaves=ratio * state.forest.leaves)
+        return replace(state, forest=forest, scale=jnp.abs(ratio) * state.scale), ratio * value
 
-    def _interweave_both(
+    def _rescale_both(
         self, stream: Stream, state: ForestState, given: Conditional, value: Values
     ) -> tuple[ForestState, Values]:
-        uniforms, forest, cells = stream.uniform((3, 6)), state.forest, self.cells
+        def draw(_: Any) -> tuple[Array, Values]:
+            return self.draw_ratios(stream, state, given, value)[:2]
 
-        def rescaled() -> tuple[Array, Values]:
-            parts = [jnp.where(given.weight > 0, a, 0) for a in cells.level_and_shape(forest)]
-            fresh = given._replace(
-                residual=given.residual + given.weight * (value - parts[0] - parts[1])
-            )
-            ratios = scale.rescale_level_and_shape(
-                uniforms[:, :4], state.scale, self.tau0, parts, fresh, cells, cells.unrolls
-            )
-            return ratios, ratios[0] * parts[0] + ratios[1] * parts[1]
+        ratios, value = stream.now_and_then(RESCALE_EVERY, draw, (jnp.ones(2, jnp.float32), value))
+        return state.rescaled(ratios), value
 
-        ratios, value = stream.now_and_then(
-            RESCALE_EVERY, lambda _: rescaled(), (jnp.ones(2, jnp.float32), value)
+    def draw_ratios(
+        self,
+        stream: Stream,
+        state: ForestState,
+        given: Conditional,
+        value: Values,
+        slack: Slack | None = None,
+    ) -> tuple[Float[Array, "2"], Values, Any]:
+        """What to multiply the level and the shape by, and the forest's value once that is done.
+
+        With `slack`, other terms take up what they can, and the last result is how they do so.
+        """
+        seen = given.weight > 0
+        parts = jnp.stack([jnp.where(seen, a, 0) for a in self.cells.level_and_shape(state.forest)])
+        given = given._replace(
+            residual=given.residual + given.weight * (value - parts[0] - parts[1])
         )
-        leaves = scale.by_coefficient(ratios, forest.leaves.shape[-1]) * forest.leaves
-        state = replace(state, forest=replace(forest, leaves=leaves))
-        eta = scale.level_and_shape_given_squares(
-            uniforms[:2, 4:], ratios * state.scale, self.tau0, *self._squares(state)
+        left, further, how = slack(parts) if slack else (parts, None, None)
+        settings = given, self.cells, self.cells.unrolls, further
+        ratios = scale.rescale_level_and_shape(
+            stream.uniform((3, 4)), state.scale, self.tau0, left, *settings
         )
-        return replace(state, scale=eta), value
+        return ratios, ratios[0] * parts[0] + ratios[1] * parts[1], how
 
-    def _squares(self, state: ForestState) -> tuple[Float[Array, ""], Float[Array, " rank"]]:
-        """How many curves have the sd eta, with the offsets integrated out, and their squares."""
+    def _eta_given_leaves(self, stream: Stream, state: ForestState) -> Float[Array, "*part"]:
+        """With the trees' offsets integrated out, so they must be drawn next."""
         unscaled = replace(state, scale=jnp.ones_like(state.scale))
-        return Offsets.of(state.forest).squares(unscaled.precisions)
+        n, squares = Offsets.of(state.forest).squares(unscaled.precisions)
+        uniforms, now = stream.uniform((2, 2)), state.scale
+        if self.has_two_scales:
+            return scale.level_and_shape_given_squares(uniforms, now, self.tau0, n, squares)
+        return scale.given_squares(uniforms[0], now, self.tau0, n * len(squares), squares.sum())
 
     def record(self, state: ForestState) -> Any:
         """The trees, their leaves, and each tree's prior sd for its last coefficient."""

@@ -28,7 +28,9 @@ MOVES = {
     "all": (GROW_OR_PRUNE, Move("change_or_swap", change_or_swap)),
 }
 MOST_HEAVY, HEAVY_SHARE = 12, 4  # trees that are visited again: so many, or one in so many
-RELAXATION = 0.9
+# Over-relaxation is best at (1 - s) / (1 + s), where s is a coefficient's sd given the other trees
+# over its sd without them. Trees overlap in many ways at once, so a smaller s does better still.
+SD_FACTOR, MOST_RELAXATION = 0.2, 0.9
 # Where a tree's data outweigh its prior this much, float32 could make an over-relaxed step diverge.
 MOST_RELAXED = 2.0**14
 # Under the surrogate, how many times as many trees as usual share a test.
@@ -68,9 +70,14 @@ class Schedule:
     precisions: Precisions
 
     def relaxed(self, forest: Forest) -> "Schedule":
-        """With the leaves over-relaxed wherever that is safe."""
-        safe = information(forest, self.precisions).max(1) < MOST_RELAXED
-        relaxation = jnp.where(safe, jnp.float32(RELAXATION), 0)
+        """With each coefficient over-relaxed by as much as the other trees hold it back.
+
+        Where its prior outweighs the data, more would only preserve its size, and slow the scales.
+        """
+        held = information(forest, self.precisions)
+        free = SD_FACTOR * lax.rsqrt(1 + held)
+        relaxation = jnp.minimum((1 - free) / (1 + free), MOST_RELAXATION)
+        relaxation = jnp.where(held.max(1, keepdims=True) < MOST_RELAXED, relaxation, 0)
         return replace(self, precisions=self.precisions._replace(relaxation=relaxation))
 
     def run(self, move: Move, streams: Streams, progress: Progress) -> Passed:

@@ -225,9 +225,9 @@ class TwoScaleGroups(Groups):
         parts = [
             self._gather(curves[:, some], basis[:, some]) for some in (slice(1), slice(1, None))
         ]
-        parts = [jnp.where(given.weight > 0, part, 0) for part in parts]
+        stacked = jnp.stack([jnp.where(given.weight > 0, part, 0) for part in parts])
         ratios = scale.rescale_level_and_shape(
-            uniforms[:, :4], state["scale"], one, parts, given, self.cells, self.cells.unrolls
+            uniforms[:, :4], state["scale"], one, stacked, given, self.cells, self.cells.unrolls
         )
         each = scale.by_coefficient(ratios, curves.shape[1])
         curves, mean = curves * each[None], state["mean"] * each

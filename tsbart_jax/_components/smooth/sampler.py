@@ -6,6 +6,7 @@ the standardised coefficients held, the likelihood is Gaussian in the signed sds
 coefficients held, `horseshoe` needs no data. As for a leaf, each draw is a step from where we are.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,9 @@ from jaxtyping import Array, Float
 
 from tsbart_jax._components.baseline.component import SAMPLED
 from tsbart_jax._components.baseline.sampler import CurveSampler, CurveState
-from tsbart_jax._components.smooth import horseshoe
+from tsbart_jax._components.forests import sampler as forests
+from tsbart_jax._components.forests.term import MAIN
+from tsbart_jax._components.smooth import horseshoe, slack
 from tsbart_jax._components.smooth.blocks import Block
 from tsbart_jax._engines.cells import Engine
 from tsbart_jax._engines.tables import Tables, by_profile
@@ -172,8 +175,7 @@ class SmoothSampler(Sampler[SmoothState]):
             self._sums(block.tables, given.residual) / given.sigma**2,
         )
 
-        variances = jnp.where(members, sds[:, None] ** 2, 0).sum(0)[len(of_curve) :]
-        precision = jnp.concatenate([of_curve, 1 / jnp.where(variances > 0, variances, 1)])
+        precision = _precision(block, of_curve, sds)
         step = self._step(gram, precision, sums - precision * old, normals[:, :size], fresh[0])
         step = jnp.where(members.any(0) | (jnp.arange(size) < len(of_curve)), step, 0)
         step *= given.allows(self._change(block.tables, step), tests[0])
@@ -256,6 +258,64 @@ class SmoothSampler(Sampler[SmoothState]):
         )
         return state | {"sds": sds, "scales": scales}, value
 
+    def gives_way_to(self, samplers: dict[str, Any]) -> str | None:
+        """The main forest, unless that would take a Gram matrix of its own."""
+        rescales = MAIN in samplers and samplers[MAIN].has_two_scales
+        return MAIN if rescales and not self.weights_change else None
+
+    def give_way(
+        self,
+        streams: Streams,
+        name: str,
+        samplers: dict[str, Any],
+        states: dict[str, Any],
+        values: dict[str, Values],
+        given: Conditional,
+    ) -> tuple[dict[str, Any], dict[str, Values]]:
+        """As `slack` describes, with one block at a time."""
+        stream, state, forest = next(streams), states[name], samplers[MAIN]
+        n_shared, n_blocks = len(self.cosines), len(state["sds"])
+        number = lax.rem(stream.sweep // forests.RESCALE_EVERY, jnp.int32(n_blocks))
+        number = number if n_blocks > 1 else 0
+        curve = of_curve = jnp.zeros(0, jnp.float32)
+        if n_shared:
+            curve = states[SAMPLED]["coefficients"][:n_shared]
+            of_curve = samplers[SAMPLED].precisions(states[SAMPLED])[:n_shared]
+        old = jnp.concatenate([curve, state["coefficients"][number]])
+
+        def draw(before: tuple[Any, ...]) -> tuple[Any, ...]:
+            block = jax.tree.map(lambda array: jnp.asarray(array)[number], self.blocks)
+            precision = _precision(block, of_curve, state["sds"][number])
+            gram, none = state["gram"][number] / given.sigma**2, jnp.zeros((2, len(old)), "f4")
+
+            def regress(part: Values) -> tuple[Vector, Values]:
+                sums = self._sums(block.tables, given.weight * part) / given.sigma**2
+                fit = self._step(gram, precision, sums, none, jnp.float32(1))
+                return fit, self._change(block.tables, fit)
+
+            room = functools.partial(slack.take_up, regress, old, precision, forest.cells.unrolls)
+            ratios, value, fits = forest.draw_ratios(
+                stream, states[MAIN], given, values[MAIN], room
+            )
+            step = contract("p,pk->k", 1 - ratios, fits)
+            own = self.engine.table_values(block.tables, step[n_shared:])
+            return ratios, value, old + step, before[3] + jnp.where(given.weight > 0, own, 0)
+
+        before = jnp.ones(2, jnp.float32), values[MAIN], old, values[name]
+        ratios, value, new, own = stream.now_and_then(forests.RESCALE_EVERY, draw, before)
+        states = states | {
+            MAIN: forest.draw_scales(streams, states[MAIN].rescaled(ratios)),
+            name: state | {"coefficients": state["coefficients"].at[number].set(new[n_shared:])},
+        }
+        values = values | {MAIN: value, name: own}
+        if n_shared:
+            whole = states[SAMPLED]["coefficients"].at[:n_shared].set(new[:n_shared])
+            states[SAMPLED] = states[SAMPLED] | {"coefficients": whole}
+            values[SAMPLED] = jnp.where(
+                given.weight > 0, samplers[SAMPLED].value(states[SAMPLED]), 0
+            )
+        return states, values
+
     def reweigh(self, state: SmoothState, weight: Values) -> SmoothState:
         """The Gram matrices, unless each update makes its own."""
         if self.weights_change:
@@ -265,3 +325,9 @@ class SmoothSampler(Sampler[SmoothState]):
     def record(self, state: SmoothState) -> Any:
         """The coefficients, with their padding."""
         return {"coefficients": state["coefficients"]}
+
+
+def _precision(block: Block, of_curve: Shared, sds: Float[Array, " part"]) -> Vector:
+    """Of the prior, for the shared coefficients and then the block's. Padding has 1."""
+    variances = jnp.where(block.members, sds[:, None] ** 2, 0).sum(0)
+    return jnp.concatenate([of_curve, 1 / jnp.where(variances > 0, variances, 1)])
