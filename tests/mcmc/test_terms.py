@@ -16,14 +16,14 @@ from tests import reference
 from tests.mcmc import smooth_toy, toys
 from tests.statistics import same_frequencies
 from tsbart_jax._components.baseline import sampler as curve
+from tsbart_jax._components.forests import offsets, sparsity, tree_scales
 from tsbart_jax._components.forests import sampler as forest
-from tsbart_jax._components.forests import sparsity, tree_scales
 from tsbart_jax._components.forests.component import MAIN_BANDS, ROUGH_BANDS
 from tsbart_jax._components.groups import covariance, trades
 from tsbart_jax._components.groups import sampler as groups
 from tsbart_jax._components.groups.term import draw_roots
 from tsbart_jax._components.noise.sampler import NoiseSampler
-from tsbart_jax._components.smooth import horseshoe
+from tsbart_jax._components.smooth import horseshoe, slack
 from tsbart_jax._components.smooth import sampler as smooth
 from tsbart_jax._components.smooth.blocks import host_grams
 from tsbart_jax._components.treatment.component import EFFECT_BANDS
@@ -110,7 +110,7 @@ def _cut_the_tails(monkeypatch):
         lambda xp, f, m: jnp.where(f[1] < np.log(MOST * TAU0), hyperprior(xp, f, m), -jnp.inf),
     )
     for module in (prior, tree_scales):
-        monkeypatch.setattr(module, "WIDEST_TREE", MOST)
+        monkeypatch.setattr(module, "NARROWEST_TREE", 1 / MOST)
     monkeypatch.setattr(trades, "GROUPS_STACK", 2)
     monkeypatch.setattr(groups, "TILT_SD", 1.5)
     monkeypatch.setattr(forest, "RESCALE_EVERY", 2)
@@ -122,7 +122,7 @@ def _cut_the_tails(monkeypatch):
 def samplers(names):
     cells, basis = Cpu(BINS, PHI, 2), np.float32(WAVES(np.linspace(0, 1, 3)).T)
     trees = forest.ForestSampler(
-        cells, TREES, np.float32(TAU0), N_TREES, 4, True, "grow_prune", np.float32(0.7)
+        cells, TREES, np.float32(TAU0), N_TREES, 4, True, "grow_prune", np.float32(0.7), widest=MOST
     )
     rotation, start = (
         np.float32(np.triu(np.full((4, 4), 0.5))),
@@ -200,7 +200,7 @@ def from_prior(names, rng):
         sds = eta.reshape(N_RUNS, 1, 1, -1) / np.sqrt(N_TREES)
         if bands := bands_of(name, names):
             members = prior.band_members(bands, 2)
-            by_tree = prior.draw_tree_scales(rng, (N_RUNS, N_TREES), members)
+            by_tree = prior.draw_tree_scales(rng, (N_RUNS, N_TREES), members, MOST)
             sds = sds * by_tree[:, :, None]
         leaves = rng.normal(size=(N_RUNS, N_TREES, 4, sds.shape[-1])) * sds
         columns = {"weights": weights, "concentration": share / (1 - share)} if sparse else None
@@ -475,6 +475,7 @@ def p_values(kind, names):
         ("flexible", "baseline"),
         pytest.param("normal", "additive baseline subject native", marks=pytest.mark.slow),
         pytest.param("rates", "additive wide baseline forest native", marks=pytest.mark.slow),
+        pytest.param("normal", "additive baseline forest adaptive native", marks=pytest.mark.slow),
         pytest.param("flexible", "additive reweighed baseline", marks=pytest.mark.slow),
         pytest.param("rates", "baseline forest group", marks=pytest.mark.slow),
         pytest.param("rates", "effect adaptive subject", marks=pytest.mark.slow),
@@ -511,6 +512,19 @@ def with_halved_squares(*arguments, right=horseshoe.given_coefficients):
     return right(*arguments[:4], arguments[4] / np.sqrt(2, dtype=np.float32), *arguments[5:])
 
 
+def without_their_prior(*arguments, right=slack.take_up):
+    left, _, fits = right(*arguments)
+    return left, None, fits
+
+
+def with_the_offsets_too_narrow(self, stream, precisions, right=offsets.Offsets.shifts):
+    return right(self, stream, 2 * precisions)
+
+
+def with_a_flat_prior(*arguments, right=tree_scales.trade):
+    return right(*arguments[:-2], lambda x: 3 * x, arguments[-1])
+
+
 def without_curvature(*arguments, right=scale._quadratic):
     slope, curvature = right(*arguments)
     return slope, 0 * curvature
@@ -540,6 +554,9 @@ def without_curvature(*arguments, right=scale._quadratic):
         ("normal", "additive baseline", smooth.SmoothSampler, "_step", without_the_prior),
         ("normal", "additive", horseshoe, "given_coefficients", with_halved_squares),
         ("normal", "additive subject", trades, "with_smooth", without_the_groups_scores),
+        ("normal", "additive baseline forest native", slack, "take_up", without_their_prior),
+        ("normal", "forest native", offsets.Offsets, "shifts", with_the_offsets_too_narrow),
+        ("normal", "forest adaptive rough native", tree_scales, "trade", with_a_flat_prior),
         ("counts", "additive", base.Correction, "accepts", too_leniently),
         ("precise", "baseline", flexible.Flexible, "_precise", lambda self, values: values),
     ],

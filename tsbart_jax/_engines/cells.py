@@ -58,6 +58,7 @@ class Cells(Shards):
     most_fused_rank: ClassVar[int] = 0  # up to which a move's algebra is better written out
     slides_every: ClassVar[int] = 2  # a sweep slides a cut in one of so many trees
     n_revisits: ClassVar[int] = 2  # of the heavy trees, in a sweep
+    few_cells: ClassVar[int] = 0  # below which XLA's own passes are a small part of a cheap sweep
     # A running lane's memory: its bytes for each cell, how many copies it has of the kept draws and
     # of the cells' slots, and whether its small matrices are padded to tiles.
     bytes_per_cell: ClassVar[float] = 100.0

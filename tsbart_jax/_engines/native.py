@@ -32,6 +32,7 @@ class Native(Cpu):
     """
 
     name: ClassVar[str] = "native"
+    few_cells: ClassVar[int] = 4096
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle may be opened where there is no kernel."""

@@ -91,6 +91,11 @@ class Likelihood(eqx.Module):
         return False
 
     @property
+    def is_cheap(self) -> bool:
+        """Whether a sweep spends almost no time on it."""
+        return False
+
+    @property
     def suits_greedy_start(self) -> bool:
         """Whether trees that are grown to its first Gaussian problem start near the posterior."""
         return False

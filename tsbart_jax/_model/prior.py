@@ -18,8 +18,8 @@ LEVEL_SPIKE, SHAPE_SPIKE, LEAST = 0.25, 0.125, 1e-5  # a and b
 # With `sparse`, a column's weight is its Dirichlet share plus FLOOR over the number of columns, so
 # that none is ever lost. The concentration over that number lies between these two.
 FLOOR, CONCENTRATIONS = 0.002, (1e-4, 20.0)
-# With `adaptive`, a tree's half-Cauchy scales are cut at this and at its inverse.
-WIDEST_TREE = 1e3
+# With `adaptive`, a tree's half-Cauchy scales are cut at these, unless its forest cuts them lower.
+NARROWEST_TREE, WIDEST_TREE = 1e-3, 1e3
 
 
 def band_members(bands: Sequence[int], rank: int) -> np.ndarray:
@@ -30,10 +30,10 @@ def band_members(bands: Sequence[int], rank: int) -> np.ndarray:
 
 
 def draw_tree_scales(
-    rng: np.random.Generator, shape: tuple[int, ...], members: np.ndarray
+    rng: np.random.Generator, shape: tuple[int, ...], members: np.ndarray, widest: float
 ) -> np.ndarray:
     """For each coefficient of an array of trees of this shape."""
-    low, high = np.arctan([1 / WIDEST_TREE, WIDEST_TREE])
+    low, high = np.arctan([NARROWEST_TREE, widest])
     angles = rng.uniform(low, high, (*shape, len(members)))
     return np.tan(angles) @ members + ~members.any(0)
 
@@ -117,3 +117,10 @@ class Prior:
             check_choice(f"Prior's {name}", getattr(self, name), [True, False])
         for name in ("adaptive", "smooth"):
             check_choice(f"Prior's {name}", getattr(self, name), ["auto", True, False])
+
+
+def has_smooth_term(prior: Prior) -> bool:
+    """The plain model and the paper's own stay as they are, unless the term is asked for."""
+    if prior.smooth != "auto":
+        return bool(prior.smooth)
+    return bool(prior.adaptive and prior.learn_level and prior.learn_eta)

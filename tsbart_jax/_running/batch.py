@@ -76,8 +76,9 @@ class Batch:
 
     def _program(self, function: Any, argument: Any) -> tuple[Any, float, tuple[Any, ...]]:
         arguments = self._fixed, self._carry, self.placement.put_shared(argument)
-        n_cells = self._problem.shards[0].n_cells
-        return *self.placement.compiled(function, arguments, n_cells), arguments
+        shard = self._problem.shards[0]
+        size = shard.n_cells, shard.likelihood.is_cheap
+        return *self.placement.compiled(function, arguments, *size), arguments
 
     def _compile_ahead(self) -> None:
         """The programs that the run will need, side by side."""

@@ -81,12 +81,17 @@ class Placement:
         return jax.jit(every, donate_argnums=1, keep_unused=True, **options)
 
     def compiled(
-        self, function: Callable[..., Any], arguments: tuple[Any, ...], n_cells: int
+        self,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        n_cells: int,
+        cheap: bool = False,
     ) -> tuple[Any, float]:
         """The program for these (lanes, carry, argument), and the seconds that it took to get."""
 
         def lower() -> Any:
-            options = compiler_options(self.local_device, n_cells < TINY)
+            small = n_cells < max(TINY, cheap * self.engine.few_cells)
+            options = compiler_options(self.local_device, small)
             # Arrays that a loaded program made carry a layout, which JAX 0.12 cannot trace with.
             shapes = jax.tree.map(_shape_of, arguments)
             return self.jitted(function, compiler_options=options).lower(*shapes)

@@ -12,7 +12,7 @@ from tsbart_jax._components.forests import report
 from tsbart_jax._components.forests.schedule import MOVES
 from tsbart_jax._components.forests.term import MAIN, ROUGH, ForestTerm, padded_ranks
 from tsbart_jax._model.basis import make_basis
-from tsbart_jax._model.prior import Prior
+from tsbart_jax._model.prior import WIDEST_TREE, Prior, has_smooth_term
 from tsbart_jax._model.trees import MAX_DEPTH, MAX_LEAVES
 from tsbart_jax._planning.component import Blueprint, Component
 from tsbart_jax._planning.fitted import Fitted
@@ -30,6 +30,10 @@ ROUGH_SHARE, ROUGH_SCALE, ROUGH_RANK = 8, 0.02, 9
 # Where trees adapt: the coefficients at which each forest's bands start. The main forest's levels
 # stay Gaussian, since heavy tails there cost accuracy on real data.
 MAIN_BANDS, ROUGH_BANDS = (1,), (0, 1, 3, 6)
+# Beside the smooth term, the main forest's trees have scales up to this. With no such bound, a well
+# mixed chain gives a few trees huge leaves that fit single odd rows.
+MAIN_WIDEST = 8.0
+ROUGH_WIDEST = WIDEST_TREE
 MANY_ROWS = 5000  # from here on, trees get 16 slots by default, not 8
 
 
@@ -77,6 +81,7 @@ class TreeSums(Component[ForestSettings]):
             moves=settings.moves,
             sparse=bool(prior.sparse and tree_prior.n_usable > 1),
             bands=MAIN_BANDS if adaptive else (),
+            widest=MAIN_WIDEST if has_smooth_term(prior) else WIDEST_TREE,
         )
         return {MAIN: main, ROUGH: _rough_forest(main, plan)} if adaptive else {MAIN: main}
 
@@ -142,4 +147,5 @@ def _rough_forest(main: ForestTerm, plan: Blueprint) -> ForestTerm:
         n_trees=-(-main.n_trees // ROUGH_SHARE),
         bands=ROUGH_BANDS,
         minor=True,
+        widest=ROUGH_WIDEST,
     )

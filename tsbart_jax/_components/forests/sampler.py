@@ -20,6 +20,7 @@ from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sampler import TO_TUNE, Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.shards import Values
+from tsbart_jax._model.prior import WIDEST_TREE
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.trees import Trees
 from tsbart_jax._stored import stored
@@ -72,6 +73,7 @@ class ForestSampler(Sampler[ForestState]):
     # Where each run of coefficients starts that has a scale of its own in every tree.
     bands: tuple[int, ...] = eqx.field(static=True, default=())
     starts_grown: bool = eqx.field(static=True, default=True)  # if there is a warm start
+    widest: float = eqx.field(static=True, default=WIDEST_TREE)  # of the trees' scales
 
     @property
     def carries_value(self) -> bool:
@@ -162,7 +164,9 @@ class ForestSampler(Sampler[ForestState]):
             return state
         squares = (state.forest.leaves**2).sum(1) * replace(state, tree_scales=None).precisions
         n_leaves = state.forest.trees.used.sum(1, dtype=jnp.float32)
-        new = tree_scales.update(next(streams), state.tree_scales, self.bands, squares, n_leaves)
+        new = tree_scales.update(
+            next(streams), state.tree_scales, self.bands, self.widest, squares, n_leaves
+        )
         state = replace(state, tree_scales=new)
         return self._trade_scales(next(streams), state) if self.learn_scale else state
 
@@ -182,7 +186,7 @@ class ForestSampler(Sampler[ForestState]):
                 log_scales[1] - log_scales[0],
                 jnp.arange(2, dtype="f4"),
             )
-        shift, new = tree_scales.trade(stream, state.tree_scales, self.bands, prior, x)
+        shift, new = tree_scales.trade(stream, state.tree_scales, self.bands, self.widest, prior, x)
         return replace(state, scale=state.scale * jnp.exp(moving * shift), tree_scales=new)
 
     def _rescale_one(

@@ -34,7 +34,7 @@ SD_FACTOR, MOST_RELAXATION = 0.2, 0.9
 # Where a tree's data outweigh its prior this much, float32 could make an over-relaxed step diverge.
 MOST_RELAXED = 2.0**14
 # Under the surrogate, how many times as many trees as usual share a test.
-SLID_PER_TEST, HEAVY_PER_TEST = 4.0, 0.5
+SLID_PER_TEST, HEAVY_PER_TEST = 4.0, 1.0
 
 Progress = tuple[Forest, Values]  # and the residual
 
@@ -98,15 +98,16 @@ class Schedule:
     def revisit(self, stream: Stream, first_scaled: int, progress: Progress) -> Progress:
         """The heavy trees. They are chosen by their scales, which no visit changes."""
         numbers = heaviest(progress[0], self.precisions, first_scaled)
+        if self.given.correction is not None or self.cells.n_revisits == 1:
+            # Each pass then has a high fixed cost, and `slide_some` already favours these trees.
+            return self._on_some(numbers, GROW_OR_PRUNE, HEAVY_PER_TEST, stream, progress)
 
-        def one_round(number: Array | int, progress: Progress) -> Progress:
+        def one_round(number: Array, progress: Progress) -> Progress:
             streams = stream.branch(number).branches()
             for move in SLIDE, GROW_OR_PRUNE:
                 progress = self._on_some(numbers, move, HEAVY_PER_TEST, next(streams), progress)
             return progress
 
-        if self.cells.n_revisits == 1:
-            return one_round(0, progress)
         return lax.fori_loop(jnp.int32(0), jnp.int32(self.cells.n_revisits), one_round, progress)
 
     def _on_some(

@@ -14,7 +14,13 @@ from tsbart_jax._components.forests.schedule import MOVES
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.draws import Arrays
 from tsbart_jax._model.forests import Forests
-from tsbart_jax._model.prior import band_members, draw_scales, draw_tree_scales, draw_weights
+from tsbart_jax._model.prior import (
+    WIDEST_TREE,
+    band_members,
+    draw_scales,
+    draw_tree_scales,
+    draw_weights,
+)
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.trees import MAX_DEPTH
 from tsbart_jax._planning.term import Term
@@ -31,7 +37,7 @@ MEMBERS = "n_leaves", "leaf", "rule", "coefficients"  # the file's names for the
 
 @stored(
     "forest term",
-    "basis width tree_prior tau0 n_trees max_leaves learn_scale moves sparse bands minor",
+    "basis width tree_prior tau0 n_trees max_leaves learn_scale moves sparse bands minor widest",
 )
 @dataclass(frozen=True)
 class ForestTerm(Term):
@@ -48,6 +54,7 @@ class ForestTerm(Term):
     sparse: bool = False
     bands: tuple[int, ...] = ()  # the first coefficient of each that has a scale in every tree
     minor: bool = False  # a small one, with one scale for the level and shape, and no warm start
+    widest: float = WIDEST_TREE  # where the prior of the trees' scales is cut off
 
     @property
     def level_share(self) -> float | None:
@@ -69,6 +76,7 @@ class ForestTerm(Term):
             level_share=self.level_share and np.float32(self.level_share),
             bands=tuple(start for start in self.bands if start < self.width),
             starts_grown=not self.minor,
+            widest=self.widest,
         )
 
     def keep(self, records: PyTree, first: int, seed: list[int]) -> Arrays:
@@ -113,7 +121,7 @@ class ForestTerm(Term):
         scale = self.tau0 * ratio[:, None, -np.arange(self.basis.rank).clip(0, 1)]
         if bands := [start for start in self.bands if start < self.width]:
             members = band_members(bands, self.basis.rank)
-            scale = scale * draw_tree_scales(rng, (n_draws, self.n_trees), members)
+            scale = scale * draw_tree_scales(rng, (n_draws, self.n_trees), members, self.widest)
         weights = draw_weights(rng, n_draws, len(self.tree_prior.n_codes)) if self.sparse else None
         return _named(
             draw_forests(
@@ -129,6 +137,7 @@ class ForestTerm(Term):
         if not in_range or prior.n_codes.dtype != np.int32 or {*map(len, flags)} != {n_columns}:
             raise ValueError("the prior of the trees is out of range")
         invariants.positive(tau0=self.tau0, n_trees=self.n_trees, max_leaves=self.max_leaves)
+        invariants.require(1 < self.widest <= WIDEST_TREE, "the trees' scales have no range")
 
     def check_draws(self, kept: Arrays, n_draws: int) -> None:
         """Each draw has all its trees, and each tree is whole."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc.random import Stream, to_normal
 from tsbart_jax._mcmc.scale import LogPrior, Scalar
-from tsbart_jax._model.prior import WIDEST_TREE, band_members
+from tsbart_jax._model.prior import NARROWEST_TREE, band_members
 
 TreeScales = Float[Array, "tree rank"]  # 1 for a coefficient in no band
 
@@ -21,6 +21,7 @@ def update(
     stream: Stream,
     old: TreeScales,
     bands: tuple[int, ...],
+    widest: float,
     squares: Float[Array, "tree rank"],
     n_leaves: Float[Array, " tree"],
 ) -> TreeScales:
@@ -36,7 +37,7 @@ def update(
     gamma = jnp.exp(stream.branch(1).log_gammas((size[:, None] * n_leaves[None] + 1) / 2))
     drawn = (rate + by_band(squares) / 2) / gamma
     # A Gibbs draw that is refused outside the prior's bounds is a Metropolis step for that prior.
-    inside = (drawn < WIDEST_TREE**2) & (drawn > WIDEST_TREE**-2)
+    inside = (drawn < widest**2) & (drawn > NARROWEST_TREE**2)
     new = old
     for member, its_draw, allowed in zip(members, jnp.sqrt(drawn), inside, strict=True):
         new = jnp.where(member[None] & allowed[:, None], its_draw[:, None], new)
@@ -44,7 +45,12 @@ def update(
 
 
 def trade(
-    stream: Stream, old: TreeScales, bands: tuple[int, ...], prior: LogPrior, x: Scalar
+    stream: Stream,
+    old: TreeScales,
+    bands: tuple[int, ...],
+    widest: float,
+    prior: LogPrior,
+    x: Scalar,
 ) -> tuple[Scalar, TreeScales]:
     """A Metropolis step that adds to x, the log of the forest's scale, and takes from the trees'.
 
@@ -54,6 +60,6 @@ def trade(
     logs, uniforms = jnp.log(jnp.stack([old[:, start] for start in bands])), stream.uniform((2,))
     shift = 2.4 * (2 / logs.size) ** 0.5 * to_normal(uniforms[0])  # each has information 1/2
     gain = prior(x + shift) - prior(x) + jnp.log(jnp.cosh(logs) / jnp.cosh(logs - shift)).sum()
-    inside = jnp.abs(logs - shift).max() < math.log(WIDEST_TREE)
+    inside = ((logs - shift < math.log(widest)) & (logs - shift > math.log(NARROWEST_TREE))).all()
     shift = jnp.where(inside & (jnp.log(uniforms[1]) < gain), shift, 0)
     return shift, jnp.where(jnp.arange(old.shape[1])[None] >= bands[0], old * jnp.exp(-shift), old)

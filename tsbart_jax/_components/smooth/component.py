@@ -10,7 +10,7 @@ from tsbart_jax._components.smooth.basis import ColumnBasis
 from tsbart_jax._components.smooth.horseshoe import MEDIANS
 from tsbart_jax._components.smooth.term import SMOOTH, SmoothTerm
 from tsbart_jax._model.cosines import CosineBasis
-from tsbart_jax._model.prior import Prior
+from tsbart_jax._model.prior import Prior, has_smooth_term
 from tsbart_jax._planning.component import Blueprint, Component
 from tsbart_jax._planning.evidence import RANKS
 from tsbart_jax._planning.fitted import Fitted
@@ -27,7 +27,7 @@ class SmoothColumns(Component[BaselineSettings]):
     ) -> dict[str, Term]:
         """It covers every column that the main forest can split on."""
         rows = plan.rows
-        if not _is_wanted(settings.prior or Prior()) or not rows.schema.coded:
+        if not has_smooth_term(settings.prior or Prior()) or not rows.schema.coded:
             return {}
         bases = list(map(ColumnBasis.of, rows.schema.coded, rows.weight_by_code))
         shared = CosineBasis(RANKS[0], bool(rows.target.axis.period))  # which every baseline has
@@ -46,10 +46,3 @@ class SmoothColumns(Component[BaselineSettings]):
             if term := candidate.terms.get(SMOOTH):
                 agree = [len(basis.table) for basis in term.bases] == n_codes
                 invariants.require(agree, "the smooth term does not fit the columns")
-
-
-def _is_wanted(prior: Prior) -> bool:
-    """The plain model and the paper's own stay as they are, unless the term is asked for."""
-    if prior.smooth != "auto":
-        return bool(prior.smooth)
-    return bool(prior.adaptive and prior.learn_level and prior.learn_eta)

@@ -25,7 +25,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points, Target
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.cosines import LENGTH_MEDIAN, CosineBasis
-from tsbart_jax._model.prior import Prior
+from tsbart_jax._model.prior import WIDEST_TREE, Prior
 from tsbart_jax._planning.component import Blueprint, Component, Training
 from tsbart_jax._planning.fitted import Fitted
 from tsbart_jax._planning.term import Term
@@ -133,6 +133,7 @@ def _effect_forest(main: ForestTerm, basis: Basis, schema: Schema, n_trees: int)
         learn_scale=True,
         sparse=False,
         bands=EFFECT_BANDS if main.bands else (),
+        widest=WIDEST_TREE,
     )
 
 

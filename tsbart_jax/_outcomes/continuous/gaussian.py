@@ -82,6 +82,11 @@ class Gaussian(Normal):
     unit_precision: Float[Any, " unit"] | None = None  # its variance is sigma^2 over this
 
     @property
+    def is_cheap(self) -> bool:
+        """It needs only a sum of squares."""
+        return True
+
+    @property
     def unit_weight(self) -> Float[Any, " unit"]:
         """How many times each unit counts."""
         return self.unit_count
