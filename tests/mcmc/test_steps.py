@@ -49,7 +49,7 @@ def in_slots(tree):
 def leaves_given(slots):
     """The mean of both trees' leaves, the root of their precision, and the log evidence."""
     trees = as_trees(slots)
-    index = jax.vmap(jax.vmap(lambda tree: tree.route(np.uint8(PROFILES).T[:, None])))(trees)
+    index = jax.vmap(jax.vmap(lambda tree: tree.route(jnp.uint8(PROFILES).T[:, None])))(trees)
     holds = np.asarray(index)[:, :, 0, None] == np.arange(N_SLOTS)[:, None]
     design = np.einsum("ntsp,br->ntsrbp", holds, toys.BASIS[:, 0]).reshape(len(slots), 12, -1)
     prior = np.diag(np.repeat(PRECISIONS, N_SLOTS, 0).ravel().astype(float))
@@ -146,7 +146,7 @@ def only_whether_the_rules_fit(*arguments, right=slide.log_prior_below):
     return jnp.where(jnp.isfinite(right(*arguments)), 0, -jnp.inf)
 
 
-def without_handing_on(plan, merged_z, z, merged_noise, noise):
+def without_handing_on(plan, merged_z, z, heirs_z, merged_noise, noise):
     relaxation = plan.relaxation[0][None]
     return (
         merged_z + grow_prune.overshoot(relaxation[0], merged_z, merged_noise),

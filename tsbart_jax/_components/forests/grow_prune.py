@@ -234,7 +234,9 @@ def _visit(
     keeps_larger = _log_evidence_gain(plan, sums, z) > plan.threshold
     # A merged pair needs only one leaf's noise, and takes that of the slot it keeps.
     merged_noise = lax.dynamic_slice_in_dim(noise, plan.source, 1)
-    merged, by_slot = _relaxed(plan, z[0], z[1:], merged_noise[0], noise)
+    merged, by_slot = _relaxed(
+        plan, z[0], z[1:], z.at[1 + plan.heir].get(mode="clip"), merged_noise[0], noise
+    )
     steps = transpose_times(whiten, jnp.concatenate([merged[None], by_slot]))
     return _apply(cells, weight, residual, plan, keeps_larger, steps[0], steps[1:])
 
@@ -243,11 +245,12 @@ def _relaxed(
     plan: Plan,
     merged_z: Float[Array, " rank"],
     z: Float[Array, "slot rank"],
+    heirs_z: Float[Array, " rank"],
     merged_noise: Float[Array, " rank"],
     noise: Float[Array, "slot rank"],
 ) -> tuple[Float[Array, " rank"], Float[Array, "slot rank"]]:
     """The steps of the merged leaf and of the slots, in standard units."""
-    handed_on = jnp.where(plan.grows, merged_z, z.at[plan.heir].get(mode="clip"))
+    handed_on = jnp.where(plan.grows, merged_z, heirs_z)
     before = jnp.where(plan.pair[:, None] & plan.grows, handed_on[None], z)
     return (
         merged_z + overshoot(plan.relaxation[0], handed_on, merged_noise),
@@ -293,12 +296,14 @@ def _fused_visit(cells: Accelerator, weight: Values, residual: Values, plan: Pla
     by_piece = written_out(maps[:, None], cells.at_pieces(cells.basis)) * sums[..., None]
     mapped = cells.across_shards(by_piece.sum(1)) + jnp.pad(pull[1:], ((0, 0), (0, rank + 1)))
     terms = jnp.where(jnp.arange(2 * rank + 1)[None] < rank, mapped**2 / 2, mapped)
+    of_heir = jnp.where(jnp.arange(n_slots)[:, None] == plan.heir, mapped, 0)
     # Without the barrier, XLA sums each slice of this apart.
-    paired = lax.optimization_barrier(jnp.where(plan.pair[:, None], terms, 0).sum(0))
+    both = jnp.stack([jnp.where(plan.pair[:, None], terms, 0), of_heir])
+    paired, heirs = lax.optimization_barrier(both.sum(1))
     merged_z = paired[rank:-1] + pull[0]
     gain = sum(paired[k] - merged_z[k] ** 2 / 2 for k in range(rank)) - paired[-1]
     noise = plan.noise.reshape(n_slots, rank)
-    merged, by_slot = _relaxed(plan, merged_z, mapped[:, :rank], merged_noise, noise)
+    merged, by_slot = _relaxed(plan, merged_z, mapped[:, :rank], heirs[:rank], merged_noise, noise)
     merged_step, steps = (
         written_out(whiten[0].T, merged),
         written_out(whiten[1:].swapaxes(1, 2), by_slot),

@@ -67,7 +67,9 @@ def log_prior_below(prior: TreePrior, tree: Trees, window: Window) -> Float[Arra
     cuts, column = window.lowest + jnp.arange(MOST_CUTS, dtype=jnp.int32), window.column
     weights = prior.weights
     weights = (
-        (jnp.arange(len(prior.n_codes)) < prior.n_usable) * 1.0 if weights is None else weights
+        (jnp.arange(len(prior.n_codes)) < prior.n_usable) * jnp.float32(1)
+        if weights is None
+        else weights
     )
     # Every node but the root is a child of some slot's split: outside in row 0, inside in row 1.
     nodes = jnp.maximum(2 * tree.split[None] + jnp.arange(2, dtype=jnp.int32)[:, None], 1)
@@ -82,7 +84,9 @@ def log_prior_below(prior: TreePrior, tree: Trees, window: Window) -> Float[Arra
         is_below, is_inside = pick((above, inside), tree.slots == window.slot)
         spent = above & jnp.where(inside, used_up[1], used_up[0])
         # What the node's other ancestors leave of the column, and then what each cut does.
-        left = choices(prior, _with_cut(tree, window.slot, is_inside * (2**30)), node, column)
+        left = choices(
+            prior, _with_cut(tree, window.slot, is_inside * jnp.int32(2**30)), node, column
+        )
         first = jnp.where(is_inside, left.first, jnp.maximum(left.first, cuts + 1))
         last = jnp.where(is_inside, jnp.minimum(left.last, cuts), left.last)
         n_rules = jnp.maximum(jnp.where(left.missing, 2 * (last - first) + 1, last - first), 0)

@@ -95,7 +95,8 @@ def _tamed(centres: np.ndarray, mass: np.ndarray) -> np.ndarray:
     tail = max(TAIL * mass.sum(), min(1, mass.sum() / 4))  # which holds at least one row
     below = np.cumsum(mass)[:-1]  # each gap
     in_middle = (below > tail) & (mass.sum() - below > tail)
-    gaps = np.diff(centres / np.abs(centres).max())
+    gaps = np.diff(centres / 2)  # which cannot overflow
+    gaps /= gaps.max() or 1
     widest = WIDEST_GAP * gaps[in_middle].sum() or np.median(gaps) or 1
     value = np.r_[0, np.cumsum(np.where(in_middle, gaps, np.minimum(gaps, widest)))]
     return value / value[-1] if value[-1] else np.linspace(0, 1, len(value))
