@@ -24,6 +24,7 @@ STUDIES = {
     "none": ["ours", "column", "stochtree"],
     "binary": ["ours", "column"],
     "survival": ["ours", "column", "Cox"],
+    "confounded": ["ours", "column"],
 }
 
 
@@ -36,6 +37,8 @@ def simulate(study, number):
 
     def latent(s, arm):
         base = 2 * np.sin(2 * s) + x0 * (1 + s) + np.abs(x1)
+        if study == "confounded":  # by a steep line, with an effect that is the same for all
+            return base + 2 * x0 + arm / 2
         if study in ("binary", "survival"):  # it wanes and reverses
             return 0.35 * (base - 2.2) + arm * (1.1 * s - 0.7) * (1 + (x2 > 0) / 2)
         return base + arm * (study == "effect") * (np.sin(np.pi * s) * (1 + (x2 > 0)) - 0.3)

@@ -5,7 +5,7 @@ import pytest
 from tests.mcmc.toys import jit
 from tests.statistics import BATCHES, LONG, assert_same_posterior
 from tests.tables import covariates, estimator, fitted, outcome
-from tsbart_jax import mcmc
+from tsbart_jax import Prior, mcmc
 
 X = covariates()
 
@@ -27,6 +27,6 @@ def test_init_and_step_under_jit_vmap_and_scan_give_the_estimators_posterior(kin
     values, scale = (
         np.asarray(a)[:, LONG["n_warmup"] :] for a in jit(jax.vmap(chain, (0, None)))(keys, model)
     )
-    theirs = fitted(kind, **LONG)
+    theirs = fitted(kind, prior=Prior(smooth=False), **LONG)  # as `prepare` has it
     assert_same_posterior(values, theirs.predict_draws(X[:3], latent=True))
     assert_same_posterior(np.log(scale), np.log(theirs.trace_["scale"]))

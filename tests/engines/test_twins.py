@@ -74,7 +74,9 @@ def assert_twins(model, monkeypatch):
             jax.tree.map(np.testing.assert_array_equal, ours.trees, theirs.trees)
             np.testing.assert_array_equal(ours.index, theirs.index)
             np.testing.assert_allclose(ours.gram, theirs.gram, atol=1e-5 * theirs.gram.max())
-            np.testing.assert_allclose(ours.leaves, theirs.leaves, atol=2e-3)
+            # Where no data see the leaves, their rounding goes with their size.
+            size = max(np.abs(theirs.leaves).max(), 1)
+            np.testing.assert_allclose(ours.leaves, theirs.leaves, atol=2e-3 * size)
             np.testing.assert_allclose(state.fit, expected.fit, atol=2e-4)
     return toys.forest(expected).trees
 

@@ -36,9 +36,9 @@ def fit_to(clock, competing=False):
     )
 
 
-def assert_waic_is_of(model, values, per_time=None):
+def assert_waic_is_of(model, values, per_time=None, atol=0):
     """`values` are per period, as the trace is."""
-    np.testing.assert_allclose(model.trace_["log_likelihood"], values.sum(-1), rtol=1e-5)
+    np.testing.assert_allclose(model.trace_["log_likelihood"], values.sum(-1), 1e-5, atol)
     values = values if per_time is None else per_time
     flat = values.reshape(-1, values.shape[-1])
     waic = -2 * (special.logsumexp(flat, 0, 1 / len(flat)) - flat.var(0, ddof=1)).sum()

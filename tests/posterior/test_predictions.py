@@ -38,7 +38,11 @@ def test_regions_match_walking_the_trees(regressor):
         )
         for name in ("forest", "rough")
     ]
-    expected = np.concatenate(walked, -1).transpose(1, 2, 0)
+    tables = [basis.table for basis in regressor._fit.candidate.terms["additive"].bases]
+    functions = np.hstack([table[codes] for table, codes in zip(tables, design.codes, strict=True)])
+    lines = np.concatenate([c.terms["additive"]["coefficients"] for c in regressor._fit.draws()[0]])
+    smooth = lines.astype(float) @ functions.astype(float).T
+    expected = np.concatenate([*walked, smooth[..., None]], -1).transpose(1, 2, 0)
     np.testing.assert_allclose(posterior.surface.coefficients(design), expected, atol=1e-12)
 
 

@@ -74,12 +74,14 @@ def test_planning_stays_on_the_chosen_device(monkeypatch):
     assert seen == [jax.devices()[2]]
 
 
+@pytest.mark.slow
 def test_lanes_that_do_not_fit_run_in_batches(monkeypatch):
     sizes, plan = [], scheduler.plan_batches
     monkeypatch.setattr(scheduler, "lanes_per_device", lambda *_: 1)
     monkeypatch.setattr(
         scheduler, "plan_batches", lambda *a: [sizes.append(len(w.lanes)) or w for w in plan(*a)]
     )
+    monkeypatch.setattr(placements, "Gpu", at_a_cpus_rates("gpu"))
     settings = {"kappa": [0.75, 1], "n_chains": 3, "n_warmup": 0, "n_draws": 3}
     batches = fitted(devices=jax.devices(), **settings)
     assert sizes == [4, 2]
@@ -88,6 +90,7 @@ def test_lanes_that_do_not_fit_run_in_batches(monkeypatch):
 
 @pytest.mark.slow
 def test_a_batch_that_runs_out_of_memory_is_halved_and_goes_on(monkeypatch):
+    monkeypatch.setattr(placements, "Gpu", at_a_cpus_rates("gpu"))
     sizes, advance = [], batch.Batch.advance
 
     def cramped(self):

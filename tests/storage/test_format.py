@@ -37,6 +37,11 @@ def curve(term, draws, codes, u):
     return draws["coefficients"] @ np.where(j, np.sqrt(2) * np.cos(j * np.pi * (u + 0.5) / 2), 1)
 
 
+def smooth(term, draws, codes, u):
+    rows = [basis["table"][code] for basis, code in zip(term["bases"], codes, strict=True)]
+    return draws["coefficients"] @ np.concatenate(rows).astype(float)
+
+
 def forest(term, draws, codes, u):
     basis, start, total = term["basis"], 0, np.zeros(len(draws["n_leaves"]))
     kernel = CubicSpline(np.linspace(0, 4, len(basis["table"])), basis["table"])
@@ -59,7 +64,7 @@ def test_a_reader_that_follows_the_page(tmp_path):
     axis, scale, kinds = (
         fit["target"]["axis"],
         fit["outcome"]["scale"],
-        {"forest term": forest, "curve term": curve},
+        {"forest term": forest, "curve term": curve, "smooth term": smooth},
     )
     for i in range(5):
         row, draws = X.iloc[i], candidate["chains"][1]["draws"][0]["terms"]

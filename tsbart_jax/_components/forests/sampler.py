@@ -77,8 +77,11 @@ class ForestSampler(Sampler[ForestState]):
 
     @property
     def carries_value(self) -> bool:
-        """Unless few trees have one eta. With two, each rescaling starts from fresh sums."""
-        return self.n_trees >= FEW_TREES or self.level_share is not None
+        """With two etas, each rescaling starts from fresh sums. One eta must take small steps.
+
+        A minor forest's eta does not: it often falls almost to zero, and rises again.
+        """
+        return self.level_share is not None or (self.n_trees >= FEW_TREES and self.starts_grown)
 
     @property
     def has_two_scales(self) -> bool:

@@ -81,7 +81,7 @@ def log_prior_below(prior: TreePrior, tree: Trees, window: Window) -> Float[Arra
 
     def of_node(node: Array) -> Float[Array, " cut"]:
         above, inside = ancestors(tree, node)
-        is_below, is_inside = pick((above, inside), tree.slots == window.slot)
+        is_below, is_inside = ((a & (tree.slots == window.slot)).any() for a in (above, inside))
         spent = above & jnp.where(inside, used_up[1], used_up[0])
         # What the node's other ancestors leave of the column, and then what each cut does.
         left = choices(

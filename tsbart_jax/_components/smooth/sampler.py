@@ -51,8 +51,8 @@ class SmoothSampler(Sampler[SmoothState]):
 
     @property
     def carries_value(self) -> bool:
-        """A sweep may not visit every block."""
-        return True
+        """With many blocks, recomputing it would cost more than the sweep's visits."""
+        return len(self.blocks.members) > MOST_VISITS
 
     @property
     def companion(self) -> str | None:
