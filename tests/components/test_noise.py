@@ -34,8 +34,10 @@ def test_every_result_follows_the_forest(tmp_path):
     widths = np.diff(model.predict_interval(X, noise=True))[:, 0]
     assert widths[X.smokes].mean() > 3 * widths[~X.smokes].mean()
     # In float32 a fit is off by about 1e-6 sd(y), which a row's log likelihood has over its own sd.
-    rounding = 1e-6 * Y.std() * np.linalg.norm(3.92 / widths)
-    assert_waic_is_of(model, model.log_likelihood(X, Y), atol=Z * rounding)
+    values = model.log_likelihood(X, Y)
+    inverse_sds = np.sqrt(2 * np.pi) * np.exp(values)  # or less
+    rounding = 1e-6 * Y.std() * np.linalg.norm(inverse_sds, axis=-1).max()
+    assert_waic_is_of(model, values, atol=Z * rounding)
     model.save(tmp_path / "model")
     longer = estimator(variance="forest", n_warmup=100, n_draws=35).fit(X, Y)
     same_draws(load(tmp_path / "model").sample_more(5), longer)

@@ -146,12 +146,8 @@ def only_whether_the_rules_fit(*arguments, right=slide.log_prior_below):
     return jnp.where(jnp.isfinite(right(*arguments)), 0, -jnp.inf)
 
 
-def without_handing_on(plan, merged_z, z, heirs_z, merged_noise, noise):
-    relaxation = plan.relaxation[0][None]
-    return (
-        merged_z + grow_prune.overshoot(relaxation[0], merged_z, merged_noise),
-        z + grow_prune.overshoot(relaxation, z, noise),
-    )
+def without_handing_on(plan, merged_z, z, heirs_z, right=grow_prune._relaxed):
+    return right(plan._replace(grows=jnp.asarray(False)), merged_z, z, merged_z)
 
 
 def the_largest_tree(forest, *_):

@@ -99,13 +99,12 @@ class Plan(NamedTuple):
 
     cell_slots: Index
     n_used: Int[Array, ""]
-    source: Int[Array, ""]
     pair: Bool[Array, " slot"]
     old: Float[Array, "slot rank"]  # the points about which the larger tree's leaves are expanded
     centre: Float[Array, " rank"]  # and that for the merged leaf
     first_factor: Int[Array, ""]  # the row of the first candidate's, among all the factors
     pull: Float[Array, "candidate rank"]  # the part of each gradient that is not a residual sum
-    noise: Float[Array, " slot_rank"]
+    noise: Float[Array, "candidate rank"]  # whose variance is 1 less the relaxation's square
     threshold: Float[Array, ""]  # the larger tree wins if `_log_evidence_gain` is above this
     grows: Bool[Array, ""]
     heir: Int[Array, ""]
@@ -150,20 +149,23 @@ def grow_or_prune(
     threshold = jnp.where(move.grows, log_uniform, -log_uniform) - known
     has_no_z = jnp.pad(pair & ~move.holding(at.heir) & move.grows[:, None], ((0, 0), (1, 0)))
     assert precisions.relaxation is not None
+    relaxation = jnp.where(has_no_z[..., None], 0, precisions.relaxation[:, None])
+    noise = stream.branch(1).normal((n_trees, n_slots * rank)).reshape(old.shape)
+    # A merged pair needs only one leaf's noise, and takes that of the slot it keeps.
+    noise = jnp.concatenate([_at(noise, move.source[:, None]), noise], 1)
     plans = Plan(
         cell_slots=cell_slots,
         n_used=n_used,
-        source=move.source,
         pair=pair,
         old=old,
         centre=at.centre,
         first_factor=factors.start,
         pull=jnp.concatenate([merged_pull[:, None], -precisions.prior[:, None] * old], 1),
-        noise=stream.branch(1).normal((n_trees, n_slots * rank)),
+        noise=jnp.sqrt(1 - relaxation**2) * noise,
         threshold=jnp.where(move.grows | move.prunes, threshold, -jnp.inf),
         grows=move.grows,
         heir=at.heir,
-        relaxation=jnp.where(has_no_z[..., None], 0, precisions.relaxation[:, None]),
+        relaxation=relaxation,
     )
     finish = functools.partial(_finish, cells, move, candidate_grams, plans)
     if rank <= cells.most_fused_rank:
@@ -226,17 +228,13 @@ def _visit(
     plan: Plan,
 ) -> Visited:
     """Sum the residual by leaf, accept or reject, draw the leaves, and subtract their change."""
-    n_slots, noise = len(plan.old), plan.noise.reshape(plan.old.shape)
+    n_slots = len(plan.old)
     whiten = lax.dynamic_slice_in_dim(factors, plan.first_factor, n_slots + 1)
     sums = precisions.noise * cells.leaf_sums(residual, plan.cell_slots, n_slots, plan.n_used)
     merged_sums = jnp.where(plan.pair[:, None], sums, 0).sum(0)
     z = times(whiten, jnp.concatenate([merged_sums[None], sums]) + plan.pull)
     keeps_larger = _log_evidence_gain(plan, sums, z) > plan.threshold
-    # A merged pair needs only one leaf's noise, and takes that of the slot it keeps.
-    merged_noise = lax.dynamic_slice_in_dim(noise, plan.source, 1)
-    merged, by_slot = _relaxed(
-        plan, z[0], z[1:], z.at[1 + plan.heir].get(mode="clip"), merged_noise[0], noise
-    )
+    merged, by_slot = _relaxed(plan, z[0], z[1:], z.at[1 + plan.heir].get(mode="clip"))
     steps = transpose_times(whiten, jnp.concatenate([merged[None], by_slot]))
     return _apply(cells, weight, residual, plan, keeps_larger, steps[0], steps[1:])
 
@@ -246,21 +244,14 @@ def _relaxed(
     merged_z: Float[Array, " rank"],
     z: Float[Array, "slot rank"],
     heirs_z: Float[Array, " rank"],
-    merged_noise: Float[Array, " rank"],
-    noise: Float[Array, "slot rank"],
 ) -> tuple[Float[Array, " rank"], Float[Array, "slot rank"]]:
     """The steps of the merged leaf and of the slots, in standard units."""
     handed_on = jnp.where(plan.grows, merged_z, heirs_z)
     before = jnp.where(plan.pair[:, None] & plan.grows, handed_on[None], z)
     return (
-        merged_z + overshoot(plan.relaxation[0], handed_on, merged_noise),
-        z + overshoot(plan.relaxation[1:], before, noise),
+        merged_z + plan.relaxation[0] * handed_on + plan.noise[0],
+        z + plan.relaxation[1:] * before + plan.noise[1:],
     )
-
-
-def overshoot(relaxation: Array, z: Array, noise: Array) -> Array:
-    """A standard normal, if z is one, whose correlation with z is the relaxation."""
-    return relaxation * z + jnp.sqrt(1 - relaxation**2) * noise
 
 
 def _apply(
@@ -285,25 +276,24 @@ def _fuse(
     merged = jnp.repeat(whiten[:, :1], plans.old.shape[1], 1)
     slope = (plans.centre[:, None] - plans.old)[:, :, None]
     maps = precisions.noise * jnp.concatenate([whiten[:, 1:], merged, slope], 2)
-    merged_noise = _at(plans.noise.reshape(plans.old.shape), plans.source[:, None])[:, 0]
-    return plans._replace(fused=(whiten, maps, times(whiten, plans.pull), merged_noise))
+    return plans._replace(fused=(whiten, maps, times(whiten, plans.pull)))
 
 
 def _fused_visit(cells: Accelerator, weight: Values, residual: Values, plan: Plan) -> Visited:
     """`_visit` in few kernels, for an accelerator. What is linear in the sums is one reduction."""
-    (n_slots, rank), (whiten, maps, pull, merged_noise) = plan.old.shape, plan.fused
-    sums = cells.by_piece(residual, plan.cell_slots, jnp.arange(n_slots, dtype=jnp.int32))
+    (n_slots, rank), (whiten, maps, pull) = plan.old.shape, plan.fused
+    slots = jnp.arange(n_slots, dtype=jnp.int32)
+    sums = cells.by_piece(residual, plan.cell_slots, slots)
     by_piece = written_out(maps[:, None], cells.at_pieces(cells.basis)) * sums[..., None]
     mapped = cells.across_shards(by_piece.sum(1)) + jnp.pad(pull[1:], ((0, 0), (0, rank + 1)))
     terms = jnp.where(jnp.arange(2 * rank + 1)[None] < rank, mapped**2 / 2, mapped)
-    of_heir = jnp.where(jnp.arange(n_slots)[:, None] == plan.heir, mapped, 0)
+    z = mapped[:, :rank]
+    terms = jnp.concatenate([terms, jnp.where(slots[:, None] == plan.heir, z, 0)], 1)
     # Without the barrier, XLA sums each slice of this apart.
-    both = jnp.stack([jnp.where(plan.pair[:, None], terms, 0), of_heir])
-    paired, heirs = lax.optimization_barrier(both.sum(1))
-    merged_z = paired[rank:-1] + pull[0]
-    gain = sum(paired[k] - merged_z[k] ** 2 / 2 for k in range(rank)) - paired[-1]
-    noise = plan.noise.reshape(n_slots, rank)
-    merged, by_slot = _relaxed(plan, merged_z, mapped[:, :rank], heirs[:rank], merged_noise, noise)
+    paired = lax.optimization_barrier(jnp.where(plan.pair[:, None], terms, 0).sum(0))
+    merged_z, heirs_z = paired[rank : 2 * rank] + pull[0], paired[-rank:]
+    gain = sum(paired[k] - merged_z[k] ** 2 / 2 for k in range(rank)) - paired[2 * rank]
+    merged, by_slot = _relaxed(plan, merged_z, z, heirs_z)
     merged_step, steps = (
         written_out(whiten[0].T, merged),
         written_out(whiten[1:].swapaxes(1, 2), by_slot),

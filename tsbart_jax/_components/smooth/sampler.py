@@ -275,8 +275,8 @@ class SmoothSampler(Sampler[SmoothState]):
         """As `slack` describes, with one block at a time."""
         stream, state, forest = next(streams), states[name], samplers[MAIN]
         n_shared, n_blocks = len(self.cosines), len(state["sds"])
-        number = lax.rem(stream.sweep // forests.RESCALE_EVERY, jnp.int32(n_blocks))
-        number = number if n_blocks > 1 else 0
+        turn = stream.sweep // forests.RESCALE_EVERY
+        number = lax.rem(turn, jnp.int32(n_blocks)) if n_blocks > 1 else 0
         curve = of_curve = jnp.zeros(0, jnp.float32)
         if n_shared:
             curve = states[SAMPLED]["coefficients"][:n_shared]
