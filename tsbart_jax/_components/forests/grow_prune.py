@@ -272,32 +272,42 @@ def _apply(
 def _fuse(
     plans: Plan, whiten: Float[Array, "tree candidate rank rank"], precisions: Precisions
 ) -> Plan:
-    """Stack all that multiplies a slot's sums: its factor, the merged leaf's, and the slope."""
-    merged = jnp.repeat(whiten[:, :1], plans.old.shape[1], 1)
+    """Stack all that multiplies a slot's sums, and write `_relaxed` as the linear map that it is.
+
+    The maps give the slot's z, and its parts of the merged leaf's z and step and of the slope.
+    """
+    n_slots, pull = plans.old.shape[1], times(whiten, plans.pull)
+    merged = jnp.repeat(whiten[:, :1], n_slots, 1)
+    of_merged, of_slots = plans.relaxation[:, :1], plans.relaxation[:, 1:]
+    grows, is_heir = plans.grows[:, None, None], jnp.arange(n_slots)[None] == plans.heir[:, None]
+    own, from_heir = 1 + grows * of_merged, (is_heir[..., None] & ~grows) * of_merged
+    step = own[..., None] * merged + from_heir[..., None] * whiten[:, 1:]
     slope = (plans.centre[:, None] - plans.old)[:, :, None]
-    maps = precisions.noise * jnp.concatenate([whiten[:, 1:], merged, slope], 2)
-    return plans._replace(fused=(whiten, maps, times(whiten, plans.pull)))
+    maps = precisions.noise * jnp.concatenate([whiten[:, 1:], merged, step, slope], 2)
+    rest = (own * pull[:, :1]).sum(1) + (from_heir * pull[:, 1:]).sum(1) + plans.noise[:, 0]
+    from_merged = (plans.pair[..., None] & grows) * of_slots
+    return plans._replace(fused=(whiten, maps, pull, rest, 1 + of_slots - from_merged, from_merged))
 
 
 def _fused_visit(cells: Accelerator, weight: Values, residual: Values, plan: Plan) -> Visited:
     """`_visit` in few kernels, for an accelerator. What is linear in the sums is one reduction."""
-    (n_slots, rank), (whiten, maps, pull) = plan.old.shape, plan.fused
-    slots = jnp.arange(n_slots, dtype=jnp.int32)
-    sums = cells.by_piece(residual, plan.cell_slots, slots)
+    (n_slots, rank), (whiten, maps, pull, rest, own, from_merged) = plan.old.shape, plan.fused
+    sums = cells.by_piece(residual, plan.cell_slots, jnp.arange(n_slots, dtype=jnp.int32))
     by_piece = written_out(maps[:, None], cells.at_pieces(cells.basis)) * sums[..., None]
-    mapped = cells.across_shards(by_piece.sum(1)) + jnp.pad(pull[1:], ((0, 0), (0, rank + 1)))
-    terms = jnp.where(jnp.arange(2 * rank + 1)[None] < rank, mapped**2 / 2, mapped)
-    z = mapped[:, :rank]
-    terms = jnp.concatenate([terms, jnp.where(slots[:, None] == plan.heir, z, 0)], 1)
+    mapped = cells.across_shards(by_piece.sum(1)) + jnp.pad(pull[1:], ((0, 0), (0, 2 * rank + 1)))
+    terms = jnp.where(jnp.arange(3 * rank + 1)[None] < rank, mapped**2 / 2, mapped)
     # Without the barrier, XLA sums each slice of this apart.
     paired = lax.optimization_barrier(jnp.where(plan.pair[:, None], terms, 0).sum(0))
-    merged_z, heirs_z = paired[rank : 2 * rank] + pull[0], paired[-rank:]
-    gain = sum(paired[k] - merged_z[k] ** 2 / 2 for k in range(rank)) - paired[2 * rank]
-    merged, by_slot = _relaxed(plan, merged_z, z, heirs_z)
-    merged_step, steps = (
-        written_out(whiten[0].T, merged),
-        written_out(whiten[1:].swapaxes(1, 2), by_slot),
-    )
+    merged_z = [paired[rank + k] + pull[0, k] for k in range(rank)]
+    gain = sum(paired[k] - merged_z[k] ** 2 / 2 for k in range(rank)) - paired[-1]
+    # Coefficient by coefficient, or XLA would make a kernel for each of these two.
+    merged = [paired[2 * rank + k] + rest[k] for k in range(rank)]
+    by_slot = [
+        own[:, k] * mapped[:, k] + from_merged[:, k] * merged_z[k] + plan.noise[1:, k]
+        for k in range(rank)
+    ]
+    merged_step = functools.reduce(jnp.add, [whiten[0, k] * merged[k] for k in range(rank)])
+    steps = functools.reduce(jnp.add, [whiten[1:, k] * by_slot[k][:, None] for k in range(rank)])
     return _apply(cells, weight, residual, plan, gain > plan.threshold, merged_step, steps)
 
 
