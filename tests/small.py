@@ -3,7 +3,7 @@
 import numpyro.infer
 
 from tsbart_jax import datasets
-from tsbart_jax._fitting import run
+from tsbart_jax._fitting import run, until
 
 
 def shrink(patch=setattr):
@@ -18,6 +18,10 @@ def shrink(patch=setattr):
     def small_mcmc(kernel, **settings):
         return mcmc(kernel, **settings | {"num_warmup": 5, "num_samples": 5})
 
+    def soon_over(settings, adopt, fit, ess, seconds, *rest, go_on=until.sample_until):
+        return go_on(settings, adopt, fit, ess, 1, *rest)
+
     patch(run, "fit_model", small_fit)
+    patch(until, "sample_until", soon_over)
     patch(datasets, "make_stillbirth_cohort", lambda n=None, **seed: cohort(20_000, **seed))
     patch(numpyro.infer, "MCMC", small_mcmc)

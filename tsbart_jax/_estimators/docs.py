@@ -187,7 +187,8 @@ attributes
     trace_ : dict of ndarray of shape (chain, draw)
         The scales, the log likelihood, the leaves per tree and the acceptance.
     feature_importances_ : ndarray of shape (column,)
-        Each column's share of the splits, which mostly reflects the prior. See `importance`.
+        Each column's share of the splits, which mostly reflects the prior and misses the smooth
+        term's lines. See `importance`.
     warp_ : str
         The axis that was used.
     sampler_ : str
