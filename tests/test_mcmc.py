@@ -10,7 +10,8 @@ from tsbart_jax import Prior, mcmc
 X = covariates()
 
 
-@pytest.mark.parametrize("kind", ["regressor", pytest.param("survival", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["regressor", "survival"])
 def test_init_and_step_under_jit_vmap_and_scan_give_the_estimators_posterior(kind):
     def chain(key, model):
         def one(state, key):

@@ -84,13 +84,14 @@ def p_values(sampler, moves, hardware="cpu"):
     ("sampler", "moves"),
     [
         ("gaussian", "grow_prune"),
-        pytest.param("surrogate", "grow_prune", marks=pytest.mark.slow),
-        pytest.param("gaussian", "all", marks=pytest.mark.slow),
-        pytest.param("latent", "grow_prune", marks=pytest.mark.slow),
-        pytest.param("surrogate", "all", marks=pytest.mark.slow),
+        ("surrogate", "grow_prune"),
+        ("gaussian", "all"),
+        ("latent", "grow_prune"),
+        ("surrogate", "all"),
     ],
 )
-@pytest.mark.parametrize("hardware", ["native", pytest.param("cpu", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("hardware", ["native", "cpu"])
+@pytest.mark.slow
 def test_visits_match_the_exact_posterior(sampler, moves, hardware):
     assert min(p_values(sampler, moves, hardware)) > reference.ALPHA
 

@@ -31,7 +31,8 @@ def p_values(moves):
     ]
 
 
-@pytest.mark.parametrize("moves", ["grow_prune", pytest.param("all", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("moves", ["grow_prune", "all"])
 def test_the_chain_gives_the_prior(moves):
     assert min(p_values(moves)) > reference.ALPHA
 

@@ -100,7 +100,7 @@ def test_incidences_and_survival_sum_to_one_in_every_draw(clock, given):
     np.testing.assert_allclose(model.predict_incidence(X, "death").mean, np.cumsum(steps, 1))
 
 
-@pytest.mark.parametrize("tied", [False, True])
+@pytest.mark.parametrize("tied", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_mean_incidence_follows_aalen_johansen(tied):
     rng, n = np.random.default_rng(0), 6000
     waits = np.array([rng.exponential(9, n), rng.weibull(0.7, n) * 5, 6 * rng.weibull(3, n)])

@@ -162,7 +162,7 @@ def test_probit_samplers_on_devices(sampler, placed):
         pytest.param("regressor", {"moves": "all"}, marks=pytest.mark.slow),
         pytest.param("regressor", {"rounded_to": 1}, marks=pytest.mark.slow),
         ("regressor", {"variance": "smooth", "errors": "student", "treatment": "smokes"}),
-        ("classifier", {"sampler": "latent"}),
+        pytest.param("classifier", {"sampler": "latent"}, marks=pytest.mark.slow),
         ("survival", {"sampler": "surrogate"}),
     ],
 )

@@ -82,7 +82,7 @@ def test_pickled_results_open(pickled):
     assert 0 < pickled["steps"][0](3.0) < 1
 
 
-@pytest.mark.parametrize("name", ["regression", "survival"])
+@pytest.mark.parametrize("name", ["regression", pytest.param("survival", marks=pytest.mark.slow)])
 def test_the_samplers_pickled_model_and_state_go_on(name, pickled, expected):
     model, state = pickled[name]
     np.testing.assert_allclose(jax.jit(mcmc.fitted)(state, model), expected[name], atol=ROUNDING)

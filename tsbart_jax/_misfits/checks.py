@@ -6,7 +6,7 @@ from tsbart_jax._components.groups.column import groupings
 from tsbart_jax._data.findings import Flag
 from tsbart_jax._misfits.mean import biased_curve, missed_mean
 from tsbart_jax._misfits.persistence import FEWEST_KNOTS, persistent_noise
-from tsbart_jax._misfits.residuals import MOST_TESTED, SLIGHT, last_draws
+from tsbart_jax._misfits.residuals import MOST_TESTED, SLIGHT, Residuals, last_draws
 from tsbart_jax._misfits.reused_labels import split_groups
 from tsbart_jax._misfits.uneven import uneven_along_target, uneven_in_covariates
 from tsbart_jax._misfits.wild import wild_values
@@ -25,26 +25,33 @@ def of_counts(fit: Fitted) -> list[str]:
 
 
 def of_response(fit: Fitted, name: Name) -> list[str]:
-    """Warnings for a continuous response of this name."""
+    """Warnings for a continuous response of this name, with any of dependence first."""
     if fit.flagged(Flag.ODD_WEIGHTS):
         return []
     chains = last_draws(fit, fit.candidate)
+    wild = None if _has_no_noise(fit) else wild_values(fit, chains, name)
+    far = fit.flagged(Flag.FAR_RESPONSES) and fit.settings.get("errors") != "student"
+    # A wild value pulls the fit towards it, so that its neighbours all miss on one side.
+    return of_dependence(fit, in_series=not (wild or far)) + _of_errors(fit, chains, name, wild)
+
+
+def _has_no_noise(fit: Fitted) -> bool:
+    return bool(np.median(fit.trace(False)["sigma"]) < SLIGHT)
+
+
+def _of_errors(fit: Fitted, chains: list[Residuals], name: Name, wild: str | None) -> list[str]:
     if missed := missed_mean(fit, chains, name):  # which explains any other misfit
         return [missed]
-    if np.median(fit.trace(False)["sigma"]) < SLIGHT:
+    if _has_no_noise(fit):
         return []
     if uneven := uneven_in_covariates(fit, chains):  # which would pass for wild values too
         return [] if fit.flagged(Flag.COUNTS) else [uneven]
-    found = (
-        wild_values(fit, chains, name),
-        uneven_along_target(fit, chains),
-        biased_curve(fit, chains, known_variance=False),
-    )
+    found = wild, uneven_along_target(fit, chains), biased_curve(fit, chains, known_variance=False)
     return [text for text in found if text]
 
 
-def of_dependence(fit: Fitted) -> list[str]:
-    """A warning of rows whose errors go together, for any outcome."""
+def of_dependence(fit: Fitted, in_series: bool = True) -> list[str]:
+    """A warning of rows whose errors go together, for any outcome: in groups, or in a series."""
     if not groupings(fit.schema) and len(fit.job.problems[0].knots) < FEWEST_KNOTS:
         return []
     if fit.flagged(Flag.ODD_WEIGHTS) or fit.flagged(Flag.REUSED_LABELS):  # which have had a warning
@@ -57,7 +64,7 @@ def of_dependence(fit: Fitted) -> list[str]:
             for mark in groupings(fit.schema)
         }
         codes = np.concatenate([s.bins.reshape(len(s.bins), -1)[:MOST_TESTED] for s in shards], 1)
-        found = split_groups(fit, chains, groups, codes) or persistent_noise(fit, chains, groups)
-        if found:
+        found = split_groups(fit, chains, groups, codes)
+        if found := found or (in_series and persistent_noise(fit, chains, groups)):
             return [found]
     return []

@@ -186,8 +186,8 @@ class Continuous(Standard[ContinuousSettings]):
         ]
 
     def misfits(self, fit: Fitted) -> list[str]:
-        """Skew, wild values, uneven noise, and a mean curve that misses."""
-        return super().misfits(fit) + checks.of_response(fit, self.scale.name)
+        """Dependence, skew, wild values, uneven noise, and a mean curve that misses."""
+        return checks.of_response(fit, self.scale.name)
 
     def check_stored(self) -> None:
         """Precisions are positive."""
