@@ -95,7 +95,7 @@ STEPS = {
 
 
 def p_values(steps, surrogate=False, hardware="cpu"):
-    cells = toys.ENGINES[hardware](np.uint8(PROFILES).T[:, None], toys.BASIS.swapaxes(1, 2), 2)
+    cells = toys.ENGINES[hardware](np.uint8(PROFILES).T[:, None], toys.BASIS.swapaxes(1, 2), 1)
     data = (WRONG_WEIGHT, WRONG_RESPONSE) if surrogate else (WEIGHT, RESPONSE)
     cells, prior, (weight, response), precisions = jax.device_put((cells, PRIOR, data, PRECISIONS))
     correction = Correction(error_of_the_wrong_likelihood, cells, jnp.int32(1), jnp.asarray(False))

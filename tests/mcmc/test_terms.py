@@ -145,6 +145,7 @@ def samplers(names):
     lines = replace(smooth_toy.sampler(packing, BINS), strips=Strips((3, 6), 1), cosines=shared)
     bands = {name: bands_of(name, names) for name in ("forest", "effect")}
     flat = replace(trees, cells=Cpu(BINS, np.ones((3, 1, 1), np.float32), 2), level_share=None)
+    of_subjects = Cpu(BINS, PHI / PHI[0, 0], 2) if "additive" in names else cells  # a level of 1
     every = {
         "additive": replace(lines, weights_change="reweighed" in names),
         "baseline": curve.CurveSampler(
@@ -154,7 +155,7 @@ def samplers(names):
         "effect": ScaledSampler(replace(trees, bands=bands["effect"]), ARM),
         "group": groups.TwoScaleGroups(cells, GROUP, present, partners, np.float32(0.7)),
         "subject": groups.CorrelatedGroups(
-            cells, GROUP, present, nested, SIZES, SIZES, share=SHARE
+            of_subjects, GROUP, present, nested, SIZES, SIZES, share=SHARE
         ),
         "site": groups.CorrelatedGroups(cells, OUTER[GROUP], present[:3], {}, SIZES, SIZES),
         "bounded": groups.CorrelatedGroups(

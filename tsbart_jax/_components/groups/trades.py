@@ -59,7 +59,10 @@ def with_smooth(
     whiten: Float[Array, "rank rank"],
     theirs: SmoothState,
 ) -> tuple[Curves, SmoothState]:
-    """What the groups lose, and the term's new state. It regresses their levels on its columns."""
+    """What the groups lose, and the term's new state. It regresses their levels on its columns.
+
+    The groups' first basis function must be 1, as `GroupBasis` makes it.
+    """
     of_level = whiten[:, 0]
     precision = (of_level**2).sum()
     departures = contract("gk,k->g", scores, of_level)[None] / precision
