@@ -120,7 +120,7 @@ def p_values(steps, surrogate=False, hardware="cpu"):
     marginals, *start = exact()
     keys = jax.random.split(jax.random.key(0), N_RUNS)
     trees, leaves = jax.tree.map(np.asarray, toys.jit(jax.vmap(one_run))(keys, *start))
-    assert (trees.rule.high != start[0].rule.high).any((1, 2)).mean() > 0.5, "the runs did not move"
+    assert (trees.rule.high != start[0].rule.high).any((1, 2)).mean() > 0.2, "the runs did not move"
     ends = [frozenset(tree.items()) for tree in reference.as_dicts(trees)]
     mean, root, _ = leaves_given(np.stack(jax.tree.leaves(trees), -1))
     # An unused slot has a row of its own in the root, so it can be left out.

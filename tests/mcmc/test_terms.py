@@ -513,9 +513,10 @@ def with_halved_squares(*arguments, right=horseshoe.given_coefficients):
     return right(*arguments[:4], arguments[4] / np.sqrt(2, dtype=np.float32), *arguments[5:])
 
 
-def without_their_prior(*arguments, right=slack.take_up):
-    left, _, fits = right(*arguments)
-    return left, None, fits
+def with_their_prior_reversed(*arguments, right=slack.take_up):
+    """On so small a problem, merely dropping it has too little effect to show."""
+    left, prior, fits = right(*arguments)
+    return left, prior._replace(slope=-3 * prior.slope, curvature=0 * prior.curvature), fits
 
 
 def with_the_offsets_too_narrow(self, stream, precisions, right=offsets.Offsets.shifts):
@@ -555,7 +556,7 @@ def without_curvature(*arguments, right=scale._quadratic):
         ("normal", "additive baseline", smooth.SmoothSampler, "_step", without_the_prior),
         ("normal", "additive", horseshoe, "given_coefficients", with_halved_squares),
         ("normal", "additive subject", trades, "with_smooth", without_the_groups_scores),
-        ("normal", "additive baseline forest native", slack, "take_up", without_their_prior),
+        ("normal", "additive baseline forest native", slack, "take_up", with_their_prior_reversed),
         ("normal", "forest native", offsets.Offsets, "shifts", with_the_offsets_too_narrow),
         ("normal", "forest adaptive rough native", tree_scales, "trade", with_a_flat_prior),
         ("counts", "additive", base.Correction, "accepts", too_leniently),

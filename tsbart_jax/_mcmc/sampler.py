@@ -99,8 +99,12 @@ class Sampler(eqx.Module, Generic[TermState]):
         values: dict[str, Values],
         given: Conditional,
     ) -> tuple[dict[str, Any], dict[str, Values]]:
-        """In place of that term's `interweave`: all the states and values. `name` is ours."""
+        """Rescale that term. Gives all the states and values, among which `name` is ours."""
         raise NotImplementedError
+
+    def draw_scales(self, streams: Streams, state: TermState) -> TermState:
+        """What is left of `interweave` once other terms have given way. It changes no value."""
+        return state
 
     @property
     def partners(self) -> list[str]:

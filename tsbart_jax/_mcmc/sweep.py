@@ -106,18 +106,23 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
 
 
 def _interweave(streams: Streams, state: State, model: Model, given: Conditional) -> State:
-    terms, values = dict(state.terms), dict(state.values)
-    helpers = {term.gives_way_to(model.terms): name for name, term in model.terms.items()}
-    for name, term in sorted(model.terms.items()):
-        if helper := helpers.get(name):
-            give_way = model.terms[helper].give_way
-            terms, new = give_way(streams, helper, model.terms, terms, values, given)
+    terms, values, samplers = dict(state.terms), dict(state.values), sorted(model.terms.items())
+    for name, term in samplers:
+        helpers = [key for key, other in samplers if other.gives_way_to(model.terms) == name]
+        for key in helpers:
+            terms, new = model.terms[key].give_way(streams, key, model.terms, terms, values, given)
+            given, values = _after(given, values, new), new
+        if helpers:
+            terms[name] = term.draw_scales(streams, terms[name])
         else:
             terms[name], value = term.interweave(streams, terms[name], given, values[name])
-            new = values | {name: value}
-        change = sum(new[key] - values[key] for key in sorted(new) if new[key] is not values[key])
-        given, values = given._replace(residual=given.residual - given.weight * change), new
+            given, values = _after(given, values, values | {name: value}), values | {name: value}
     return State(terms, values, state.working)
+
+
+def _after(given: Conditional, old: dict[str, Values], new: dict[str, Values]) -> Conditional:
+    change = sum(new[key] - old[key] for key in sorted(new) if new[key] is not old[key])
+    return given._replace(residual=given.residual - given.weight * change)
 
 
 def _trade(streams: Streams, state: State, model: Model) -> State:

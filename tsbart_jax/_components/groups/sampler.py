@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from tsbart_jax._components.forests import sampler as forests
+from tsbart_jax._components.forests.term import MAIN
 from tsbart_jax._components.groups import covariance, trades
 from tsbart_jax._components.groups.covariance import Square
 from tsbart_jax._components.groups.trades import Curves
@@ -112,6 +114,52 @@ class Groups(Sampler[GroupState]):
             )
             theirs = theirs | {"curves": theirs["curves"] + gained}
         return state | {"curves": state["curves"] - lost}, theirs
+
+    def gives_way_to(self, samplers: dict[str, Any]) -> str | None:
+        """The main forest, which can explain the groups' levels by their covariates."""
+        return MAIN if MAIN in self.partner_terms and samplers[MAIN].has_two_scales else None
+
+    def give_way(
+        self,
+        streams: Streams,
+        name: str,
+        samplers: dict[str, Any],
+        states: dict[str, Any],
+        values: dict[str, Values],
+        given: Conditional,
+    ) -> tuple[dict[str, Any], dict[str, Values]]:
+        """Each group's level falls by as much as rescaling adds to the forest's level there."""
+        stream, state, basis = next(streams), states[name], self.cells.basis[:, :1]
+
+        def take_up(parts: forests.Parts) -> tuple[forests.Parts, scale.Quadratic, Any]:
+            totals = state["gram"][:, 0, 0]
+            sums = self._sums(given.weight * parts[0], basis)[:, 0]
+            levels = self.present * sums / jnp.where(totals > 0, totals, 1)
+            mean, whiten = levels.sum() / (self.present.sum() + 1), self.whiten(state)
+            apart, is_level = self.present * (levels - mean), jnp.float32([1, 0])
+            pull = contract("g,gk->k", apart, self.scores(state))
+            slope = (whiten[:, 0] * (pull + mean * times(whiten, state["mean"]))).sum()
+            curvature = (whiten[:, 0] ** 2).sum() * ((apart**2).sum() + mean**2)
+            taken = jnp.where(given.weight > 0, self._gather(levels[:, None], basis), 0)
+            prior = scale.Quadratic(slope * is_level, curvature * jnp.diag(is_level))
+            return parts.at[0].add(-taken), prior, (levels, mean, taken)
+
+        def draw(before: tuple[Any, ...]) -> tuple[Any, ...]:
+            ratios, value, how = samplers[MAIN].draw_ratios(
+                stream, states[MAIN], given, values[MAIN], take_up
+            )
+            ours = [old + (1 - ratios[0]) * part for old, part in zip(before[2], how, strict=True)]
+            return ratios, value, ours
+
+        ours = [state["curves"][:, 0], state["mean"][0], values[name]]
+        before = jnp.ones(2, jnp.float32), values[MAIN], ours
+        ratios, value, ours = stream.now_and_then(forests.RESCALE_EVERY, draw, before)
+        moved = {
+            "curves": state["curves"].at[:, 0].set(ours[0]),
+            "mean": state["mean"].at[0].set(ours[1]),
+        }
+        states = states | {MAIN: states[MAIN].rescaled(ratios), name: state | moved}
+        return states, values | {MAIN: value, name: ours[2]}
 
     def reweigh(self, state: GroupState, weight: Values) -> GroupState:
         """The Gram matrices, a row at a time to bound the memory."""

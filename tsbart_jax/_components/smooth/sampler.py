@@ -304,7 +304,7 @@ class SmoothSampler(Sampler[SmoothState]):
         before = jnp.ones(2, jnp.float32), values[MAIN], old, values[name]
         ratios, value, new, own = stream.now_and_then(forests.RESCALE_EVERY, draw, before)
         states = states | {
-            MAIN: forest.draw_scales(streams, states[MAIN].rescaled(ratios)),
+            MAIN: states[MAIN].rescaled(ratios),
             name: state | {"coefficients": state["coefficients"].at[number].set(new[n_shared:])},
         }
         values = values | {MAIN: value, name: own}
