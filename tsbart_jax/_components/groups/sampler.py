@@ -283,7 +283,7 @@ class TwoScaleGroups(Groups):
         scales = scale.level_and_shape_given_squares(
             uniforms[:2, 4:], ratios * state["scale"], one, self.present.sum() + 1, squares
         )
-        value = ratios[0] * parts[0] + ratios[1] * parts[1]
+        value = ratios[0] * stacked[0] + ratios[1] * stacked[1]
         return state | {"curves": curves, "mean": mean, "scale": scales}, value
 
     def record(self, state: GroupState) -> Any:
