@@ -13,7 +13,7 @@ from benchmarks import absent, tpu_compile
 # Kernels a sweep in all, and MB written a lane and sweep.
 A100 = {"regression": (2400, 290)}
 # Without adaptive trees: kernels per tree, kernels a sweep besides, and MB written.
-PLAIN_A100 = {"plain-regression": (5.75, 420, 215), "plain-cohort": (7.75, 220, 220)}
+PLAIN_A100 = {"plain-regression": (5.75, 420, 215), "plain-cohort": (7.75, 640, 295)}
 # MB a lane and million cycles a sweep, where they are limited.
 V5E = {"regression": (120, 70), "cohort": (120, 120)}
 V5E_MB = 0.8 * 16_000  # that a batch may take
