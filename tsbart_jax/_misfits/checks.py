@@ -65,6 +65,8 @@ def of_dependence(fit: Fitted, in_series: bool = True) -> list[str]:
         }
         codes = np.concatenate([s.bins.reshape(len(s.bins), -1)[:MOST_TESTED] for s in shards], 1)
         found = split_groups(fit, chains, groups, codes)
-        if found := found or (in_series and persistent_noise(fit, chains, groups)):
+        if in_series and not found:
+            found = persistent_noise(fit, chains, groups)
+        if found:
             return [found]
     return []
