@@ -15,7 +15,7 @@ A100 = {"regression": (2400, 290)}
 # Without adaptive trees: kernels per tree, kernels a sweep besides, and MB written.
 PLAIN_A100 = {"plain-regression": (5.75, 420, 215), "plain-cohort": (7.75, 640, 295)}
 # MB a lane and million cycles a sweep, where they are limited.
-V5E = {"regression": (120, 70), "cohort": (120, 120)}
+V5E = {"regression": (120, 100), "cohort": (120, 175)}
 V5E_MB = 0.8 * 16_000  # that a batch may take
 
 
