@@ -45,6 +45,7 @@ def test_alone_it_is_the_regressor(term):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_arviz_replays_the_model_with_each_draws_term(term, capsys):
     def model():
         term.observe("y", dist.Normal(0, numpyro.sample("sigma", dist.HalfNormal(1))))

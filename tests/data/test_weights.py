@@ -26,7 +26,7 @@ def test_weights_that_are_hardly_counts_say_how_to_rescale(kind, weight, message
         (1, 0),
         pytest.param(1e6, 0, marks=pytest.mark.slow),
         pytest.param(2500, 0.4, marks=pytest.mark.slow),
-        (1e6, 0.4),
+        pytest.param(1e6, 0.4, marks=pytest.mark.slow),
     ],
 )
 def test_tiny_noise_and_huge_weights_give_sane_predictions(weight, noise):

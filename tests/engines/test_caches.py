@@ -83,6 +83,7 @@ def test_updates_of_eta_do_not_compound_a_small_forests_rounding():
     np.testing.assert_allclose(states.fit, toys.BASIS[:, 0] @ chosen.swapaxes(1, 2), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_layouts_and_reductions_give_the_same_sweeps(monkeypatch):
     results = []
     monkeypatch.setattr(

@@ -98,6 +98,7 @@ def test_a_weight_is_that_many_rows_under_latents(delayed):
     assert not (weighted % 1).any()
 
 
+@pytest.mark.slow
 def test_a_case_control_sample_keeps_the_events_of_every_cause():
     rng = np.random.default_rng(0)
     cause = rng.choice(3, 400_000, p=[0.97, 0.01, 0.02])

@@ -132,6 +132,7 @@ def test_large_predictions_run_on_the_device_and_agree(model, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The noise changes")  # after six sweeps
+@pytest.mark.slow
 def test_row_shards_match_one_device():
     settings = {"n_warmup": 0, "n_draws": 4}
     apart, whole = (
@@ -161,7 +162,11 @@ def test_probit_samplers_on_devices(sampler, placed):
     [
         pytest.param("regressor", {"moves": "all"}, marks=pytest.mark.slow),
         pytest.param("regressor", {"rounded_to": 1}, marks=pytest.mark.slow),
-        ("regressor", {"variance": "smooth", "errors": "student", "treatment": "smokes"}),
+        pytest.param(
+            "regressor",
+            {"variance": "smooth", "errors": "student", "treatment": "smokes"},
+            marks=pytest.mark.slow,
+        ),
         pytest.param("classifier", {"sampler": "latent"}, marks=pytest.mark.slow),
         ("survival", {"sampler": "surrogate"}),
     ],
