@@ -18,7 +18,7 @@ from tests.statistics import same_frequencies
 from tsbart_jax._components.baseline import sampler as curve
 from tsbart_jax._components.forests import offsets, sparsity, tree_scales
 from tsbart_jax._components.forests import sampler as forest
-from tsbart_jax._components.forests.component import MAIN_BANDS, ROUGH_BANDS
+from tsbart_jax._components.forests.component import MAIN_BANDS, MOST_SHAPE, ROUGH_BANDS
 from tsbart_jax._components.groups import covariance, trades
 from tsbart_jax._components.groups import sampler as groups
 from tsbart_jax._components.groups.term import draw_roots
@@ -65,6 +65,11 @@ def bands_of(name, names):
         return ()
     of_forest = ROUGH_BANDS[:2] if "rough" in names else MAIN_BANDS
     return {"forest": of_forest, "effect": EFFECT_BANDS, "variance": ()}[name]
+
+
+def most_shape(name, names):
+    """Of the ratio of this forest's two scales."""
+    return MOST_SHAPE if name == "forest" and "adaptive" in names else 1.0
 
 
 def spiked_cdf(scales):
@@ -151,7 +156,12 @@ def samplers(names):
         "baseline": curve.CurveSampler(
             Strips((3, 6), 1), basis, rotation.T @ basis, rotation, *settings
         ),
-        "forest": replace(trees, sparse="sparse" in names, bands=bands["forest"]),
+        "forest": replace(
+            trees,
+            sparse="sparse" in names,
+            bands=bands["forest"],
+            most_shape=most_shape("forest", names),
+        ),
         "effect": ScaledSampler(replace(trees, bands=bands["effect"]), ARM),
         "group": groups.TwoScaleGroups(cells, GROUP, present, partners, np.float32(0.7)),
         "subject": groups.CorrelatedGroups(
@@ -195,7 +205,7 @@ def from_prior(names, rng):
 
         trees, eta = (
             toys.jit(jax.vmap(jax.vmap(one, (0, None))))(keys, np.float32(weights)),
-            TAU0 * scales(),
+            TAU0 * scales() * [1, most_shape(name, names)],
         )
         eta, by_tree = NOISE_TAU0 * cauchy() if name == "variance" else eta, None
         sds = eta.reshape(N_RUNS, 1, 1, -1) / np.sqrt(N_TREES)
@@ -382,7 +392,7 @@ def p_values(kind, names):
         if name == "variance":
             uniform[name] = np.arctan(eta[:, 0] / NOISE_TAU0) / np.arctan(MOST)
         else:
-            uniform[name] = spiked_cdf(eta / TAU0)
+            uniform[name] = spiked_cdf(eta / TAU0 / [1, most_shape(name, names)])
         if current.columns:
             for part in ("weights", "concentration"):
                 found[part] = stats.ks_2samp(

@@ -29,21 +29,17 @@ def of_response(fit: Fitted, name: Name) -> list[str]:
     if fit.flagged(Flag.ODD_WEIGHTS):
         return []
     chains = last_draws(fit, fit.candidate)
-    wild = None if _has_no_noise(fit) else wild_values(fit, chains, name)
+    has_noise = bool(np.median(fit.trace(False)["sigma"]) >= SLIGHT)
+    wild = wild_values(fit, chains, name) if has_noise else None
     far = fit.flagged(Flag.FAR_RESPONSES) and fit.settings.get("errors") != "student"
     # A wild value pulls the fit towards it, so that its neighbours all miss on one side.
-    return of_dependence(fit, in_series=not (wild or far)) + _of_errors(fit, chains, name, wild)
+    found = of_dependence(fit, in_series=not (wild or far))
+    if missed := missed_mean(fit, chains, name):  # which explains any other misfit of the errors
+        return [*found, missed]
+    return found + _of_errors(fit, chains, wild) if has_noise else found
 
 
-def _has_no_noise(fit: Fitted) -> bool:
-    return bool(np.median(fit.trace(False)["sigma"]) < SLIGHT)
-
-
-def _of_errors(fit: Fitted, chains: list[Residuals], name: Name, wild: str | None) -> list[str]:
-    if missed := missed_mean(fit, chains, name):  # which explains any other misfit
-        return [missed]
-    if _has_no_noise(fit):
-        return []
+def _of_errors(fit: Fitted, chains: list[Residuals], wild: str | None) -> list[str]:
     if uneven := uneven_in_covariates(fit, chains):  # which would pass for wild values too
         return [] if fit.flagged(Flag.COUNTS) else [uneven]
     found = wild, uneven_along_target(fit, chains), biased_curve(fit, chains, known_variance=False)

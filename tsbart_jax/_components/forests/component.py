@@ -33,7 +33,9 @@ MAIN_BANDS, ROUGH_BANDS = (1,), (0, 1, 3, 6)
 # Beside the smooth term, the main forest's trees have scales up to this. With no such bound, a well
 # mixed chain gives a few trees huge leaves that fit single odd rows.
 MAIN_WIDEST = 8.0
-ROUGH_WIDEST = WIDEST_TREE
+# The smooth term takes up lines that would have been in the trees' levels, whose scale then falls.
+# So beside it the shape's scale may be this many times the level's, and otherwise only as large.
+MOST_SHAPE = 3.0
 MANY_ROWS = 5000  # from here on, trees get 16 slots by default, not 8
 
 
@@ -82,6 +84,7 @@ class TreeSums(Component[ForestSettings]):
             sparse=bool(prior.sparse and tree_prior.n_usable > 1),
             bands=MAIN_BANDS if adaptive else (),
             widest=MAIN_WIDEST if has_smooth_term(prior) else WIDEST_TREE,
+            most_shape=MOST_SHAPE if has_smooth_term(prior) else 1.0,
         )
         return {MAIN: main, ROUGH: _rough_forest(main, plan)} if adaptive else {MAIN: main}
 
@@ -147,5 +150,5 @@ def _rough_forest(main: ForestTerm, plan: Blueprint) -> ForestTerm:
         n_trees=-(-main.n_trees // ROUGH_SHARE),
         bands=ROUGH_BANDS,
         minor=True,
-        widest=ROUGH_WIDEST,
+        widest=WIDEST_TREE,
     )

@@ -1,11 +1,13 @@
 """A sum of trees whose leaves are curves."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -32,8 +34,16 @@ WEIGH_EVERY = 3  # sweeps, in which few of the splits change
 RESCALE_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
 
 Parts = Float[Array, "2 block cell"]  # the level's values and the shape's
-# Of the parts: what other terms cannot take up, their log prior if they take up the rest, and how.
-Slack = Callable[[Parts], tuple[Parts, scale.Quadratic, Any]]
+Ratios = Float[Array, "2"]  # by which those are multiplied
+
+
+class Helper(NamedTuple):
+    """Another term, which takes up what it can of the change when the forest is rescaled."""
+
+    # Of the parts: what it cannot take up, its log prior if it takes up the rest, and how it would.
+    take_up: Callable[[Parts], tuple[Parts, scale.Quadratic, Any]]
+    follow: Callable[[Ratios, Any], Any]  # from the ratios and that "how", to its new arrays
+    arrays: Any  # as they are now
 
 
 @stored("forest state", "forest scale columns tree_scales")
@@ -74,6 +84,7 @@ class ForestSampler(Sampler[ForestState]):
     bands: tuple[int, ...] = eqx.field(static=True, default=())
     starts_grown: bool = eqx.field(static=True, default=True)  # if there is a warm start
     widest: float = eqx.field(static=True, default=WIDEST_TREE)  # of the trees' scales
+    most_shape: float = eqx.field(static=True, default=1.0)  # its eta, over the level's
 
     @property
     def carries_value(self) -> bool:
@@ -87,6 +98,11 @@ class ForestSampler(Sampler[ForestState]):
     def has_two_scales(self) -> bool:
         """Whether the level and the shape each have an eta that is learned."""
         return self.learn_scale and self.level_share is not None
+
+    @property
+    def _bounds(self) -> Float[np.ndarray, "2"]:
+        """Divided by these, the two etas have the prior of `scale`, whose ratio is below 1."""
+        return np.float32([1, self.most_shape])
 
     def init(self) -> ForestState:
         """Every tree is a lone root whose curve is zero."""
@@ -150,9 +166,10 @@ class ForestSampler(Sampler[ForestState]):
         self, streams: Streams, state: ForestState, given: Conditional, value: Values
     ) -> tuple[ForestState, Values]:
         """Draw eta with the leaves and the fit following it, and then with them held."""
-        if self.learn_scale:
-            rescale = self._rescale_both if self.has_two_scales else self._rescale_one
-            state, value = rescale(next(streams), state, given, value)
+        if self.has_two_scales:
+            state, value, _ = self.rescale_both(next(streams), state, given, value)
+        elif self.learn_scale:
+            state, value = self._rescale_one(next(streams), state, given, value)
         return self.draw_scales(streams, state), value
 
     def draw_scales(self, streams: Streams, state: ForestState) -> ForestState:
@@ -186,7 +203,7 @@ class ForestSampler(Sampler[ForestState]):
         else:
             prior, x, moving = (
                 scale.ratio_prior,
-                log_scales[1] - log_scales[0],
+                log_scales[1] - log_scales[0] - math.log(self.most_shape),
                 jnp.arange(2, dtype="f4"),
             )
         shift, new = tree_scales.trade(stream, state.tree_scales, self.bands, self.widest, prior, x)
@@ -201,46 +218,42 @@ class ForestSampler(Sampler[ForestState]):
         forest = replace(state.forest, leaves=ratio * state.forest.leaves)
         return replace(state, forest=forest, scale=jnp.abs(ratio) * state.scale), ratio * value
 
-    def _rescale_both(
-        self, stream: Stream, state: ForestState, given: Conditional, value: Values
-    ) -> tuple[ForestState, Values]:
-        def draw(_: Any) -> tuple[Array, Values]:
-            return self.draw_ratios(stream, state, given, value)[:2]
-
-        ratios, value = stream.now_and_then(RESCALE_EVERY, draw, (jnp.ones(2, jnp.float32), value))
-        return state.rescaled(ratios), value
-
-    def draw_ratios(
+    def rescale_both(
         self,
         stream: Stream,
         state: ForestState,
         given: Conditional,
         value: Values,
-        slack: Slack | None = None,
-    ) -> tuple[Float[Array, "2"], Values, Any]:
-        """What to multiply the level and the shape by, and the forest's value once that is done.
+        helper: Helper | None = None,
+    ) -> tuple[ForestState, Values, Any]:
+        """Multiply the level and the shape. Gives the state, its value, and the helper's arrays."""
 
-        With `slack`, other terms take up what they can, and the last result is how they do so.
-        """
-        seen = given.weight > 0
-        parts = jnp.stack([jnp.where(seen, a, 0) for a in self.cells.level_and_shape(state.forest)])
-        given = given._replace(
-            residual=given.residual + given.weight * (value - parts[0] - parts[1])
-        )
-        left, further, how = slack(parts) if slack else (parts, None, None)
-        settings = given, self.cells, self.cells.unrolls, further
-        ratios = scale.rescale_level_and_shape(
-            stream.uniform((3, 4)), state.scale, self.tau0, left, *settings
-        )
-        return ratios, ratios[0] * parts[0] + ratios[1] * parts[1], how
+        def draw(_: Any) -> tuple[Ratios, Values, Any]:
+            seen, apart = given.weight > 0, self.cells.level_and_shape(state.forest)
+            parts = jnp.stack([jnp.where(seen, part, 0) for part in apart])
+            afresh = given.residual + given.weight * (value - parts[0] - parts[1])
+            left, further, how = helper.take_up(parts) if helper else (parts, None, None)
+            settings = given._replace(residual=afresh), self.cells, self.cells.unrolls, further
+            ratios = scale.rescale_level_and_shape(
+                stream.uniform((3, 4)), state.scale / self._bounds, self.tau0, left, *settings
+            )
+            new = ratios[0] * parts[0] + ratios[1] * parts[1]
+            return ratios, new, helper and helper.follow(ratios, how)
+
+        unchanged = jnp.ones(2, jnp.float32), value, helper and helper.arrays
+        ratios, value, theirs = stream.now_and_then(RESCALE_EVERY, draw, unchanged)
+        return state.rescaled(ratios), value, theirs
 
     def _eta_given_leaves(self, stream: Stream, state: ForestState) -> Float[Array, "*part"]:
         """With the trees' offsets integrated out, so they must be drawn next."""
-        unscaled = replace(state, scale=jnp.ones_like(state.scale))
+        bounds = self._bounds if self.has_two_scales else np.float32(1)
+        unscaled = replace(state, scale=bounds * jnp.ones_like(state.scale))
         n, squares = Offsets.of(state.forest).squares(unscaled.precisions)
-        uniforms, now = stream.uniform((2, 2)), state.scale
+        uniforms, now = stream.uniform((2, 2)), state.scale / bounds
         if self.has_two_scales:
-            return scale.level_and_shape_given_squares(uniforms, now, self.tau0, n, squares)
+            return bounds * scale.level_and_shape_given_squares(
+                uniforms, now, self.tau0, n, squares
+            )
         return scale.given_squares(uniforms[0], now, self.tau0, n * len(squares), squares.sum())
 
     def record(self, state: ForestState) -> Any:

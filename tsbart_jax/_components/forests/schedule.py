@@ -32,9 +32,9 @@ MOST_HEAVY, HEAVY_SHARE = 12, 4  # trees that are visited again: so many, or one
 # over its sd without them. Trees overlap in many ways at once, so a smaller s does better still.
 SD_FACTOR, MOST_RELAXATION = 0.2, 0.9
 # Where a tree's data outweigh its prior this much, float32 could make an over-relaxed step diverge.
-MOST_RELAXED = 2.0**14
-# Under the surrogate, how many times as many trees as usual share a test.
-SLID_PER_TEST, HEAVY_PER_TEST = 4.0, 1.0
+MOST_INFORMATION = 2.0**14
+# Under the surrogate, how many times as many trees as usual share a test of their slides.
+SLID_PER_TEST = 4.0
 
 Progress = tuple[Forest, Values]  # and the residual
 
@@ -77,7 +77,7 @@ class Schedule:
         held = information(forest, self.precisions)
         free = SD_FACTOR * lax.rsqrt(1 + held)
         relaxation = jnp.minimum((1 - free) / (1 + free), MOST_RELAXATION)
-        relaxation = jnp.where(held.max(1, keepdims=True) < MOST_RELAXED, relaxation, 0)
+        relaxation = jnp.where(held.max(1, keepdims=True) < MOST_INFORMATION, relaxation, 0)
         return replace(self, precisions=self.precisions._replace(relaxation=relaxation))
 
     def run(self, move: Move, streams: Streams, progress: Progress) -> Passed:
@@ -93,19 +93,19 @@ class Schedule:
         # The first to ring, of clocks with these rates, are a sample in proportion to them.
         rings = steps / -jnp.log(stream.branch(0).uniform(steps.shape))
         numbers = lax.top_k(rings, -(-len(steps) // self.cells.slides_every))[1]
-        return self._on_some(numbers, SLIDE, SLID_PER_TEST, stream.branch(1), progress)
+        return self._on_some(numbers, SLIDE, stream.branch(1), progress)
 
     def revisit(self, stream: Stream, first_scaled: int, progress: Progress) -> Progress:
         """The heavy trees. They are chosen by their scales, which no visit changes."""
         numbers = heaviest(progress[0], self.precisions, first_scaled)
         if self.given.correction is not None or self.cells.n_revisits == 1:
             # Each pass then has a high fixed cost, and `slide_some` already favours these trees.
-            return self._on_some(numbers, GROW_OR_PRUNE, HEAVY_PER_TEST, stream, progress)
+            return self._on_some(numbers, GROW_OR_PRUNE, stream, progress)
 
         def one_round(number: Array, progress: Progress) -> Progress:
             streams = stream.branch(number).branches()
             for move in SLIDE, GROW_OR_PRUNE:
-                progress = self._on_some(numbers, move, HEAVY_PER_TEST, next(streams), progress)
+                progress = self._on_some(numbers, move, next(streams), progress)
             return progress
 
         return lax.fori_loop(jnp.int32(0), jnp.int32(self.cells.n_revisits), one_round, progress)
@@ -114,14 +114,13 @@ class Schedule:
         self,
         numbers: Int[Array, " some"],
         move: Move,
-        per_test: float,
         stream: Stream,
         progress: Progress,
     ) -> Progress:
-        """Under a correction, a block has `per_test` times as many trees as in a whole pass."""
+        """Under a correction, the blocks are sized as in a whole pass."""
         forest, given = progress[0], self.given._replace(residual=progress[1])
         if (correction := given.correction) is not None:
-            share = len(numbers) / len(forest.leaves) / per_test
+            share = len(numbers) / len(forest.leaves) / (SLID_PER_TEST if move is SLIDE else 1)
             n_blocks = jnp.ceil(share * correction.n_blocks.astype(jnp.float32)).astype(jnp.int32)
             given = given._replace(correction=correction._replace(n_blocks=n_blocks))
         return self.cells.run_on_some(

@@ -37,7 +37,8 @@ MEMBERS = "n_leaves", "leaf", "rule", "coefficients"  # the file's names for the
 
 @stored(
     "forest term",
-    "basis width tree_prior tau0 n_trees max_leaves learn_scale moves sparse bands minor widest",
+    "basis width tree_prior tau0 n_trees max_leaves learn_scale moves sparse bands minor widest "
+    "most_shape",
 )
 @dataclass(frozen=True)
 class ForestTerm(Term):
@@ -55,6 +56,7 @@ class ForestTerm(Term):
     bands: tuple[int, ...] = ()  # the first coefficient of each that has a scale in every tree
     minor: bool = False  # a small one, with one scale for the level and shape, and no warm start
     widest: float = WIDEST_TREE  # where the prior of the trees' scales is cut off
+    most_shape: float = 1.0  # the largest ratio of the shape's scale to the level's
 
     @property
     def level_share(self) -> float | None:
@@ -77,6 +79,7 @@ class ForestTerm(Term):
             bands=tuple(start for start in self.bands if start < self.width),
             starts_grown=not self.minor,
             widest=self.widest,
+            most_shape=self.most_shape,
         )
 
     def keep(self, records: PyTree, first: int, seed: list[int]) -> Arrays:
@@ -111,7 +114,7 @@ class ForestTerm(Term):
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """Each with an eta of its own."""
         if self.level_share is not None:
-            ratio = draw_scales(rng, n_draws)
+            ratio = draw_scales(rng, n_draws) * [1, self.most_shape]
         else:
             ratio = (
                 np.abs(rng.standard_cauchy((n_draws, 1)))
@@ -137,6 +140,7 @@ class ForestTerm(Term):
         if not in_range or prior.n_codes.dtype != np.int32 or {*map(len, flags)} != {n_columns}:
             raise ValueError("the prior of the trees is out of range")
         invariants.positive(tau0=self.tau0, n_trees=self.n_trees, max_leaves=self.max_leaves)
+        invariants.positive(most_shape=self.most_shape)
         invariants.require(1 < self.widest <= WIDEST_TREE, "the trees' scales have no range")
 
     def check_draws(self, kept: Arrays, n_draws: int) -> None:

@@ -135,30 +135,24 @@ class Groups(Sampler[GroupState]):
             totals = state["gram"][:, 0, 0]
             sums = self._sums(given.weight * parts[0], basis)[:, 0]
             levels = self.present * sums / jnp.where(totals > 0, totals, 1)
-            mean, whiten = levels.sum() / (self.present.sum() + 1), self.whiten(state)
-            apart, is_level = self.present * (levels - mean), jnp.float32([1, 0])
-            pull = contract("g,gk->k", apart, self.scores(state))
-            slope = (whiten[:, 0] * (pull + mean * times(whiten, state["mean"]))).sum()
-            curvature = (whiten[:, 0] ** 2).sum() * ((apart**2).sum() + mean**2)
+            mean, prior = trades.of_falling_levels(
+                levels, self.present, self.scores(state), state["mean"], self.whiten(state)
+            )
             taken = jnp.where(given.weight > 0, self._gather(levels[:, None], basis), 0)
-            prior = scale.Quadratic(slope * is_level, curvature * jnp.diag(is_level))
             return parts.at[0].add(-taken), prior, (levels, mean, taken)
 
-        def draw(before: tuple[Any, ...]) -> tuple[Any, ...]:
-            ratios, value, how = samplers[MAIN].draw_ratios(
-                stream, states[MAIN], given, values[MAIN], take_up
-            )
-            ours = [old + (1 - ratios[0]) * part for old, part in zip(before[2], how, strict=True)]
-            return ratios, value, ours
+        def follow(ratios: forests.Ratios, how: tuple[Array, ...]) -> list[Array]:
+            return [old + (1 - ratios[0]) * part for old, part in zip(before, how, strict=True)]
 
-        ours = [state["curves"][:, 0], state["mean"][0], values[name]]
-        before = jnp.ones(2, jnp.float32), values[MAIN], ours
-        ratios, value, ours = stream.now_and_then(forests.RESCALE_EVERY, draw, before)
+        before = [state["curves"][:, 0], state["mean"][0], values[name]]
+        theirs, value, ours = samplers[MAIN].rescale_both(
+            stream, states[MAIN], given, values[MAIN], forests.Helper(take_up, follow, before)
+        )
         moved = {
             "curves": state["curves"].at[:, 0].set(ours[0]),
             "mean": state["mean"].at[0].set(ours[1]),
         }
-        states = states | {MAIN: states[MAIN].rescaled(ratios), name: state | moved}
+        states = states | {MAIN: theirs, name: state | moved}
         return states, values | {MAIN: value, name: ours[2]}
 
     def reweigh(self, state: GroupState, weight: Values) -> GroupState:

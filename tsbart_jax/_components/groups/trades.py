@@ -16,9 +16,10 @@ from tsbart_jax._components.forests.sampler import ForestState
 from tsbart_jax._components.smooth.sampler import SmoothSampler, SmoothState
 from tsbart_jax._engines.cells import Engine
 from tsbart_jax._mcmc.forest import slots_in_use
-from tsbart_jax._mcmc.leaves import contract
+from tsbart_jax._mcmc.leaves import contract, times
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sampler import Conditional
+from tsbart_jax._mcmc.scale import Quadratic
 from tsbart_jax._mcmc.shards import Values
 
 # Of a forest's trees in one sweep. The population curve's effective draws are in proportion.
@@ -152,6 +153,24 @@ def with_outer(
     steps = jnp.where(counts[:, None] > 0, _gibbs_scan(precision, gradient, noise), 0)
     gained = contract("gi,ij->gj", steps, contract("ik,jk->ij", axes, outer_root))
     return present[:, None] * engine.take_rows(gained, terms.outer), gained
+
+
+def of_falling_levels(
+    levels: Float[Array, " group"],
+    present: Float[Array, " group"],
+    scores: Curves,
+    mean: Float[Array, " rank"],
+    whiten: Float[Array, "rank rank"],
+) -> tuple[Float[Array, ""], Quadratic]:
+    """The groups' log prior, if they lose these levels each time that a forest's level is added.
+
+    Also gives what their mean loses, which comes first.
+    """
+    common, of_level = levels.sum() / (present.sum() + 1), whiten[:, 0]
+    apart, is_level = present * (levels - common), jnp.float32([1, 0])
+    slope = (of_level * (contract("g,gk->k", apart, scores) + common * times(whiten, mean))).sum()
+    curvature = (of_level**2).sum() * ((apart**2).sum() + common**2)
+    return common, Quadratic(slope * is_level, curvature * jnp.diag(is_level))
 
 
 def _axes(

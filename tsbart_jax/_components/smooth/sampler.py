@@ -6,7 +6,6 @@ the standardised coefficients held, the likelihood is Gaussian in the signed sds
 coefficients held, `horseshoe` needs no data. As for a leaf, each draw is a step from where we are.
 """
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -26,6 +25,7 @@ from tsbart_jax._engines.tables import Tables, by_profile
 from tsbart_jax._mcmc.leaves import contract, times
 from tsbart_jax._mcmc.random import Stream, to_normal
 from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
+from tsbart_jax._mcmc.scale import Quadratic
 from tsbart_jax._mcmc.shards import Strips, Values
 
 MOST_VISITS = 16  # blocks in one sweep; with more, the sweeps take them in turn
@@ -283,28 +283,31 @@ class SmoothSampler(Sampler[SmoothState]):
             of_curve = samplers[SAMPLED].precisions(states[SAMPLED])[:n_shared]
         old = jnp.concatenate([curve, state["coefficients"][number]])
 
-        def draw(before: tuple[Any, ...]) -> tuple[Any, ...]:
-            block = jax.tree.map(lambda array: jnp.asarray(array)[number], self.blocks)
-            precision = _precision(block, of_curve, state["sds"][number])
+        def block() -> Block:
+            return jax.tree.map(lambda array: jnp.asarray(array)[number], self.blocks)
+
+        def take_up(parts: forests.Parts) -> tuple[forests.Parts, Quadratic, Array]:
+            tables, precision = block().tables, _precision(block(), of_curve, state["sds"][number])
             gram, none = state["gram"][number] / given.sigma**2, jnp.zeros((2, len(old)), "f4")
 
             def regress(part: Values) -> tuple[Vector, Values]:
-                sums = self._sums(block.tables, given.weight * part) / given.sigma**2
+                sums = self._sums(tables, given.weight * part) / given.sigma**2
                 fit = self._step(gram, precision, sums, none, jnp.float32(1))
-                return fit, self._change(block.tables, fit)
+                return fit, self._change(tables, fit)
 
-            room = functools.partial(slack.take_up, regress, old, precision, forest.cells.unrolls)
-            ratios, value, fits = forest.draw_ratios(
-                stream, states[MAIN], given, values[MAIN], room
-            )
+            return slack.take_up(regress, old, precision, forest.cells.unrolls, parts)
+
+        def follow(ratios: forests.Ratios, fits: Array) -> tuple[Vector, Values]:
             step = contract("p,pk->k", 1 - ratios, fits)
-            own = self.engine.table_values(block.tables, step[n_shared:])
-            return ratios, value, old + step, before[3] + jnp.where(given.weight > 0, own, 0)
+            own = self.engine.table_values(block().tables, step[n_shared:])
+            return old + step, values[name] + jnp.where(given.weight > 0, own, 0)
 
-        before = jnp.ones(2, jnp.float32), values[MAIN], old, values[name]
-        ratios, value, new, own = stream.now_and_then(forests.RESCALE_EVERY, draw, before)
+        helper = forests.Helper(take_up, follow, (old, values[name]))
+        theirs, value, (new, own) = forest.rescale_both(
+            stream, states[MAIN], given, values[MAIN], helper
+        )
         states = states | {
-            MAIN: states[MAIN].rescaled(ratios),
+            MAIN: theirs,
             name: state | {"coefficients": state["coefficients"].at[number].set(new[n_shared:])},
         }
         values = values | {MAIN: value, name: own}

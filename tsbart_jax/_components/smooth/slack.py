@@ -26,7 +26,7 @@ def take_up(
     unroll: bool,
     parts: Parts,
 ) -> tuple[Parts, Quadratic, Float[Array, "2 coefficient"]]:
-    """A forest's `Slack`. `regress` gives the coefficients that fit some values, and that fit."""
+    """As `Helper.take_up`. `regress` gives the coefficients that fit some values, and that fit."""
     fits, fitted = lax.scan(lambda _, part: (None, regress(part)), None, parts, unroll=unroll)[1]
     slope = contract("pk,k->p", fits, precision * coefficients)
     return parts - fitted, Quadratic(slope, contract("pk,qk->pq", fits, precision * fits)), fits
