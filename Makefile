@@ -11,7 +11,8 @@ CANDIDATES = $(PYTHON) python3.14 python3.13 python3.12 $(wildcard $(HOME)/.pyen
 GPU_BASE = $(shell for each in $(CANDIDATES); do \
 	$$each -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$each && break; done)
 TESTS ?= tests
-SOURCES := pyproject.toml $(wildcard native/*.h native/*.cpp native/*.py)
+CPP_FILES := $(wildcard native/*.cpp native/*.h native/*/*.h)
+SOURCES := pyproject.toml $(CPP_FILES) native/build.py
 # Many tests start a process, which would otherwise compile all the libraries' Python again.
 KEEP_BYTECODE := PYTHONDONTWRITEBYTECODE= PYTHONPYCACHEPREFIX="$(CURDIR)/.test_cache/bytecode"
 PYTEST := $(KEEP_BYTECODE) $(RUN) -m pytest --numprocesses 2 --dist worksteal
@@ -60,7 +61,7 @@ test-sanitized: $(VENV)/.test
 	$(RUN) native/build.py build/sanitized -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 KERNEL_FOLDER=build/sanitized $(PYTEST) tests/engines/test_twins.py \
-	tests/engines/test_tables.py tests/engines/test_damage.py tests/engines/test_choice.py -k "not install"
+	tests/engines/test_term_twins.py tests/engines/test_damage.py tests/engines/test_choice.py -k "not install"
 
 # The lower bounds, at or below what Colab has. That jaxtyping's plugin loads too late to check shapes.
 test-oldest: $(OLDEST)/.test
@@ -70,7 +71,7 @@ lint: $(VENV)/.test
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
-	$(VENV)/bin/clang-format --dry-run --Werror native/*.h native/*.cpp
+	$(VENV)/bin/clang-format --dry-run --Werror $(CPP_FILES)
 	$(RUN) native/build.py build/strict -Wall -Wextra -Werror
 
 # Installs the peers. docs/speed.md says how to run them.

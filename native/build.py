@@ -1,7 +1,8 @@
 """Builds the kernel: as Hatch's hook when pip installs, or by hand into a folder with more flags.
 
-One source is built as a portable library, and for x86-64 again with AVX2. Apart, the two cannot
-share an inline function that one of them cannot run. Python loads the best that the processor has.
+One source is built as a portable library, and for x86-64 again with AVX2 and with AVX-512.
+Apart, they cannot share an inline function that one of them cannot run. Python loads the best that
+the processor has.
 """
 
 import os
@@ -28,20 +29,20 @@ class Dialect(NamedTuple):
     """A family of compilers' flags. The braces stand for paths."""
 
     always: str
-    avx2: str
+    wider: dict[str, str]  # for each of the builds that only some x86-64 processors can run
     headers: str
     output: str
 
 
 GCC = Dialect(  # which Clang speaks too
     "-std=c++17 -O3 -fno-math-errno -fno-strict-aliasing -fvisibility=hidden -shared",
-    "-mavx2 -mfma",
+    {"avx2": "-mavx2 -mfma", "avx512": "-mfma -mavx512f -mavx512bw -mavx512dq -mavx512vl"},
     "-isystem {}",
     "-o {}.so",
 )
 MSVC = Dialect(  # which clang-cl speaks too
     "/nologo /std:c++17 /O2 /EHsc /permissive- /DNOMINMAX /MD /LD",
-    "/arch:AVX2",
+    {"avx2": "/arch:AVX2"},
     "/I{}",
     "/Fo{0}.obj /Fe{0}.so",
 )
@@ -99,7 +100,7 @@ def commands(folder: Path, tag: str, *more_flags: str) -> dict[Path, list[str]]:
         command += ["-static" if tag.startswith("win") else "-fPIC"]
     variants = {"portable": ""}
     if _processor(tag) in ("x86_64", "amd64"):
-        variants["avx2"] = dialect.avx2
+        variants |= dialect.wider
     return {
         folder / f"kernel-{name}.so": [
             *command,

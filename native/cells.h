@@ -5,12 +5,8 @@
 // A slot is only ever compared, or looked up within a register, so no slot can reach past an array.
 #pragma once
 
-#include <algorithm>
-#include <vector>
+#include "products.h"
 
-#include "vectors.h"
-
-constexpr int RUN = 1024;         // cells, which stay in the first cache and add up accurately
 constexpr int SLOTS_AT_ONCE = 4;  // whose sums stay in registers
 
 // `count` vectors of cells, `stride` apart: along one block, or down some neighbouring strips.
@@ -22,39 +18,67 @@ struct Run {
 struct Curves {
   const uint8_t* index = nullptr;
   int n_slots = 0;
-  std::vector<float> values;
+  Array values;
 };
 
 struct Cells {
   int64_t n_rows, row_length, rank, n_pieces;  // the last is rounded up to whole vectors
   bool strips, panel;                          // in a panel, the rows share their slots
-  std::vector<float> basis;                    // (rank, piece)
+  Array basis;                                 // (rank, piece)
+  std::vector<int64_t> lengths;                // of the rows, as far as a pass looks
 
+  // With a `weight`, passes skip the end of a row if it has none. In survival that is about half.
+  // The fullest strips come first, so that their rows get shorter from the top down.
   Cells(int64_t n_rows, int64_t row_length, bool panel, const float* given, int64_t rank,
-        bool strips)
-      : n_rows(n_rows), row_length(row_length), rank(rank), strips(strips), panel(panel) {
-    int64_t n = strips ? row_length : n_rows;
-    basis.resize(rank * (n_pieces = WIDTH * whole_vectors(n)));
-    for (int64_t k = 0; k < rank; k++) {
-      for (int64_t i = 0; i < n; i++)
-        basis[k * n_pieces + i] = given[strips ? k * n + i : i * rank + k];
+        bool strips, const float* weight = nullptr)
+      : n_rows(n_rows),
+        row_length(row_length),
+        rank(rank),
+        strips(strips),
+        panel(panel),
+        lengths(n_rows, row_length) {
+    for (int64_t row = n_rows - 1; row >= 0 && weight; row--) {
+      const float* its = weight + row * row_length;
+      int64_t& n = lengths[row];
+      const int64_t least = !strips ? 0 : row + 1 < n_rows ? lengths[row + 1] : 0;
+      for (int rest = n % WIDTH ? n % WIDTH : WIDTH; n > least; n -= rest, rest = WIDTH) {
+        if (any(load(its + n - rest, rest) != 0)) break;
+      }
     }
+    const int64_t n = strips ? std::max<int64_t>(lengths[0], 1) : n_rows;
+    basis.resize(rank * (n_pieces = padded(n)));
+    for (int64_t k = 0; k < rank; k++) {
+      float* its = &basis[k * n_pieces];
+      if (strips) std::copy_n(given + k * row_length, n, its);
+      for (int64_t i = 0; i < n && !strips; i++) its[i] = given[i * rank + k];
+    }
+  }
+
+  // Copies the cells that a pass looks at.
+  void copy(const float* from, float* to) const {
+    for (int64_t row = 0; row < n_rows; row++)
+      std::copy_n(from + row * row_length, lengths[row], to + row * row_length);
+  }
+
+  // Of one basis function, over the pieces.
+  float mean_square(int64_t k) const {
+    const float* its = &basis[k * n_pieces];
+    return dot(its, its, n_pieces) / (strips ? row_length : n_rows);
   }
 
   // Calls `work(run, width)` until it has had every cell.
   template <class Work>
   void each_run(Work work) const {
-    const int64_t rest = row_length % WIDTH, whole = row_length - rest;
-    for (int64_t row = 0; row < (strips ? 1 : n_rows); row++) {
-      auto run = [&](int64_t at, int64_t count) {
-        int64_t cell = row * row_length + at;
-        return strips ? Run{at, at, row_length, n_rows, at}
-                      : Run{cell, panel ? at : cell, WIDTH, count, row};
-      };
-      for (int64_t at = 0; at < whole; at += strips ? WIDTH : RUN) {
-        work(run(at, std::min<int64_t>(RUN, whole - at) / WIDTH), Whole{});
+    for (int64_t row = 0, depth = n_rows; row < (strips ? 1 : n_rows); row++) {
+      const int64_t length = lengths[row];
+      for (int64_t at = 0, count; at < length; at += strips ? WIDTH : count * WIDTH) {
+        const int64_t cell = row * row_length + at, left = length - at;
+        while (strips && lengths[depth - 1] <= at) depth--;
+        count = strips ? depth : std::clamp<int64_t>(left / WIDTH, 1, RUN / WIDTH);
+        const Run run = strips ? Run{at, at, row_length, count, at}
+                               : Run{cell, panel ? at : cell, WIDTH, count, row};
+        left < WIDTH ? work(run, int(left)) : work(run, Whole{});
       }
-      if (rest) work(run(whole, 1), int(rest));
     }
   }
 
@@ -63,12 +87,12 @@ struct Cells {
   void with_look_up(const Curves& curves, const Run& run, Work work) const {
     const float* values = curves.values.data() + run.piece;
     const int64_t n = curves.n_slots, stride = n_pieces;
-#ifdef AVX2_INTRINSICS
+#if defined(AVX2_INTRINSICS) || defined(AVX512_INTRINSICS)
     if (!strips && n <= WIDTH) {
       Floats table{};
-      const Ints lane = {0, 1, 2, 3, 4, 5, 6, 7};
-      for (int slot = 0; slot < n; slot++) table = lane == slot ? values[slot * stride] : table;
-      return work([=](Ints slots) { return _mm256_permutevar8x32_ps(table, __m256i(slots)); });
+      for (int slot = 0; slot < n; slot++)
+        table = lane_numbers() == slot ? values[slot * stride] : table;
+      return work([=](Ints slots) { return permuted(table, slots); });
     }
 #endif
     auto select = [&](auto option) {
@@ -142,41 +166,22 @@ struct Cells {
     add_by_slots(run, width, index, slots, n, sums, values, Read<Width>{values + run.cell, width});
   }
 
-  // Sets `curves` to those of these (slot, rank) coefficients.
-  void evaluate(const float* leaves, int n_slots, const uint8_t* index, Curves& curves) const {
+  // Sets `curves` to those of these (slot, rank) coefficients: all, or from `first` to `last`.
+  void evaluate(const float* leaves, int n_slots, const uint8_t* index, Curves& curves,
+                int first = 0, int last = 0) const {
     curves.index = index, curves.n_slots = n_slots;
     curves.values.resize(std::max<int64_t>(curves.values.size(), n_slots * n_pieces));
-    for (int slot = 0; slot < n_slots; slot++) {
-      for (int64_t i = 0; i < n_pieces; i += WIDTH) {
-        Floats value{};
-        for (int k = 0; k < rank; k++)
-          value += leaves[slot * rank + k] * load(&basis[k * n_pieces + i]);
-        store(&curves.values[slot * n_pieces + i], value);
-      }
-    }
+    const Rows functions{basis.data() + first * n_pieces, (last ? last : rank) - first, n_pieces};
+    times({leaves + first, n_slots, rank}, functions, curves.values.data());
   }
 
-  // The first `n` entries of Phi' times a number for each piece.
+  // Phi' times a number for each piece, for each of `n` slots.
   void leaf_sums(const float* by_piece, int n, float* out) const {
-    for (int k = 0; k < n; k += 3) {  // three sums at once hide the latency of each
-      Floats sums[3] = {};
-      const float* rows[3];
-      for (int j = 0; j < 3; j++) rows[j] = &basis[std::min(k + j, n - 1) * n_pieces];
-      for (int64_t i = 0; i < n_pieces; i += WIDTH) {
-        for (int j = 0; j < 3; j++) sums[j] += load(by_piece + i) * load(rows[j] + i);
-      }
-      for (int j = 0; j < 3 && k + j < n; j++) out[k + j] = total(sums[j]);
-    }
+    times_transpose({by_piece, n, n_pieces}, {basis.data(), rank, n_pieces}, out);
   }
 
-  // Phi' diag(weight) Phi, from the weight of each piece. `scratch` is as long.
-  void gram(const float* weight, float* scratch, float* out) const {
-    for (int row = 0; row < rank; row++) {
-      for (int64_t i = 0; i < n_pieces; i += WIDTH) {
-        store(scratch + i, load(weight + i) * load(&basis[row * n_pieces + i]));
-      }
-      leaf_sums(scratch, row + 1, out + row * rank);
-      for (int k = 0; k < row; k++) out[k * rank + row] = out[row * rank + k];
-    }
+  // Phi' diag(weight) Phi, from the weight of each piece.
+  void gram(const float* weight, float* out) const {
+    weighted_gram({basis.data(), rank, n_pieces}, weight, out);
   }
 };

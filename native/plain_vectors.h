@@ -38,7 +38,7 @@ struct Vector {
   // clang-format off
   ARITHMETIC(+) ARITHMETIC(-) ARITHMETIC(*) ARITHMETIC(/)
   ARITHMETIC(&) ARITHMETIC(|) ARITHMETIC(^) ARITHMETIC(<<) ARITHMETIC(>>)
-  COMPARISON(==) COMPARISON(<) COMPARISON(>)
+  COMPARISON(==) COMPARISON(!=) COMPARISON(<) COMPARISON(>)
   // clang-format on
 };
 
@@ -49,6 +49,7 @@ struct Vector {
 using Floats = Vector<float>;
 using Ints = Vector<int32_t>;
 using Words = Vector<uint32_t>;
+using Narrow = Floats;
 
 inline Floats choose(Ints mask, Floats where_set, Floats otherwise) {
   return Floats((mask & Ints(where_set)) | ((mask ^ -1) & Ints(otherwise)));

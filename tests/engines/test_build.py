@@ -66,7 +66,7 @@ def test_pip_accepts_the_tag(on_platform, built_for, accepted, variables, with_a
     tag = on_platform(built_for, accepted, **variables)
     assert tag in accepted
     assert not any(promise in tag for promise in ("manylinux", "musllinux", "universal"))
-    assert variants(tag) == {"portable", *["avx2"] * with_avx2}
+    assert variants(tag) == {"portable", *["avx2", "avx512"] * with_avx2}
 
 
 def test_a_cross_build_follows_its_target(on_platform):
@@ -75,7 +75,7 @@ def test_a_cross_build_follows_its_target(on_platform):
     (command,) = hook.commands(Path("out"), tag).values()
     assert "-arch arm64" in " ".join(command)
     tag = on_platform("macosx-14.0-arm64", mac("arm64"), ARCHFLAGS="-arch x86_64")
-    assert variants(tag) == {"portable", "avx2"}
+    assert variants(tag) == {"portable", "avx2", "avx512"}
     tag = on_platform("linux-x86_64", linux("x86_64"), _PYTHON_HOST_PLATFORM="linux-aarch64")
     assert (tag, variants(tag)) == ("linux_aarch64", {"portable"})
 
@@ -90,7 +90,7 @@ def test_a_cross_build_follows_its_target(on_platform):
     ],
 )
 def test_each_compiler_gets_its_own_flags(on_platform, given, flag):
-    portable, wide = hook.commands(
+    portable, wide, *_ = hook.commands(
         Path("out"), on_platform("win-amd64", ["win_amd64"], CXX=given)
     ).values()
     assert flag in wide

@@ -14,6 +14,9 @@ import pytest
 
 from tests.tables import covariates, estimator, fitted, outcome
 from tsbart_jax import _native, load, mcmc
+from tsbart_jax._engines.accelerator import Gpu
+from tsbart_jax._fitting import devices
+from tsbart_jax._running.placement import LanesTogether
 
 X = covariates()
 
@@ -65,6 +68,20 @@ def test_a_fit_begun_on_one_goes_on_with_the_other(engines, tmp_path):
     resumed = estimator(engine=engines[1])
     estimator(engine=engines[0], n_draws=1).fit(X, X.age, checkpoint=tmp_path / "checkpoint")
     assert resumed.set_params(n_draws=1).fit(X, X.age, checkpoint=tmp_path / "checkpoint").complete_
+
+
+def test_a_job_too_small_for_a_gpu_runs_on_the_kernel(monkeypatch):
+    """Two of the CPU's devices, running a GPU's code, stand for the GPU."""
+    gpu = LanesTogether(tuple(jax.devices()[:2]), Gpu)
+    monkeypatch.setattr(devices, "choose_placement", lambda *_: gpu)
+    model = fitted()
+    assert model.engine_ == "native"
+    assert "too small to fill the GPU" in " ".join(str(model.summary()).split())
+    where, job = devices.resolve_devices(model), model._fit.job
+    for asked in ({"devices": jax.devices()}, {"engine": "xla"}):
+        assert devices.suited_to(job, estimator(**asked), where) is where
+    job.candidates[0].chains *= devices.FILLS_A_GPU // devices.FIXED_CELLS
+    assert devices.suited_to(job, model, where) is where
 
 
 def test_a_pickle_of_the_samplers_model_opens_without_the_kernel(request):

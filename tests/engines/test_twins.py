@@ -24,7 +24,7 @@ N_SWEEPS = 12  # in which rounding, of about 1e-6, tips one of 72 tests with a c
 
 def kernels():
     assert _native.kernel(), _native.why_absent()
-    return [_native.load(name) for name in {"portable", _native.kernel().vectors}]
+    return list(_native.runnable())
 
 
 def toy(kind, rank, max_leaves, n_profiles=203, surrogate=False, dtype=np.uint8, constant=False):

@@ -18,9 +18,9 @@ from tests import reference
 from tests.mcmc import toys
 from tests.statistics import fit_to_frequencies
 from tsbart_jax._components.forests import grow_prune, schedule, slide
+from tsbart_jax._components.forests.schedule import Stage
 from tsbart_jax._mcmc.forest import Forest
-from tsbart_jax._mcmc.leaves import Precisions
-from tsbart_jax._mcmc.likelihood import Correction
+from tsbart_jax._mcmc.likelihood import Correction, Formula
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sampler import Conditional
 from tsbart_jax._model.trees import Rule, Trees
@@ -86,19 +86,22 @@ def error_of_the_wrong_likelihood(residual):
     return (residual**2 / WRONG_WEIGHT - WEIGHT * (RESPONSE - fit) ** 2) / 2
 
 
-STEPS = {
-    "slide": lambda plan, stream, at: plan.slide_some(stream, at),
-    "slide both": lambda plan, stream, at: plan.run(schedule.SLIDE, stream.branches(), at)[:2],
-    "relax": lambda plan, stream, at: plan.run(schedule.GROW_OR_PRUNE, stream.branches(), at)[:2],
-    "revisit": lambda plan, stream, at: plan.revisit(stream, 0, at),
-}
+def as_a_formula():
+    """The same error for the kernel: that of counts, if they have no size, is any quadratic."""
+    slope, zeros = WEIGHT * (RESPONSE - WRONG_RESPONSE), 0 * WEIGHT
+    arrays = [slope, WRONG_WEIGHT - WEIGHT, zeros, zeros, zeros]
+    return Formula("counts", *jax.device_put((zeros, 1 / WRONG_WEIGHT, arrays)))
+
+
+STEPS = {"slide": Stage.SLIDE_SOME, "relax": Stage.GROW_OR_PRUNE, "revisit": Stage.REVISIT}
 
 
 def p_values(steps, surrogate=False, hardware="cpu"):
     cells = toys.ENGINES[hardware](np.uint8(PROFILES).T[:, None], toys.BASIS.swapaxes(1, 2), 1)
     data = (WRONG_WEIGHT, WRONG_RESPONSE) if surrogate else (WEIGHT, RESPONSE)
     cells, prior, (weight, response), precisions = jax.device_put((cells, PRIOR, data, PRECISIONS))
-    correction = Correction(error_of_the_wrong_likelihood, cells, jnp.int32(1), jnp.asarray(False))
+    settings = cells, jnp.int32(1), jnp.asarray(False), as_a_formula()
+    correction = Correction(error_of_the_wrong_likelihood, *settings)
 
     def one_run(key, trees, leaves):
         index = cells.route(trees)
@@ -106,13 +109,11 @@ def p_values(steps, surrogate=False, hardware="cpu"):
         forest = Forest(trees, leaves, gram, index)
         residual = weight * (response - cells.value(forest))
         given = Conditional(weight, residual, jnp.float32(1), correction if surrogate else None)
-        plan = schedule.Schedule(cells, prior, given, Precisions(precisions, jnp.float32(1)))
 
         def one_round(number, progress):
-            streams = Stream(Stream.of(key).key, number).branches()
-            for name in steps:
-                progress = STEPS[name](plan.relaxed(forest), next(streams), progress)
-            return progress
+            now, stages = given._replace(residual=progress[1]), [STEPS[name] for name in steps]
+            plan = schedule.Schedule(cells, prior, now, precisions, 0)
+            return plan.run(Stream(Stream.of(key).key, number), stages, progress[0])[:2]
 
         forest = jax.lax.fori_loop(0, N_ROUNDS, one_round, (forest, residual))[0]
         return forest.trees, forest.leaves
@@ -163,9 +164,9 @@ def by_the_cut(forest):
 @pytest.mark.parametrize(
     ("step", "surrogate", "owner", "name", "wrong"),
     [
-        ("slide both", False, slide, "log_prior_below", only_whether_the_rules_fit),
-        ("slide both", False, slide, "uniform_below", lambda uniform, width: width // 2),
-        ("slide both", True, Correction, "accepts", lambda self, change, uniform: uniform < 2),
+        ("slide", False, slide, "log_prior_below", only_whether_the_rules_fit),
+        ("slide", False, slide, "uniform_below", lambda uniform, width: width // 2),
+        ("slide", True, Correction, "accepts", lambda self, change, uniform: uniform < 2),
         ("slide", False, schedule, "step_sizes", by_the_cut),
         ("relax", False, grow_prune, "_relaxed", without_handing_on),
         ("relax", True, grow_prune, "log_prior_ratio", lambda *_: jnp.float32(0)),
@@ -173,6 +174,8 @@ def by_the_cut(forest):
     ],
 )
 def test_goes_red_with_a_term_dropped(monkeypatch, step, surrogate, owner, name, wrong, dropped):
+    if name != "step_sizes":  # so that both trees slide
+        monkeypatch.setattr(toys.ENGINES["cpu"], "slides_every", 1)
     if dropped:
         monkeypatch.setattr(owner, name, wrong)
     found = p_values([step], surrogate)

@@ -323,7 +323,7 @@ def run(kind, names):
     noise = 1.0 if kind == "counts" else {"curve": jnp.zeros(2), "df": 4.0, "by_cell": 0}
     blank = simulate(kind, jax.random.key(0), 0 * COUNT, 1.0, noise)[0]
     template = sweep.Model(blank, samplers(names), (3, 6))
-    template = jax.device_put(toys.on_hardware(template, "native" if "native" in names else "cpu"))
+    template = jax.device_put(toys.on_hardware(template, "trees" if "native" in names else "cpu"))
 
     def one_run(key, drawn):
         def one_round(number, carry):
@@ -561,7 +561,7 @@ def without_curvature(*arguments, right=scale._quadratic):
         ("normal", "forest adaptive", tree_scales, "update", with_a_leaf_too_many),
         ("normal", "subject site", trades, "_gibbs_scan", lambda _, gradient, noise: noise),
         ("counts", "baseline", counts, "log_prior", lambda dispersion: -jnp.sqrt(dispersion)),
-        ("uneven", "variance native", base.Correction, "accepts", too_leniently),
+        ("uneven", "variance", base.Correction, "accepts", too_leniently),
         ("counts", "bounded", groups.CorrelatedGroups, "_within_bound", lambda *_: True),
         ("normal", "additive baseline", smooth.SmoothSampler, "_step", without_the_prior),
         ("normal", "additive", horseshoe, "given_coefficients", with_halved_squares),

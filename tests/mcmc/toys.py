@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from tests.tables import UNOPTIMISED
+from tsbart_jax._components.baseline.sampler import CurveSampler
 from tsbart_jax._components.forests import grow_prune
 from tsbart_jax._components.forests.sampler import ForestSampler, ForestState
 from tsbart_jax._components.smooth.sampler import SmoothSampler
@@ -18,7 +19,16 @@ from tsbart_jax._outcomes.continuous.given import Given
 from tsbart_jax._outcomes.probit.likelihood import Trials
 from tsbart_jax._running.compiling import compiler_options
 
-ENGINES = {"cpu": Cpu, "native": Native, "gpu": Gpu, "tpu": Tpu}
+
+class NativeTrees(Native):
+    """The kernel moves the trees, and JAX does the rest, where a proof can patch its priors."""
+
+    @classmethod
+    def twin(cls, name, given=None):
+        return super().twin(name, given) if name == "move_trees" else None
+
+
+ENGINES = {"cpu": Cpu, "native": Native, "gpu": Gpu, "tpu": Tpu, "trees": NativeTrees}
 
 
 def at_a_cpus_rates(hardware):
@@ -53,13 +63,14 @@ def on_hardware(model, hardware):
     """With the passes over the cells written for another device, or for the "native" kernel."""
 
     def moved(term):
-        if isinstance(term, SmoothSampler):
+        if isinstance(term, SmoothSampler | CurveSampler):
             return replace(term, engine=ENGINES[hardware])
         if not isinstance(term, ForestSampler):
             return replace(term, inner=moved(term.inner)) if hasattr(term, "inner") else term
         return replace(term, cells=ENGINES[hardware](**vars(term.cells)))
 
-    return replace(model, terms={name: moved(term) for name, term in model.terms.items()})
+    terms = {name: moved(term) for name, term in model.terms.items()}
+    return replace(model, terms=terms, shards=ENGINES[hardware].plain_shards())
 
 
 def given(weight):

@@ -16,6 +16,7 @@ Numbers = Int[np.ndarray, " item"]
 
 PANEL_OCCUPANCY = 0.75  # a panel must be this full to beat listing its occupied cells
 TRIMMED = 2**16  # cells
+DEEP = 2**12  # cells, from which a strip may be 32 deep
 UNCACHED = 2**18  # this many cells come from main memory, which is quicker to read in order
 
 
@@ -75,8 +76,10 @@ class Layout:
         position += (np.cumsum(padding) - padding)[cells.knot]
         knots = np.zeros(math.prod(self.shape) // width, np.int64)
         knots[: n_units.sum()] = np.repeat(np.arange(len(counts)), n_units)
-        if self.kind == "strips":
-            position = position % stack * n_strips + position // stack
+        if self.kind == "strips":  # the fullest come first, so that the kernel can skip the padding
+            order = np.argsort(-np.bincount(position // stack, minlength=n_strips), kind="stable")
+            position = position % stack * n_strips + np.argsort(order)[position // stack]
+            knots = knots[order]
         codes = cells.codes[:, cells.profile]
         bins = np.stack([self.fill(position, column, codes.dtype) for column in codes])
         return position, bins, knots.reshape(n_blocks, -1)
@@ -113,6 +116,8 @@ def choose_layout(
     stacks = 2, 4, 8, 16
     blocks = itertools.product(stacks, (16, 32, 64, 128)) if n_cells < UNCACHED else [(32, 16)]
     layouts = [Layout("strips", (1, stack, round_up(n_units(stack)))) for stack in stacks]
+    if DEEP <= n_cells < UNCACHED:
+        layouts.append(Layout("strips", (1, 32, round_up(n_units(32)))))
     layouts += [Layout("blocks", (n_units(stack * n), stack, n)) for stack, n in blocks]
     # Cells that are spread evenly, up to chance, need only one block for each knot.
     width = n_cells / n_knots + 3 * math.sqrt(n_cells / n_knots)
@@ -120,11 +125,17 @@ def choose_layout(
     stack = math.ceil(width / strips)
     if fullest is not None and fullest <= stack * strips and strips <= 128:
         layouts.append(Layout("blocks", (n_knots, stack, strips)))
-    return min((layout for layout in layouts if kind in (None, layout.kind)), key=_cost)
+    allowed = (layout for layout in layouts if kind in (None, layout.kind))
+    return min(allowed, key=lambda layout: _cost(layout, n_cells, most_knots))
 
 
-def _cost(layout: Layout) -> float:
-    """Short stacks leave more partial sums, and short strips vectorise badly."""
-    _, stack, strips = layout.shape
-    per_cell = 1 + 20 / stack if layout.kind == "strips" else 0.75 + 6 / stack + 3 / strips
-    return math.prod(layout.shape) * per_cell
+def _cost(layout: Layout, n_cells: int, n_knots: int) -> float:
+    """About what the kernel spends on a tree, in units of what it spends on one cell.
+
+    It skips most of the padding, but every block or strip in use has its products with the basis.
+    """
+    n_blocks, stack, n_strips = layout.shape
+    width, each = (stack, 16) if layout.kind == "strips" else (stack * n_strips, 150)
+    n_knots = min(3 * n_knots // 4, n_cells)  # which was rounded up to a power of 2
+    n_used = min(n_blocks * stack * n_strips / width, max(n_cells / width + n_knots / 2, n_knots))
+    return n_cells + each * n_used + 0.5 * math.prod(layout.shape)

@@ -6,14 +6,14 @@ Cells form a two-dimensional array, and come in *strips* of `stack` cells that s
   panel the blocks also share their covariates, so the bins and the slots have a single row.
 - With few cells per t, the rows are the runs and each column a strip; `basis` is (1, rank, strip).
 
-An engine is a subclass of `Cells`. A move is written once against these methods, and an engine may
-replace a whole move with a fused twin of its own, in `run_move`.
+An engine is a subclass of `Cells`. An update is written once against these methods, and an engine
+may replace the whole of it with a fused `twin` of its own.
 """
 
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -36,14 +36,9 @@ Slots = UInt8[Array, "tree #block cell"]
 Square = Float[Array, "rank rank"]
 
 FEWER_SLOTS, MANY_CELLS = (2, 3), 2**13  # more passes to compile pay only with many cells
+# Prepares one kind of change to every tree, from a stream and then the arguments of `run_move`.
+Move = Callable[..., Pass]
 DEVICE_BATCH = 2**20  # values that are stored for all the trees in flight at once
-
-
-class Move(NamedTuple):
-    """One kind of change to every tree."""
-
-    name: str  # by which an engine knows whether it has a twin
-    prepare: Callable[..., Pass]  # of the stream, forest, cells, tree prior, weights and precisions
 
 
 class Cells(Shards):
@@ -54,6 +49,7 @@ class Cells(Shards):
     stack: int = eqx.field(static=True)
 
     name: ClassVar[str] = "xla"  # as `engine_` gives it
+    plain_shards: ClassVar[type[Shards]] = Shards  # with its twins, for what needs no cells
     unrolls: ClassVar[bool] = False  # whether a short loop is better written out
     most_fused_rank: ClassVar[int] = 0  # up to which a move's algebra is better written out
     slides_every: ClassVar[int] = 2  # a sweep slides a cut in one of so many trees
@@ -93,7 +89,7 @@ class Cells(Shards):
         precisions: Precisions,
     ) -> Passed:
         """Make one move on every tree in turn."""
-        prepared = move.prepare(next(streams), forest, self, prior, given.weight, precisions)
+        prepared = move(next(streams), forest, self, prior, given.weight, precisions)
         new, residual, stands = self._run(next(streams), prepared, given.residual, given.correction)
         rules = zip(*map(jax.tree.leaves, (forest.trees, new.trees)), strict=True)
         changed = functools.reduce(jnp.logical_or, [a != b for a, b in rules]).any(1)

@@ -14,7 +14,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._data.weights import read_weights
 from tsbart_jax._fitting import interrupts, report
 from tsbart_jax._fitting.checkpoint import Checkpoint, FitCheckpoint
-from tsbart_jax._fitting.devices import Devices, resolve_devices
+from tsbart_jax._fitting.devices import Devices, resolve_devices, suited_to
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.plan import check_memory, plan_fit
 from tsbart_jax._model.prior import Prior
@@ -109,6 +109,7 @@ def sample(
     settings: Settings, adopt: Adopt, fit: Fit, where: Devices, checkpoint: Checkpoint | None
 ) -> bool:
     """Run the fit's remaining sweeps. Gives False if Ctrl-C ended them."""
+    where = suited_to(fit.job, settings, where)
     placement, fit.engine = where.placement, [where.choice.engine.name, where.choice.reason]
     n_threads, devices, stopped = count_threads(settings.n_jobs), placement.devices, False
     finished = True

@@ -36,6 +36,25 @@ class Working(eqx.Module):
         return weighted / jnp.where(self.weight > 0, self.weight, 1)
 
 
+class Formula(NamedTuple):
+    """A correction's errors in a form that an engine's own code can follow.
+
+    They are a function of each cell's step from the reference, which is
+    `(centre - residual) * per_residual`. `native/correction.h` lists each formula's arrays.
+    """
+
+    name: str
+    centre: Values
+    per_residual: Values  # 0 in a cell with no weight
+    arrays: list[Values]
+
+    @staticmethod
+    def about(name: str, working: Working, reference: Values, *arrays: Values) -> "Formula":
+        """For steps from this fit."""
+        per_residual = working.change((working.weight > 0).astype(jnp.float32))
+        return Formula(name, working.residual(reference), per_residual, list(arrays))
+
+
 class Correction(NamedTuple):
     """A Metropolis test, for likelihoods whose Gaussian problem is only a proposal."""
 
@@ -43,6 +62,17 @@ class Correction(NamedTuple):
     shards: Shards
     n_blocks: Int[Array, ""]
     waived: Bool[Array, ""]  # early in warm-up
+    formula: Formula | None = None
+
+    def times(self, multiplier: Float[Array, "#block cell"]) -> "Correction":
+        """The same test, of residuals that have been multiplied."""
+        formula = self.formula and self.formula._replace(
+            centre=self.formula.centre * multiplier,
+            per_residual=self.formula.per_residual / multiplier,
+        )
+        return self._replace(
+            errors=lambda residual: self.errors(residual / multiplier), formula=formula
+        )
 
     def error(self, residual: Values) -> Float[Array, ""]:
         """Over all the cells."""

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, Int, UInt32
 GAMMA_TRIES, FEWER_TRIES = 16, 6  # each succeeds with probability above 0.95
 ROTATIONS, PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
 BRANCH_STRIDE = np.uint32(0x9E3779B9)  # odd, and with no small multiple near zero
+ROOT, LAST = np.uint32([1, 0]), np.uint32([0, 1])
 
 Word = UInt32[Any, ""]
 Words = UInt32[Array, "*#shape"]
@@ -40,11 +41,13 @@ class Stream(NamedTuple):
     """One sweep's random numbers: the cipher applied to (sweep, position).
 
     Draw from a stream once, or else take branches of it. Any two keys give independent streams, so
-    a branch needs a new key but no hashing.
+    a branch needs a new key but no hashing. A branch's first word is `path[0] * key[0] + path[1]`.
+    The path is usually known while tracing, so that taking a branch leaves nothing to compile.
     """
 
     key: tuple[Word, Word]
     sweep: Int[Any, ""]
+    path: UInt32[Any, "2"] = ROOT
 
     @staticmethod
     def of(key: Array) -> "Stream":
@@ -54,8 +57,8 @@ class Stream(NamedTuple):
 
     def branch(self, number: Int[Array, ""] | int) -> "Stream":
         """An independent stream for each number."""
-        word = self.key[0] * BRANCH_STRIDE + jnp.asarray(number + 1).astype(jnp.uint32)
-        return Stream((word, self.key[1]), self.sweep)
+        word = np.uint32(number + 1) if isinstance(number, int) else (number + 1).astype(jnp.uint32)
+        return self._replace(path=self.path * BRANCH_STRIDE + LAST * word)
 
     def branches(self) -> Iterator["Stream"]:
         """Branch 0, branch 1 and so on."""
@@ -69,7 +72,8 @@ class Stream(NamedTuple):
     def uniform(self, shape: tuple[int, ...]) -> Float[Array, "..."]:
         """Never 0 or 1."""
         position = lax.iota(jnp.uint32, math.prod(shape))
-        bits = threefry(self.key, (self.sweep.astype(jnp.uint32), position))[0]
+        key = jnp.asarray(self.key[0]) * self.path[0] + self.path[1], self.key[1]
+        bits = threefry(key, (self.sweep.astype(jnp.uint32), position))[0]
         uniforms = ((bits >> np.uint32(9)).astype(jnp.float32) + 0.5) * 2.0**-23
         # Without the barrier, XLA repeats the cipher in every kernel that reads a draw.
         return lax.optimization_barrier(uniforms).reshape(shape)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from tsbart_jax._mcmc.random import to_normal
@@ -55,6 +56,8 @@ def rescale_half_cauchy(
     shards: Shards,
 ) -> Scalar:
     """A new half-Cauchy scale over the old: draw gamma^2 given it, then it given gamma^2."""
+    if twin := shards.twin("rescale_one", given):
+        return twin([uniforms, scale, tau0, value, given, given.residual], [], [()])[0]
     gamma_squared = (tau0**2 + scale**2) / 2 / -jnp.log(uniforms[0])
     prior, (slope, curvature) = scale**2 / gamma_squared, _quadratic(value, given, shards)
     precision = prior + curvature
@@ -98,6 +101,11 @@ def rescale_level_and_shape(
     further: Quadratic | None = None,
 ) -> Float[Array, "2"]:
     """`rescale_on_grid` for both scales at once, and then for each. `parts` are their values."""
+    if twin := shards.twin("rescale_both", given):
+        quadratic = further or (np.zeros(2, "f4"), np.zeros((2, 2), "f4"))
+        return twin([uniforms, scales, tau0, parts, quadratic, given, given.residual], [], [(2,)])[
+            0
+        ]
     logs = jnp.log(scales / tau0)
 
     def one(carry: tuple[Values, Array], move: tuple[Array, Array]) -> tuple[Any, None]:

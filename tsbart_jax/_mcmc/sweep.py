@@ -53,7 +53,7 @@ def init(model: Model) -> State:
 
 def warm_start(stream: Stream, state: State, model: Model) -> State:
     """From `init`'s state to one near the posterior."""
-    streams, terms = stream.branches(), dict(state.terms)
+    streams, terms = model.shards.own(stream).branches(), dict(state.terms)
     working = model.likelihood.update(next(streams), state.working, state.fit, model.shards)
     given = Conditional(working.weight, working.residual(state.fit), working.sigma, None)
     values = dict(state.values)
@@ -67,7 +67,7 @@ def warm_start(stream: Stream, state: State, model: Model) -> State:
 
 def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
     """Update the likelihood's own variables, then each term given the others."""
-    streams, likelihood = stream.branches(), model.likelihood
+    streams, likelihood = model.shards.own(stream).branches(), model.likelihood
     samplers, terms, report = sorted(model.terms.items()), dict(state.terms), Report()
     values = {
         name: state.values[name] if term.carries_value else _value(term, terms[name], state.working)

@@ -7,6 +7,7 @@ import ctypes
 import functools
 import hashlib
 import threading
+from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -14,9 +15,11 @@ from typing import NamedTuple
 import jax
 
 HANDLERS = (
-    *("grow_or_prune", "slide", "route", "sum_trees", "grams"),
-    *("table_sums", "table_values", "table_gram", "gaussian_step"),
+    *("move_trees", "forest_scales", "forest_report", "route", "sum_trees", "grams"),
+    *("uniform", "sigma", "rescale_one", "rescale_both", "curve", "curve_precisions"),
+    *("smooth_blocks", "smooth_slack", "smooth_sds", "smooth_grams", "smooth_values"),
 )
+WIDER = "avx512", "avx2"  # the builds besides the portable one, with the fastest first
 NOT_BUILT = "the native kernel was not built. Install a C++ compiler, and then tsbart-jax again"
 
 _LOADING = threading.Lock()
@@ -26,7 +29,7 @@ class Kernel(NamedTuple):
     """A loaded library, whose handlers XLA knows as `prefix` and their name."""
 
     library: ctypes.CDLL
-    vectors: str  # "avx2" or "portable"
+    vectors: str  # "portable", or one of WIDER
     prefix: str  # has the library's digest, so no compiled program can meet another build
 
 
@@ -41,13 +44,17 @@ def why_absent() -> str:
     return str(_best())
 
 
+def runnable() -> Iterator[Kernel]:
+    """Every build that this processor can run, with the fastest first."""
+    if isinstance(portable := load("portable"), Kernel):
+        supported = (name for name in WIDER if getattr(portable.library, f"tsbart_has_{name}")())
+        yield from (found for found in map(load, supported) if isinstance(found, Kernel))
+        yield portable
+
+
 def _best() -> Kernel | str:
     with _LOADING:
-        portable = load("portable")
-        if isinstance(portable, str) or not portable.library.tsbart_has_avx2():
-            return portable
-        wide = load("avx2")
-        return portable if isinstance(wide, str) else wide
+        return next(runnable(), load("portable"))
 
 
 @functools.cache
@@ -58,7 +65,8 @@ def load(vectors: str) -> Kernel | str:
         return NOT_BUILT
     try:
         library = ctypes.CDLL(str(path))
-        library.tsbart_has_avx2.restype = library.tsbart_predict.restype = ctypes.c_bool
+        for name in ("predict", *(f"has_{each}" for each in WIDER)):
+            getattr(library, f"tsbart_{name}").restype = ctypes.c_bool
         prefix = f"tsbart_{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}_"
         jax.devices("cpu")  # or else JAX would put off the registration, and any error in it
         for name in HANDLERS:

@@ -1,5 +1,6 @@
 """One smooth curve through the totals at each knot, by marginal likelihood, in float64."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,13 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float
 from scipy import linalg
 
 from tsbart_jax._data import hosts
 from tsbart_jax._model.cosines import CosineBasis, log_hyperprior, log_variances
-from tsbart_jax._running.compiling import program_for
+from tsbart_jax._running.compiling import compiler_options, program_for
 
 Knots = Float[np.ndarray, " knot"]
 # The logs of the length scale, the amplitude and the noise's sd.
@@ -110,7 +110,12 @@ def fit_smooth(totals: Totals, periodic: bool, most: int = RANKS[-1]) -> Smooth:
     return next((curve for curve in smaller if curve.evidence > best.evidence - WORTHWHILE), best)
 
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=MEMORY)
+@functools.cache
+def _lbfgs() -> Any:
+    """Optax is slow to import, and only a fit needs it."""
+    import optax
+
+    return optax.scale_by_lbfgs(memory_size=MEMORY)
 
 
 def evidence_gradient(
@@ -133,7 +138,7 @@ def _lbfgs_step(
         gradient > 0, log_settings < HIGHEST.astype("f4"), log_settings > LOWEST.astype("f4")
     )
     gradient = jnp.where(inside, gradient, 0)
-    descent, state = _LBFGS.update(-gradient, state, log_settings)
+    descent, state = _lbfgs().update(-gradient, state, log_settings)
     return gradient, -descent, state
 
 
@@ -144,8 +149,9 @@ def _ascent(at: Smooth, state: Any) -> tuple[LogSettings, LogSettings, Any]:
     arguments = jax.device_put((*jax.tree.map(np.float32, arrays), state))
 
     def lower() -> Any:
+        options = compiler_options(arguments[0].device, True)
         with jax.default_matmul_precision("highest"):
-            return jax.jit(_lbfgs_step).lower(*arguments)
+            return jax.jit(_lbfgs_step, compiler_options=options).lower(*arguments)
 
     program = program_for("L-BFGS", (arguments[0].device,), arguments).get(lower)[0]
     gradient, direction, state = program(*arguments)
@@ -154,7 +160,7 @@ def _ascent(at: Smooth, state: Any) -> tuple[LogSettings, LogSettings, Any]:
 
 def _maximise(evaluate: Callable[[LogSettings], Smooth], start: LogSettings) -> LogSettings:
     """L-BFGS, with a backtracking line search on the host, where the evidence is in float64."""
-    shapes = jax.eval_shape(_LBFGS.init, start.astype(np.float32))
+    shapes = jax.eval_shape(_lbfgs().init, start.astype(np.float32))
     state = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
     best, gain = evaluate(start), np.inf
     for _ in range(40):

@@ -25,7 +25,8 @@ AtRows = Callable[[Coefficients, slice], np.ndarray]  # gives these rows' values
 Functions = Callable[[Points], Float[np.ndarray, "point rank"]]
 
 LARGE = 2**21  # rows times draws, from which an accelerator is worth its compilation
-BLOCK_BYTES, PIECE_BYTES, MOST_ROWS = 2**26, 2**21, 1024
+BLOCK_BYTES, PIECE_BYTES, MOST_ROWS = 2**27, 2**21, 1024
+WORD = 64  # rows, which the kernel routes at once
 
 
 class Common(NamedTuple):
@@ -214,7 +215,8 @@ class Surface:
     def blocks(self, n_rows: int, function: Callable[[slice], Any]) -> Iterator[Any]:
         """The results of `each_block`, in the order of the rows."""
         size = min(BLOCK_BYTES // (8 * self.rank * self.n_draws), MOST_ROWS)
-        blocks = _runs(n_rows, min(size, max(-(-n_rows // self.n_threads), 64)))
+        size = min(size // WORD * WORD or size, -(-n_rows // (WORD * self.n_threads)) * WORD)
+        blocks = _runs(n_rows, size)
         if len(blocks) == 1:
             yield function(blocks[0])
             return

@@ -6,7 +6,7 @@ import hashlib
 import os
 import platform
 import sys
-from importlib import resources
+from importlib import import_module, resources
 from pathlib import Path
 from typing import Any
 
@@ -74,5 +74,5 @@ def _machine() -> str:
         lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
         wanted = "model name", "flags", "Features", "CPU implementer", "CPU part"
         processor = [line for line in lines if line.startswith(wanted)] or processor
-    versions = [getattr(sys.modules.get(name), "__version__", None) for name in LIBRARIES]
+    versions = [getattr(import_module(name), "__version__", None) for name in LIBRARIES]
     return f"{versions}{sys.version}{jax.__version__}{jaxlib.__version__}{processor}"

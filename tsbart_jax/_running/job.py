@@ -11,7 +11,7 @@ from tsbart_jax import _invariants as invariants
 from tsbart_jax._engines.cells import Cells, Engine
 from tsbart_jax._engines.cpu import Cpu
 from tsbart_jax._mcmc.sampler import Sampler
-from tsbart_jax._mcmc.shards import Shards, Strips
+from tsbart_jax._mcmc.shards import Strips
 from tsbart_jax._mcmc.sweep import Model
 from tsbart_jax._model.draws import Arrays, Draws
 from tsbart_jax._stored import stored
@@ -106,7 +106,8 @@ class Problem:
         site = Site(self.shards[shard], self.knots, engine, axis_name)
         samplers = {name: term.sampler(site) for name, term in terms.items()}
         sampled = {name: sampler for name, sampler in samplers.items() if sampler is not None}
-        return Model(site.shard.likelihood, sampled, site.shard.shape, Shards(axis_name=axis_name))
+        shards = engine.plain_shards(axis_name=axis_name)
+        return Model(site.shard.likelihood, sampled, site.shard.shape, shards)
 
     def lane_needs(
         self, terms: dict[str, Runnable], engine: Engine = Cpu

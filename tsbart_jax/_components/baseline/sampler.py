@@ -52,6 +52,12 @@ class CurveSampler(Sampler[CurveState]):
     ) -> tuple[CurveState, Values, Report]:
         """One move, which is reversible under the Gaussian problem."""
         old, noise = state["coefficients"], 1 / given.sigma**2
+        if twin := self.engine.twin("curve", given):
+            prior = self.frequencies, self.median, self.constant
+            basis = self.strips.with_functions(self.rotated)
+            read = [next(streams), given, basis, prior, self.rotation, state["gram"]]
+            drawn, free, residual = twin(read, [old, state["free"], given.residual])
+            return state | {"coefficients": drawn, "free": free}, residual, {}
         uniforms = next(streams).uniform((len(old) + 6,))
         normals = to_normal(uniforms[4:])
         sums = self.strips.across_shards(
@@ -90,6 +96,9 @@ class CurveSampler(Sampler[CurveState]):
 
     def precisions(self, state: CurveState) -> Float[Array, " rank"]:
         """Of the coefficients, under the prior."""
+        if twin := self.engine.twin("curve_precisions"):
+            read = [self.frequencies, self.constant, state["free"]]
+            return twin(read, [], [self.frequencies.shape])[0]
         return jnp.exp(-log_variances(jnp, self.frequencies, state["free"], self.constant))
 
     def record(self, state: CurveState) -> Any:

@@ -30,12 +30,12 @@ ROUGH_SHARE, ROUGH_SCALE, ROUGH_RANK = 8, 0.02, 9
 # Where trees adapt: the coefficients at which each forest's bands start. The main forest's levels
 # stay Gaussian, since heavy tails there cost accuracy on real data.
 MAIN_BANDS, ROUGH_BANDS = (1,), (0, 1, 3, 6)
-# Beside the smooth term, the main forest's trees have scales up to this. With no such bound, a well
-# mixed chain gives a few trees huge leaves that fit single odd rows.
-MAIN_WIDEST = 8.0
 # The smooth term takes up lines that would have been in the trees' levels, whose scale then falls.
 # So beside it the shape's scale may be this many times the level's, and otherwise only as large.
-MOST_SHAPE = 3.0
+MOST_SHAPE = 6.0
+# And each tree's own scale is then at most this. With no such bound, a well mixed chain gives a few
+# trees huge leaves that fit single odd rows.
+MAIN_WIDEST = 2.0
 MANY_ROWS = 5000  # from here on, trees get 16 slots by default, not 8
 
 

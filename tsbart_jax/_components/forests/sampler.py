@@ -14,14 +14,14 @@ from jaxtyping import Array, Float
 from tsbart_jax._components.forests import sparsity, tree_scales
 from tsbart_jax._components.forests.from_root import grow_forest
 from tsbart_jax._components.forests.offsets import Offsets
-from tsbart_jax._components.forests.schedule import MOVES, Schedule
+from tsbart_jax._components.forests.schedule import MOVES, Schedule, Stage
 from tsbart_jax._engines.cells import Cells
 from tsbart_jax._mcmc import scale
 from tsbart_jax._mcmc.forest import Forest
 from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sampler import TO_TUNE, Conditional, Report, Sampler, Streams
-from tsbart_jax._mcmc.shards import Values
+from tsbart_jax._mcmc.shards import Values, optional
 from tsbart_jax._model.prior import WIDEST_TREE
 from tsbart_jax._model.rules import TreePrior
 from tsbart_jax._model.trees import Trees
@@ -124,20 +124,12 @@ class ForestSampler(Sampler[ForestState]):
         self, streams: Streams, state: ForestState, given: Conditional
     ) -> tuple[ForestState, Values, Report]:
         """Reports the shares of the trees that `moves` changed, and that passed any correction."""
-        precisions = Precisions(state.precisions, 1 / given.sigma**2)
         prior = replace(self.tree_prior, weights=state.columns and state.columns["weights"])
-        schedule = Schedule(self.cells, prior, given, precisions).relaxed(state.forest)
-        progress, passes = schedule.slide_some(next(streams), (state.forest, given.residual)), []
-        for move in MOVES[self.moves]:
-            passes.append(schedule.run(move, streams, progress))
-            progress = passes[-1][:2]
-        if self.bands:  # otherwise no tree is heavier than another
-            progress = schedule.revisit(next(streams), self.bands[0], progress)
-        forest, residual = progress
-        report = {
-            "acceptance": jnp.stack([each.changed for each in passes]).mean(dtype=jnp.float32),
-            "block_acceptance": jnp.stack([each.stands for each in passes]).mean(dtype=jnp.float32),
-        }
+        schedule = Schedule(self.cells, prior, given, state.precisions, min(self.bands, default=0))
+        # Unless the trees have scales of their own, no tree is heavier than another.
+        stages = [Stage.SLIDE_SOME, *MOVES[self.moves], *[Stage.REVISIT] * bool(self.bands)]
+        forest, residual, shares = schedule.run(next(streams), stages, state.forest)
+        report = {"acceptance": shares[0], "block_acceptance": shares[1]}
         if given.correction is not None:
             used = self.cells.n_tested_blocks(self.n_trees)
             report[TO_TUNE] = given.correction.as_planned(report["block_acceptance"], used)
@@ -174,10 +166,17 @@ class ForestSampler(Sampler[ForestState]):
 
     def draw_scales(self, streams: Streams, state: ForestState) -> ForestState:
         """Eta, the trees' offsets and the trees' scales. None of these changes the fit."""
+        stream, forest = next(streams), state.forest
+        if twin := self.cells.twin("forest_scales"):
+            prior = self.tau0, float(self.most_shape), float(self.widest), self.learn_scale
+            form = self.level_share is not None, len(self.bands), self.bands
+            leaves, eta, of_trees = twin(
+                [stream, prior, form, forest.trees], [forest.leaves, state.scale, state.tree_scales]
+            )
+            return ForestState(replace(forest, leaves=leaves), eta, state.columns, of_trees)
         if self.learn_scale:
-            state = replace(state, scale=self._eta_given_leaves(next(streams), state))
-            forest = state.forest
-            shifts = Offsets.of(forest).shifts(next(streams), state.precisions)
+            state = replace(state, scale=self._eta_given_leaves(stream.branch(0), state))
+            shifts = Offsets.of(forest).shifts(stream.branch(1), state.precisions)
             leaves = jnp.where(forest.trees.used[..., None], forest.leaves + shifts[:, None], 0)
             state = replace(state, forest=replace(forest, leaves=leaves))
         if state.tree_scales is None:
@@ -185,10 +184,10 @@ class ForestSampler(Sampler[ForestState]):
         squares = (state.forest.leaves**2).sum(1) * replace(state, tree_scales=None).precisions
         n_leaves = state.forest.trees.used.sum(1, dtype=jnp.float32)
         new = tree_scales.update(
-            next(streams), state.tree_scales, self.bands, self.widest, squares, n_leaves
+            stream.branch(2), state.tree_scales, self.bands, self.widest, squares, n_leaves
         )
         state = replace(state, tree_scales=new)
-        return self._trade_scales(next(streams), state) if self.learn_scale else state
+        return self._trade_scales(stream.branch(3), state) if self.learn_scale else state
 
     def _trade_scales(self, stream: Stream, state: ForestState) -> ForestState:
         """Multiply eta by what the trees' scales are divided by, which changes no leaf's prior."""
@@ -262,6 +261,13 @@ class ForestSampler(Sampler[ForestState]):
 
     def report(self, state: ForestState) -> Report:
         """The forest's prior sd, and the leaves per tree."""
+        names = ["scale", "n_leaves", "level_scale", "shape_scale"]
+        names = names[:2] if self.level_share is None else names
+        if twin := self.cells.twin("forest_report"):
+            read = [self.cells.basis, optional(self.level_share), state.forest.trees]
+            read += [state.tree_scales is not None, state.scale, state.tree_scales]
+            (figures,) = twin(read, [], [(4,)])
+            return {name: figures[place] for place, name in enumerate(names)}
         n_leaves = state.forest.trees.used.sum(dtype=jnp.float32) / self.n_trees
         scales = state.scale
         if state.tree_scales is not None:
@@ -269,10 +275,8 @@ class ForestSampler(Sampler[ForestState]):
             if self.level_share is None:
                 squares = (squares * (self.cells.basis**2).mean((0, 2))).sum()
             scales *= jnp.sqrt(squares[:2] if squares.ndim else squares)
-        report = {"scale": scale.overall(scales, self.level_share), "n_leaves": n_leaves}
-        if self.level_share is None:
-            return report
-        return report | {"level_scale": scales[0], "shape_scale": scales[1]}
+        figures = [scale.overall(scales, self.level_share), n_leaves, *scales.ravel()]
+        return dict(zip(names, figures, strict=False))
 
     def reweigh(self, state: ForestState, weight: Values) -> ForestState:
         """The Gram matrices."""

@@ -4,9 +4,13 @@ Some trees' cuts slide, every tree is visited by grow or prune, and then the hea
 visited again. Those carry most of the fit, so the chain moves only as fast as they do.
 """
 
-from dataclasses import dataclass, replace
+import enum
+import itertools
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -15,18 +19,21 @@ from tsbart_jax._components.forests.grow_prune import grow_or_prune
 from tsbart_jax._components.forests.offsets import Offsets
 from tsbart_jax._components.forests.slide import can_slide, slide
 from tsbart_jax._engines.cells import Cells, Move
-from tsbart_jax._mcmc.forest import Forest, Passed
+from tsbart_jax._mcmc.forest import Forest
 from tsbart_jax._mcmc.leaves import Precisions
 from tsbart_jax._mcmc.random import Stream
-from tsbart_jax._mcmc.sampler import Conditional, Streams
-from tsbart_jax._mcmc.shards import Values
+from tsbart_jax._mcmc.sampler import Conditional
+from tsbart_jax._mcmc.shards import Twin, Values, optional
 from tsbart_jax._model.rules import TreePrior
 
-SLIDE, GROW_OR_PRUNE = Move("slide", slide), Move("grow_or_prune", grow_or_prune)
-MOVES = {
-    "grow_prune": (GROW_OR_PRUNE,),
-    "all": (GROW_OR_PRUNE, Move("change_or_swap", change_or_swap)),
-}
+
+class Stage(enum.IntEnum):
+    """The parts of a forest's update. Each has the branch of the stream that has its number."""
+
+    SLIDE_SOME, GROW_OR_PRUNE, CHANGE_OR_SWAP, REVISIT = range(4)
+
+
+MOVES = {"grow_prune": [Stage.GROW_OR_PRUNE], "all": [Stage.GROW_OR_PRUNE, Stage.CHANGE_OR_SWAP]}
 MOST_HEAVY, HEAVY_SHARE = 12, 4  # trees that are visited again: so many, or one in so many
 # Over-relaxation is best at (1 - s) / (1 + s), where s is a coefficient's sd given the other trees
 # over its sd without them. Trees overlap in many ways at once, so a smaller s does better still.
@@ -60,6 +67,18 @@ def step_sizes(forest: Forest) -> Float[Array, " tree"]:
     return (squares * jnp.diagonal(forest.gram[0].sum(0))[None]).sum(1)
 
 
+def relaxed(forest: Forest, precisions: Precisions) -> Precisions:
+    """With each coefficient over-relaxed by as much as the other trees hold it back.
+
+    Where its prior outweighs the data, more would only preserve its size, and slow the scales.
+    """
+    held = information(forest, precisions)
+    free = SD_FACTOR * lax.rsqrt(1 + held)
+    relaxation = jnp.minimum((1 - free) / (1 + free), MOST_RELAXATION)
+    relaxation = jnp.where(held.max(1, keepdims=True) < MOST_INFORMATION, relaxation, 0)
+    return precisions._replace(relaxation=relaxation)
+
+
 @dataclass(frozen=True)
 class Schedule:
     """All that stays fixed while one forest's trees are updated."""
@@ -67,25 +86,51 @@ class Schedule:
     cells: Cells
     prior: TreePrior
     given: Conditional
-    precisions: Precisions
+    of_leaves: Float[Array, "tree rank"]  # their prior precisions
+    first_scaled: int  # the first coefficient for which each tree has a scale of its own
 
-    def relaxed(self, forest: Forest) -> "Schedule":
-        """With each coefficient over-relaxed by as much as the other trees hold it back.
+    def run(
+        self, stream: Stream, stages: list[Stage], forest: Forest
+    ) -> tuple[Forest, Values, Float[Array, "2"]]:
+        """Gives the forest, the residual, and two shares of the proposals that `MOVES` lists.
 
-        Where its prior outweighs the data, more would only preserve its size, and slow the scales.
+        The first is of those that changed a tree, and the second of those that passed a correction.
         """
-        held = information(forest, self.precisions)
-        free = SD_FACTOR * lax.rsqrt(1 + held)
-        relaxation = jnp.minimum((1 - free) / (1 + free), MOST_RELAXATION)
-        relaxation = jnp.where(held.max(1, keepdims=True) < MOST_INFORMATION, relaxation, 0)
-        return replace(self, precisions=self.precisions._replace(relaxation=relaxation))
+        twin = self.cells.twin("move_trees", self.given)
+        precisions = relaxed(forest, Precisions(self.of_leaves, 1 / self.given.sigma**2))
+        progress, shares = (forest, self.given.residual), []
+        for fused, some in itertools.groupby(stages, lambda each: each != Stage.CHANGE_OR_SWAP):
+            if twin and fused:
+                forest, residual, of_twin = self._by_twin(twin, stream, list(some), progress)
+                progress, shares = (forest, residual), [*shares, of_twin]
+                continue
+            for stage in some:
+                its = stream.branch(int(stage))
+                if stage == Stage.SLIDE_SOME:
+                    progress = self._slide_some(its, precisions, progress)
+                elif stage == Stage.REVISIT:
+                    progress = self._revisit(its, precisions, progress)
+                else:
+                    move = grow_or_prune if stage == Stage.GROW_OR_PRUNE else change_or_swap
+                    given = self.given._replace(residual=progress[1])
+                    forest, residual, *flags = self.cells.run_move(
+                        move, its.branches(), progress[0], self.prior, given, precisions
+                    )
+                    progress = forest, residual
+                    shares.append(jnp.stack(flags).mean(1, dtype=jnp.float32))
+        n_counted = max(sum(stage in MOVES["all"] for stage in stages), 1)
+        return *progress, sum(shares, jnp.zeros(2, jnp.float32)) / n_counted
 
-    def run(self, move: Move, streams: Streams, progress: Progress) -> Passed:
-        """One move on every tree."""
-        given = self.given._replace(residual=progress[1])
-        return self.cells.run_move(move, streams, progress[0], self.prior, given, self.precisions)
+    def _by_twin(
+        self, twin: Twin, stream: Stream, stages: list[Stage], progress: Progress
+    ) -> list[Any]:
+        cells, prior = self.cells, self.prior
+        of_rules = prior.n_codes, prior.has_missing, prior.categorical, prior.n_usable
+        of_trees = prior.max_depth, prior.base, prior.power, optional(prior.weights)
+        read = [stream, np.int32(stages), self.first_scaled, cells.bins, of_rules, of_trees]
+        return twin([*read, self.of_leaves, cells.basis, self.given], progress, [(2,)])
 
-    def slide_some(self, stream: Stream, progress: Progress) -> Progress:
+    def _slide_some(self, stream: Stream, precisions: Precisions, progress: Progress) -> Progress:
         """As many trees as the engine can afford, with a preference for those with large steps."""
         forest = progress[0]
         steps = jnp.where(can_slide(self.prior, forest.trees, self.cells.size).any(1), 1, 0)
@@ -93,36 +138,38 @@ class Schedule:
         # The first to ring, of clocks with these rates, are a sample in proportion to them.
         rings = steps / -jnp.log(stream.branch(0).uniform(steps.shape))
         numbers = lax.top_k(rings, -(-len(steps) // self.cells.slides_every))[1]
-        return self._on_some(numbers, SLIDE, stream.branch(1), progress)
+        return self._on_some(numbers, slide, stream.branch(1), precisions, progress)
 
-    def revisit(self, stream: Stream, first_scaled: int, progress: Progress) -> Progress:
+    def _revisit(self, stream: Stream, precisions: Precisions, progress: Progress) -> Progress:
         """The heavy trees. They are chosen by their scales, which no visit changes."""
-        numbers = heaviest(progress[0], self.precisions, first_scaled)
+        numbers = heaviest(progress[0], precisions, self.first_scaled)
         if self.given.correction is not None or self.cells.n_revisits == 1:
-            # Each pass then has a high fixed cost, and `slide_some` already favours these trees.
-            return self._on_some(numbers, GROW_OR_PRUNE, stream, progress)
+            # Each pass then has a high fixed cost, and `_slide_some` already favours these trees.
+            return self._on_some(numbers, grow_or_prune, stream, precisions, progress)
 
         def one_round(number: Array, progress: Progress) -> Progress:
             streams = stream.branch(number).branches()
-            for move in SLIDE, GROW_OR_PRUNE:
-                progress = self._on_some(numbers, move, next(streams), progress)
+            for move in slide, grow_or_prune:
+                progress = self._on_some(numbers, move, next(streams), precisions, progress)
             return progress
 
-        return lax.fori_loop(jnp.int32(0), jnp.int32(self.cells.n_revisits), one_round, progress)
+        n_rounds = jnp.int32(self.cells.n_revisits)
+        return lax.fori_loop(jnp.int32(0), n_rounds, one_round, progress)
 
     def _on_some(
         self,
         numbers: Int[Array, " some"],
         move: Move,
         stream: Stream,
+        precisions: Precisions,
         progress: Progress,
     ) -> Progress:
         """Under a correction, the blocks are sized as in a whole pass."""
         forest, given = progress[0], self.given._replace(residual=progress[1])
         if (correction := given.correction) is not None:
-            share = len(numbers) / len(forest.leaves) / (SLID_PER_TEST if move is SLIDE else 1)
+            share = len(numbers) / len(forest.leaves) / (SLID_PER_TEST if move is slide else 1)
             n_blocks = jnp.ceil(share * correction.n_blocks.astype(jnp.float32)).astype(jnp.int32)
             given = given._replace(correction=correction._replace(n_blocks=n_blocks))
         return self.cells.run_on_some(
-            numbers, move, stream.branches(), forest, self.prior, given, self.precisions
+            numbers, move, stream.branches(), forest, self.prior, given, precisions
         )

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from tsbart_jax._components.forests.sampler import ForestSampler, ForestState
-from tsbart_jax._mcmc.likelihood import Correction, Working
+from tsbart_jax._mcmc.likelihood import Correction, Formula, Working
 from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.shards import Values
 
@@ -56,7 +56,8 @@ class NoiseSampler(Sampler[ForestState]):
             above = (slope - residual) / divisor
             return count * above**2 - squares * (jnp.expm1(-2 * above) + 2 * above) / 2
 
-        test = Correction(errors, self.inner.cells, jnp.int32(N_BLOCKS), extra["waived"])
+        formula = Formula("variance", slope, seen / divisor, [count, squares])
+        test = Correction(errors, self.inner.cells, jnp.int32(N_BLOCKS), extra["waived"], formula)
         given = Conditional(weight, slope - weight * above, jnp.float32(1), test)
         state, residual, _ = self.inner.update(streams, state, given)
         value = jnp.where(seen, self.inner.value(state), 0)

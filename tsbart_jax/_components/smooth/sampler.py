@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from tsbart_jax._components.baseline.component import SAMPLED
 from tsbart_jax._components.baseline.sampler import CurveSampler, CurveState
@@ -26,7 +26,7 @@ from tsbart_jax._mcmc.leaves import contract, times
 from tsbart_jax._mcmc.random import Stream, to_normal
 from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.scale import Quadratic
-from tsbart_jax._mcmc.shards import Strips, Values
+from tsbart_jax._mcmc.shards import Strips, Values, optional
 
 MOST_VISITS = 16  # blocks in one sweep; with more, the sweeps take them in turn
 REWEIGHED_EVERY = 4  # sweeps between updates, where each needs a new Gram matrix
@@ -72,12 +72,29 @@ class SmoothSampler(Sampler[SmoothState]):
 
     def value(self, state: SmoothState) -> Float[Array, "#block cell"]:
         """The sum over the columns."""
+        return self._values(0, state["coefficients"])
+
+    def _values(
+        self, first: Int[Array, ""] | int, coefficients: Float[Array, "some function"]
+    ) -> Float[Array, "#block cell"]:
+        """The sum over some blocks, from the `first` on."""
+        shape = self.blocks.tables.codes.shape[2:]
+        if twin := self.engine.twin("smooth_values"):
+            return twin([self.strips.shape, self._arrays, first, coefficients], [], [shape])[0]
 
         def add(total: Array, block: tuple[Tables, Vector]) -> tuple[Array, None]:
             return total + self.engine.table_values(*block), None
 
-        zeros = jnp.zeros(self.blocks.tables.codes.shape[2:], jnp.float32)
-        return lax.scan(add, zeros, (self.blocks.tables, state["coefficients"]))[0]
+        tables = jax.tree.map(
+            lambda array: lax.dynamic_slice_in_dim(array, first, len(coefficients)),
+            self.blocks.tables,
+        )
+        return lax.scan(add, jnp.zeros(shape, jnp.float32), (tables, coefficients))[0]
+
+    @property
+    def _arrays(self) -> list[Any]:
+        """As a twin takes them."""
+        return [self.strips.with_functions(self.cosines), self.blocks]
 
     def update(
         self, streams: Streams, state: SmoothState, given: Conditional
@@ -108,7 +125,7 @@ class SmoothSampler(Sampler[SmoothState]):
     ) -> tuple[SmoothState, Values]:
         """One update, so that the trees are not grown to fit what a line can."""
         held = jnp.full(len(self.cosines), 1e20, jnp.float32)
-        first_sweep = Stream(stream.branch(0).key, jnp.int32(0))
+        first_sweep = stream.branch(0)._replace(sweep=jnp.int32(0))
         state, _, residual = self._visit_blocks(first_sweep, state, 0 * held, held, given)
         return state, residual
 
@@ -123,6 +140,13 @@ class SmoothSampler(Sampler[SmoothState]):
         """`curve` has the baseline's shared coefficients, and `of_curve` their prior precisions."""
         n_blocks, every = len(state["sds"]), REWEIGHED_EVERY if self.weights_change else 1
         n_visits = min(n_blocks, MOST_VISITS)
+        if twin := self.engine.twin("smooth_blocks", given):
+            fixed = optional(state["gram"]), state["scales"], of_curve
+            curve, coefficients, sds, residual = twin(
+                [stream, every, n_visits, given, self._arrays, fixed],
+                [curve, state["coefficients"], state["sds"], given.residual],
+            )
+            return state | {"coefficients": coefficients, "sds": sds}, curve, residual
         first = lax.rem(stream.sweep // every, jnp.int32(n_blocks)) * n_visits
 
         def visit(turn: Array, carry: tuple[Array, Array, Shared, Values]) -> tuple[Any, ...]:
@@ -247,15 +271,12 @@ class SmoothSampler(Sampler[SmoothState]):
         self, streams: Streams, state: SmoothState, given: Conditional, value: Values
     ) -> tuple[SmoothState, Values]:
         """Draw the sds and their scales, given the coefficients."""
-        sds, scales = horseshoe.given_coefficients(
-            next(streams),
-            state["sds"],
-            state["scales"],
-            self.medians,
-            state["coefficients"],
-            self.blocks.members,
-            self.blocks.is_bend,
-        )
+        stream, parts = next(streams), (self.blocks.members, self.blocks.is_bend)
+        old, fixed = (state["sds"], state["scales"]), (self.medians, state["coefficients"])
+        if twin := self.engine.twin("smooth_sds"):
+            sds, scales = twin([stream, parts, fixed], old)
+        else:
+            sds, scales = horseshoe.given_coefficients(stream, *old, *fixed, *parts)
         return state | {"sds": sds, "scales": scales}, value
 
     def gives_way_to(self, samplers: dict[str, Any]) -> str | None:
@@ -283,11 +304,14 @@ class SmoothSampler(Sampler[SmoothState]):
             of_curve = samplers[SAMPLED].precisions(states[SAMPLED])[:n_shared]
         old = jnp.concatenate([curve, state["coefficients"][number]])
 
-        def block() -> Block:
-            return jax.tree.map(lambda array: jnp.asarray(array)[number], self.blocks)
-
         def take_up(parts: forests.Parts) -> tuple[forests.Parts, Quadratic, Array]:
-            tables, precision = block().tables, _precision(block(), of_curve, state["sds"][number])
+            if twin := self.engine.twin("smooth_slack"):
+                read = [number, given._replace(correction=None), self._arrays]
+                read += [state["gram"], state["sds"], of_curve, old]
+                left, *prior, fits = twin(read, [parts], [(2,), (2, 2), (2, len(old))])
+                return left, Quadratic(*prior), fits
+            block = jax.tree.map(lambda array: jnp.asarray(array)[number], self.blocks)
+            tables, precision = block.tables, _precision(block, of_curve, state["sds"][number])
             gram, none = state["gram"][number] / given.sigma**2, jnp.zeros((2, len(old)), "f4")
 
             def regress(part: Values) -> tuple[Vector, Values]:
@@ -299,7 +323,7 @@ class SmoothSampler(Sampler[SmoothState]):
 
         def follow(ratios: forests.Ratios, fits: Array) -> tuple[Vector, Values]:
             step = contract("p,pk->k", 1 - ratios, fits)
-            own = self.engine.table_values(block().tables, step[n_shared:])
+            own = self._values(number, step[None, n_shared:])
             return old + step, values[name] + jnp.where(given.weight > 0, own, 0)
 
         helper = forests.Helper(take_up, follow, (old, values[name]))
@@ -323,6 +347,8 @@ class SmoothSampler(Sampler[SmoothState]):
         """The Gram matrices, unless each update makes its own."""
         if self.weights_change:
             return state
+        if twin := self.engine.twin("smooth_grams"):
+            return state | {"gram": twin([weight, self._arrays], [], [state["gram"].shape])[0]}
         return state | {"gram": lax.map(lambda each: self._gram(each, weight), self.blocks.tables)}
 
     def record(self, state: SmoothState) -> Any:

@@ -7,7 +7,6 @@ any row gets the same score whenever it is asked about.
 import numpy as np
 from jaxtyping import Float, UInt
 from scipy import special
-from sklearn.linear_model import LogisticRegression
 
 from tsbart_jax._data.features import Feature, Weights
 from tsbart_jax._data.layout import number_distinct
@@ -100,6 +99,8 @@ def _basis(feature: Feature, codes: np.ndarray, weight: Weights) -> Float[np.nda
 
 def _logistic(design: np.ndarray, arm: np.ndarray, weight: Weights, penalty: float) -> np.ndarray:
     """Ridge regression. Two rows of zeros, which move no slope, make sure of both arms."""
+    from sklearn.linear_model import LogisticRegression  # which is slow to import
+
     model = LogisticRegression(
         C=1 / penalty, fit_intercept=False, solver="newton-cholesky", tol=1e-8
     )

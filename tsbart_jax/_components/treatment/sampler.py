@@ -76,10 +76,8 @@ class ScaledSampler(Sampler[TermState]):
         return self.inner.rebuild_caches(state)
 
     def _inside(self, given: Conditional) -> Conditional:
-        outer, multiplier = given.correction, self.multiplier
-        inner = outer and outer._replace(
-            errors=lambda residual: outer.errors(residual / multiplier)
-        )
+        multiplier = self.multiplier
+        inner = given.correction and given.correction.times(multiplier)
         return Conditional(
             given.weight * multiplier**2, given.residual * multiplier, given.sigma, inner
         )

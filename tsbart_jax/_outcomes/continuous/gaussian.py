@@ -97,8 +97,12 @@ class Gaussian(Normal):
 
     def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """Draw sigma."""
-        squares = shards.total(working.weight * (working.response - fit) ** 2)
-        sigma = self._sigma(stream, working, squares)
+        if twin := shards.twin("sigma"):
+            prior = self.noise.degrees, self.noise.squares, working.extra["floor"]
+            (sigma,) = twin([stream, prior, working.weight, working.response, fit], [], [()])
+        else:
+            squares = shards.total(working.weight * (working.response - fit) ** 2)
+            sigma = self._sigma(stream, working, squares)
         return Working(working.weight, working.response, sigma, working.extra)
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from tsbart_jax._mcmc.likelihood import Correction, Errors, Working
+from tsbart_jax._mcmc.likelihood import Correction, Errors, Formula, Working
 from tsbart_jax._mcmc.random import Stream, to_normal
 from tsbart_jax._mcmc.shards import Shards, Values
 from tsbart_jax._mcmc.surrogate import Approximated, Reference, averaged
@@ -63,13 +63,14 @@ class NegativeBinomial(Approximated):
         # `_bend` is the same for the share 1 - s and the opposite step, and is exact for a small s.
         sign = jnp.where(excess < 2, jnp.float32(1), -1)
         share = jnp.minimum(dispersion * mean, 1) / excess
+        size = self.copies * (self.count + 1 / dispersion)
 
         def errors(residual: Values) -> Values:
             step = jnp.where(self.copies > 0, working.fit(residual) - at.fit, 0)
-            bend = self.copies * (self.count + 1 / dispersion) * _bend(share, sign * step)
-            return step * (slope + step * working.weight / 2) - bend
+            return step * (slope + step * working.weight / 2) - size * _bend(share, sign * step)
 
-        return Correction(errors, shards, working.extra.n_blocks, working.extra.waived)
+        formula = Formula.about("counts", working, at.fit, slope, working.weight, size, share, sign)
+        return Correction(errors, shards, working.extra.n_blocks, working.extra.waived, formula)
 
     def pointwise(self, working: Working, fit: Values) -> Float[Array, " unit"]:
         """Log probabilities."""

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
-from sklearn.metrics import d2_tweedie_score
 
 from tsbart_jax._checks import check_between
 from tsbart_jax._data.columns import Column
@@ -74,6 +73,8 @@ def score(
     exposure = posterior.exposure(table, counts, "score")
     seen = exposure > 0
     rates = counts.values[seen] / exposure[seen], mean(posterior, X)[seen] / exposure[seen]
+    from sklearn.metrics import d2_tweedie_score  # which is slow to import
+
     return float(d2_tweedie_score(*rates, sample_weight=(weight * exposure)[seen], power=1))
 
 

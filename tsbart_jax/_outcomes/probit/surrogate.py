@@ -1,11 +1,11 @@
 """The surrogate sampler for a probit, whose cost does not grow with the number of trials."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from tsbart_jax._mcmc.likelihood import Correction, Working
+from tsbart_jax._mcmc.likelihood import Correction, Formula, Working
 from tsbart_jax._mcmc.normal import log_cdfs, log_density
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Shards, Values
@@ -13,12 +13,15 @@ from tsbart_jax._mcmc.surrogate import Approximated, Reference, averaged
 from tsbart_jax._outcomes.probit.likelihood import Binomial
 from tsbart_jax._stored import stored
 
-NEAR = 0.1  # within this of the reference, the error is summed as a series
+# Within NEAR of the reference, the error of a cell with over FEW_TRIALS is summed as a series.
+NEAR, FEW_TRIALS = 0.1, 16
 
 
 @stored("surrogate probit", "trials events offset units")
 class Surrogate(Approximated, Binomial):
     """Takes any non-negative counts, whole or not."""
+
+    formula: ClassVar[str] = "probit"
 
     def init(self, fit: Values) -> Working:
         """Expand about the start, with the test on until `adapt` waives it."""
@@ -39,9 +42,11 @@ class Surrogate(Approximated, Binomial):
             # In a cell with many trials the direct difference is mostly rounding error.
             a, b, c, d = at.series
             series = step * (a + step * (b + step * (c + step * d)))
-            return jnp.where(jnp.abs(step) < NEAR, series, direct)
+            return jnp.where((jnp.abs(step) < NEAR) & (self.trials > FEW_TRIALS), series, direct)
 
-        return Correction(errors, shards, working.extra.n_blocks, working.extra.waived)
+        arrays = self.offset + at.fit, self.trials, self.events, at.slope, working.weight, at.value
+        formula = Formula.about(self.formula, working, at.fit, *arrays, *at.series)
+        return Correction(errors, shards, working.extra.n_blocks, working.extra.waived, formula)
 
     def _exact(self, fit: Values) -> Values:
         log_event, log_none = log_cdfs(self.offset + fit)

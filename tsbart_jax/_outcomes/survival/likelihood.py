@@ -1,6 +1,6 @@
 """Subjects' histories, and events in continuous time at a constant rate within each period."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,8 @@ TINY_CHANCE = -15.0  # as a logarithm
 @stored("surrogate rates", "trials events offset units")
 class Rates(Surrogate):
     """A period's chance h has the rate -log(1 - h). The exposure is `trials` less `events`."""
+
+    formula: ClassVar[str] = "rates"
 
     def errors(self, working: Working, fit: np.ndarray) -> Errors:
         """The events are Poisson."""
@@ -76,7 +78,7 @@ class Histories(Observations):
                 values, jnp.minimum(period, len(values) - 1) * values.shape[1] + self.profile
             )
 
-        survived = jnp.pad(lax.associative_scan(jnp.add, log_none), ((1, 0), (0, 0)))
+        survived = jnp.pad(_running_total(log_none), ((1, 0), (0, 0)))
         total, period = at(survived, self.stop) - at(survived, self.start), self.stop
         if self.before is not None and self.after is not None:
             total += self.after * at(log_none, self.stop) - self.before * at(log_none, self.start)
@@ -84,6 +86,17 @@ class Histories(Observations):
             log_event, period = log_rate(log_event, log_none), self.period
         total += jnp.where(self.event, at(log_event, period), 0)
         return total if self.subject is None else add_up(total, self.subject)
+
+
+def _running_total(values: Values) -> Values:
+    """Over the periods. A loop is quick to compile, but on an accelerator each turn is a kernel."""
+
+    def in_turn(values: Values) -> Values:
+        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
+
+    return lax.platform_dependent(
+        values, cpu=in_turn, default=lambda values: lax.associative_scan(jnp.add, values)
+    )
 
 
 def log_rate(log_event: Values, log_none: Values) -> Values:

@@ -28,6 +28,10 @@ def tally_histories(
     With `whole`, every cell has a whole number of trials, as the latent sampler needs.
     """
     profile, example = number_distinct(*codes)
+    # With the longest follow-up first, those at risk in a period are together at its block's start.
+    np.maximum.at(last := np.zeros(len(example)), profile, exposure.stop)
+    order = np.argsort(-np.ceil(last), kind="stable")
+    profile, example = np.argsort(order)[profile], example[order]
     if subject is None:
         steps = [(STEPS * end).astype(np.int64) for end in exposure[:2]]
         unit, first = number_distinct(profile, *steps, *exposure[2:])

@@ -5,16 +5,9 @@
 #include <algorithm>
 #include <vector>
 
-#include "vectors.h"
+#include "../arrays.h"
 
 constexpr int N_CODES = 256;
-
-// The sum of the products of two arrays, whose length is a whole number of vectors.
-inline float dot(const float* first, const float* second, int64_t n) {
-  Floats sum{};
-  for (int64_t i = 0; i < n; i += WIDTH) sum += load(first + i) * load(second + i);
-  return total(sum);
-}
 
 struct Tables {
   const uint8_t* codes;  // (column, cell)
@@ -25,7 +18,7 @@ struct Tables {
   // Adds to each function's sum the cells' numbers times its values there.
   void add_sums(const float* by_cell, float* sums) const {
     constexpr int COPIES = 4, RUN = 8192;  // with copies, an addition need not wait for the last
-    std::vector<float> by_code(n_columns * N_CODES);
+    Array by_code(n_columns * N_CODES);
     for (int64_t start = 0; start < n_cells; start += RUN) {
       const int64_t stop = std::min(start + RUN, n_cells);
       for (int64_t j = 0; j < n_columns; j++) {
@@ -47,7 +40,7 @@ struct Tables {
 
   // Adds to each cell the functions times their coefficients.
   void add_values(const float* coefficients, float* by_cell) const {
-    std::vector<float> by_code(n_columns * N_CODES);
+    Array by_code(n_columns * N_CODES);
     for (int64_t k = 0; k < n_functions; k++) {
       float* sum = &by_code[column[k] * N_CODES];
       for (int c = 0; c < N_CODES; c += WIDTH)
@@ -68,11 +61,11 @@ struct Tables {
   }
 
   // The weighted sum over the cells of each pair of functions' product.
-  void gram(const float* weight, float* out) const {
+  void gram(const float* weight, float* out, int64_t stride) const {
     constexpr int RUN = 256, AT_ONCE = 4;
-    const int64_t n = n_functions, padded = n + AT_ONCE;
-    std::vector<float> functions(padded * RUN), weighted(RUN);
-    std::vector<double> sums(n * padded);
+    const int64_t n = n_functions, room = n + AT_ONCE;
+    Array functions(room * RUN), weighted(RUN);
+    std::vector<double> sums(n * room);
     for (int64_t start = 0; start < n_cells; start += RUN) {
       const int64_t length = std::min<int64_t>(RUN, n_cells - start);
       std::fill(weighted.begin(), weighted.end(), 0.f);
@@ -86,12 +79,13 @@ struct Tables {
             for (int j = 0; j < AT_ONCE; j++)
               partial[j] += load(&weighted[i]) * load(&functions[(first + j) * RUN + i]);
           }
-          for (int j = 0; j < AT_ONCE; j++) sums[k * padded + first + j] += total(partial[j]);
+          for (int j = 0; j < AT_ONCE; j++) sums[k * room + first + j] += total(partial[j]);
         }
       }
     }
     for (int64_t k = 0; k < n; k++) {
-      for (int64_t j = 0; j <= k; j++) out[k * n + j] = out[j * n + k] = sums[k * padded + j];
+      for (int64_t j = 0; j <= k; j++)
+        out[k * stride + j] = out[j * stride + k] = sums[k * room + j];
     }
   }
 };

@@ -1,6 +1,7 @@
 // The twin of _model/rules.py: which rules a node's ancestors leave, and a draw from them.
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <numeric>
 #include <vector>
@@ -12,7 +13,15 @@ struct TreePrior {
   const bool *has_missing, *categorical;
   int32_t n_usable, max_depth;
   float base, power;
-  std::vector<float> ends;  // the running total of the columns' weights, if they are not equal
+  std::vector<float> ends = {};  // the running total of the columns' weights, if they are not equal
+  std::array<float, MAX_DEPTH + 1> splits = by_depth();
+
+  std::array<float, MAX_DEPTH + 1> by_depth() const {
+    std::array<float, MAX_DEPTH + 1> chances{};
+    for (int depth = 0; depth < std::min(max_depth, MAX_DEPTH); depth++)
+      chances[depth] = base * std::pow(1.f + depth, -power);
+    return chances;
+  }
 
   double weight(int64_t column) const {
     return ends.empty() ? 1 : double(ends[column]) - (column ? ends[column - 1] : 0);
@@ -20,8 +29,7 @@ struct TreePrior {
   double total_weight() const { return ends.empty() ? n_usable : ends.back(); }
 
   float split_probability(uint32_t node, int n_columns) const {
-    int depth = depth_of(node);
-    return depth < max_depth && n_columns > 0 ? base * std::pow(1.f + depth, -power) : 0;
+    return n_columns > 0 ? splits[std::min(depth_of(node), MAX_DEPTH)] : 0;
   }
 };
 

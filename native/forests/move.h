@@ -1,9 +1,10 @@
-// What every move on a forest works with. A move has `visit(tree, turn)`, whose random numbers
-// follow from the turn, and `flush()` to end a pass.
+// What every move on a forest works with. A move has `begin(stream, n_turns)` to start a pass,
+// `visit(tree, turn)`, whose random numbers follow from the turn, and `flush()` to bring the
+// residual up to date.
 #pragma once
 
+#include "../random.h"
 #include "forest.h"
-#include "random.h"
 #include "rules.h"
 
 struct Precisions {
@@ -13,7 +14,6 @@ struct Precisions {
 };
 
 struct Move {
-  const Stream stream;
   Forest forest;
   const Cells& cells;
   const Bins bins;

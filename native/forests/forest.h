@@ -3,7 +3,7 @@
 
 #include <numeric>
 
-#include "cells.h"
+#include "../cells.h"
 #include "trees.h"
 
 struct Forest {
@@ -24,6 +24,8 @@ struct Forest {
     high[at] = tree.rule[slot].high;
   }
 
+  bool used(int64_t number, int slot) const { return leaf[number * n_slots + slot] > 0; }
+
   int slots_in_use(int64_t number) const {
     int n = n_slots;
     while (n > 1 && !leaf[number * n_slots + n - 1]) n--;
@@ -39,12 +41,12 @@ struct Forest {
   uint8_t* index_of(int64_t number) const { return index + number * n_indexed; }
 };
 
-// Adds all the trees' curves to `fit`.
-inline void add_trees(const Forest& forest, const Cells& cells, float* fit) {
+// Adds all the trees' curves to `fit`, with only their coefficients from `first` to before `last`.
+inline void add_trees(const Forest& forest, const Cells& cells, int first, int last, float* fit) {
   Curves curves;
   for (int64_t tree = 0; tree < forest.n_trees; tree++) {
-    cells.evaluate(forest.leaves_of(tree), forest.slots_in_use(tree), forest.index_of(tree),
-                   curves);
+    cells.evaluate(forest.leaves_of(tree), forest.slots_in_use(tree), forest.index_of(tree), curves,
+                   first, last);
     cells.each_run([&](Run run, auto width) {
       cells.with_look_up(curves, run, [=, index = curves.index + run.slot](auto look_up) {
         for (int64_t i = 0; i < run.count * run.stride; i += run.stride) {
@@ -58,7 +60,7 @@ inline void add_trees(const Forest& forest, const Cells& cells, float* fit) {
 
 // Recomputes the Gram matrix of every slot in use.
 inline void reweigh(const Forest& forest, const Cells& cells, const float* weight) {
-  std::vector<float> sums, scratch(cells.n_pieces);
+  Array sums;
   int slots[MAX_LEAVES];
   std::iota(slots, slots + MAX_LEAVES, 0);
   for (int64_t tree = 0; tree < forest.n_trees; tree++) {
@@ -68,7 +70,7 @@ inline void reweigh(const Forest& forest, const Cells& cells, const float* weigh
       cells.by_piece(run, width, forest.index_of(tree), slots, n, sums.data(), weight);
     });
     for (int slot = 0; slot < n; slot++) {
-      cells.gram(&sums[slot * cells.n_pieces], scratch.data(), forest.gram_of(tree, slot));
+      cells.gram(&sums[slot * cells.n_pieces], forest.gram_of(tree, slot));
     }
   }
 }

@@ -7,21 +7,28 @@
 constexpr int PER_MILLE = 150, WINDOW_CELLS = 1500, FEWEST_CUTS = 4, MOST_CUTS = 40;
 constexpr int ALWAYS_SLIDES = 64;
 
+// Lists the slots whose rules have a cut that may slide. Gives their number.
+inline int sliding_slots(const TreePrior& prior, const Tree& tree, int64_t n_cells, int* slots) {
+  const int64_t fewest_codes =
+      std::clamp<int64_t>(FEWEST_CUTS * n_cells / (2 * WINDOW_CELLS), 3, ALWAYS_SLIDES);
+  int n = 0;
+  for (int each = 1; each < tree.n_slots; each++) {
+    const Rule& rule = tree.rule[each];
+    if (tree.split(each) && rule.high > 0 && !prior.categorical[rule.column] &&
+        prior.n_codes[rule.column] >= fewest_codes)
+      slots[n++] = each;
+  }
+  return n;
+}
+
 // The cuts that one split may take. Its `slot` is 0 if the tree has no split that slides.
 struct Window {
   int slot = 0;
   int32_t column = 0, cut = 0, lowest = 0, highest = 0;
 
   Window(const TreePrior& prior, const Tree& tree, int64_t n_cells, const float* uniforms) {
-    const int64_t fewest_codes =
-        std::clamp<int64_t>(FEWEST_CUTS * n_cells / (2 * WINDOW_CELLS), 3, ALWAYS_SLIDES);
-    int options[MAX_LEAVES], n_options = 0;
-    for (int each = 1; each < tree.n_slots; each++) {
-      const Rule& rule = tree.rule[each];
-      if (tree.split(each) && rule.high > 0 && !prior.categorical[rule.column] &&
-          prior.n_codes[rule.column] >= fewest_codes)
-        options[n_options++] = each;
-    }
+    int options[MAX_LEAVES];
+    const int n_options = sliding_slots(prior, tree, n_cells, options);
     if (!n_options) return;
     slot = options[uniform_below(uniforms[0], n_options)];
     column = tree.rule[slot].column, cut = tree.rule[slot].high;
@@ -90,13 +97,14 @@ class Slide : Move {
   explicit Slide(const Move& move)
       : Move(move),
         n_blocks(cells.panel ? cells.n_rows : 1),
-        moved((forest.n_slots + 1) * cells.n_pieces),
+        moved(forest.n_slots * cells.n_pieces),
         gram(forest.rank * forest.rank) {}
+
+  void begin(Stream stream, int64_t n_turns) { of_turns = stream.uniforms(3 * n_turns); }
 
   // Gives whether the cut moved.
   bool visit(int64_t number, int64_t turn) {
-    float uniforms[WIDTH];
-    stream.uniform(3 * turn, 3, uniforms);
+    const float* uniforms = &of_turns[3 * turn];
     Tree tree = forest.tree(number, bins.n_columns);
     const Window window(prior, tree, cells.n_rows * cells.row_length, uniforms);
     if (window.n_cuts() == 1) return false;
@@ -120,7 +128,7 @@ class Slide : Move {
   // A cell of the node whose code is in the window. In a panel it stands for one in every block.
   struct Member {
     int64_t cell;
-    int32_t piece;
+    int32_t piece;                   // or any piece, if the cell is beyond those that have weight
     uint8_t depth, outside, inside;  // it is inside from this place on; and its slot on each side
   };
 
@@ -141,14 +149,15 @@ class Slide : Move {
     Member *const first = members.data(), *last = first;
     const int64_t *const listed = found.data(), row_length = cells.row_length;
     const double per_cell = 1. / row_length;
-    bins.with_column(window.column, [&, strips = cells.strips](auto* codes) {
-      for (int64_t i = 0; i < n_found; i++) {
-        const int64_t cell = listed[i], row = (cell + 0.5) * per_cell;
-        *last = {cell, int32_t(strips ? cell - row * row_length : row),
-                 uint8_t(codes[cell] - lowest), outside, inside};
-        last += in_node[index[cell]];
-      }
-    });
+    bins.with_column(
+        window.column, [&, strips = cells.strips, most = cells.n_pieces - 1](auto* codes) {
+          for (int64_t i = 0; i < n_found; i++) {
+            const int64_t cell = listed[i], row = (cell + 0.5) * per_cell;
+            *last = {cell, int32_t(strips ? std::min(cell - row * row_length, most) : row),
+                     uint8_t(codes[cell] - lowest), outside, inside};
+            last += in_node[index[cell]];
+          }
+        });
     n_members = last - first;
     for (int k = 0; k < n_splits; k++) {  // parents first
       const uint8_t slot = splits[k], source = tree.slot_of(tree.split(slot));
@@ -171,7 +180,8 @@ class Slide : Move {
     const Member* const first = members.data();
     for (int64_t block = 0; block < n_blocks; block++) {
       const float* const values = curves.values.data() + block;
-      for (const Member* at = first; at < first + n; at++) {
+      const int64_t end = cells.panel ? cells.lengths[block] : forest.n_indexed;
+      for (const Member* at = first; at < first + n && at->cell < end; at++) {
         const Member each = *at;
         work(each, each.cell + block * row_length, each.piece + block,
              values[each.inside * n_pieces + each.piece] -
@@ -231,10 +241,9 @@ class Slide : Move {
     for (int slot = 0, n_done = 0; slot < n_slots; slot++) {
       if (!touched[slot]) continue;
       float *its = forest.gram_of(number, slot), *by_piece = &moved[slot * n_pieces];
-      float* scratch = &moved[forest.n_slots * n_pieces];
       const int size = magnitude(its);
       const bool mirrors = two && n_done++;  // the second gains what the first lost
-      if (!mirrors) cells.gram(by_piece, scratch, gram.data());
+      if (!mirrors) cells.gram(by_piece, gram.data());
       const float *change = gram.data(), times = mirrors ? -1 : 1;
       for (int64_t k = 0; k < rank * rank; k++) its[k] += times * change[k];
       std::fill_n(by_piece, n_pieces, 0);
@@ -244,7 +253,7 @@ class Slide : Move {
       cells.each_run([&](Run run, auto width) {
         cells.by_piece(run, width, index, &slot, 1, by_piece, weight);
       });
-      cells.gram(by_piece, scratch, its);
+      cells.gram(by_piece, its);
       std::fill_n(by_piece, n_pieces, 0);
     }
   }
@@ -260,5 +269,6 @@ class Slide : Move {
   std::vector<int64_t> found;
   std::vector<Member> members;
   int64_t n_members = 0;
-  std::vector<float> moved, gram;  // the weight that each slot gains in each piece; its Gram matrix
+  Array of_turns;
+  Array moved, gram;  // the weight that each slot gains in each piece; its Gram matrix
 };

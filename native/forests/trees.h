@@ -4,18 +4,14 @@
 #include <algorithm>
 #include <cstdint>
 #include <cstring>
-#include <stdexcept>
 #include <type_traits>
 #include <vector>
 
+#include "../arrays.h"
+
 constexpr int MAX_DEPTH = 30, MAX_LEAVES = 128;
 
-// A tree may come from a file, so whatever will index memory is checked with this first.
-inline void require(bool holds, const char* problem) {
-  if (!holds) throw std::invalid_argument(problem);
-}
-
-#if defined(PLAIN_VECTORS) || !(defined(__GNUC__) || defined(__clang__))
+#ifdef PLAIN_VECTORS
 inline int depth_of(uint32_t node) { return node > 1 ? 1 + depth_of(node / 2) : 0; }
 inline uint32_t top_of_slot(uint32_t node) { return node ? node / (node & (~node + 1)) : 0; }
 inline int lowest_bit(uint64_t bits) { return bits & 1 ? 0 : 1 + lowest_bit(bits >> 1); }
@@ -28,6 +24,38 @@ inline uint32_t top_of_slot(uint32_t node) { return node ? node >> __builtin_ctz
 struct Rule {
   int32_t column, low, high;
 };
+
+constexpr int WORD = 64;  // cells, whose flags are the bits of one word
+
+// Calls `work(start, length)` for each word's worth of cells.
+template <class Work>
+void each_word(int64_t n_cells, Work work) {
+  int64_t start = 0;
+  for (; start + WORD <= n_cells; start += WORD) work(start, std::integral_constant<int, WORD>{});
+  if (start < n_cells) work(start, int(n_cells - start));
+}
+
+// Which of up to a word's worth of codes are inside a rule. Unsigned subtraction wraps around, so
+// one comparison tests both ends.
+template <class Code, class Length>
+uint64_t inside(const Code* codes, Length length, Rule rule) {
+  const Code low = rule.low, width = Code(rule.high) - low;
+#ifdef AVX512_INTRINSICS
+  if constexpr (sizeof(Code) == 1) {
+    const uint64_t some = ~uint64_t{0} >> (WORD - length);
+    const __m512i above =
+        _mm512_sub_epi8(_mm512_maskz_loadu_epi8(some, codes), _mm512_set1_epi8(low));
+    return _mm512_mask_cmple_epu8_mask(some, above, _mm512_set1_epi8(width));
+  }
+#endif
+  uint8_t flags[WORD] = {};
+  for (int i = 0; i < length; i++) flags[i] = Code(codes[i] - low) <= width;
+  uint64_t words[WORD / 8], bits = 0;
+  std::memcpy(words, flags, WORD);
+  // On a little-endian processor, this product gathers eight flags in its highest byte.
+  for (int i = 0; i < WORD / 8; i++) bits |= words[i] * 0x0102040810204080 >> 56 << 8 * i;
+  return bits;
+}
 
 // The covariates' codes, as (column, cell), in integers of `size` bytes.
 struct Bins {
@@ -44,26 +72,15 @@ struct Bins {
 
   // Lists the cells that are inside a rule, which should be few. Gives their number.
   int64_t find(Rule rule, std::vector<int64_t>& cells) const {
-    constexpr int RUN = 64;  // cells, whose flags become the bits of one word
     int64_t n_found = 0;
     with_column(rule.column, [&](auto* column) {
-      using Code = std::decay_t<decltype(*column)>;
-      const Code low = rule.low, width = Code(rule.high) - low;
-      auto look = [&](int64_t start, auto length) {
-        uint8_t flags[RUN] = {};
-        for (int i = 0; i < length; i++) flags[i] = Code(column[start + i] - low) <= width;
-        uint64_t words[RUN / 8], bits = 0;
-        std::memcpy(words, flags, RUN);
-        // On a little-endian processor, this product gathers eight flags in its highest byte.
-        for (int i = 0; i < RUN / 8; i++) bits |= words[i] * 0x0102040810204080 >> 56 << 8 * i;
-        if (int64_t(cells.size()) < n_found + RUN) cells.resize(2 * (n_found + RUN));
+      each_word(n_cells, [&](int64_t start, auto length) {
+        if (int64_t(cells.size()) < n_found + WORD) cells.resize(2 * (n_found + WORD));
         int64_t *const first = cells.data(), *next = first + n_found;
-        for (; bits; bits &= bits - 1) *next++ = start + lowest_bit(bits);
+        for (uint64_t bits = inside(column + start, length, rule); bits; bits &= bits - 1)
+          *next++ = start + lowest_bit(bits);
         n_found = next - first;
-      };
-      int64_t start = 0;
-      for (; start + RUN <= n_cells; start += RUN) look(start, std::integral_constant<int, RUN>{});
-      look(start, int(n_cells - start));
+      });
     });
     return n_found;
   }
@@ -72,7 +89,6 @@ struct Bins {
   void divide(uint8_t* index, uint8_t source, uint8_t slot, Rule rule) const {
     with_column(rule.column, [&, n = n_cells](auto* __restrict column) {
       using Code = std::decay_t<decltype(*column)>;
-      // Unsigned subtraction wraps around, so one comparison tests both ends.
       const Code low = rule.low, width = Code(rule.high) - low;
       const uint8_t from = source, to = slot;
       uint8_t* __restrict slots = index;
@@ -131,9 +147,12 @@ struct Tree {
   void route(const Bins& bins, uint8_t* index) const {
     int order[MAX_LEAVES], n_splits = 0;
     for (int slot = 0; slot < n_slots; slot++) {
-      if (split(slot)) order[n_splits++] = slot;
+      if (!split(slot)) continue;
+      int place = n_splits++;
+      for (; place && split(order[place - 1]) > split(slot); place--)
+        order[place] = order[place - 1];
+      order[place] = slot;
     }
-    std::sort(order, order + n_splits, [&](int a, int b) { return split(a) < split(b); });
     std::fill_n(index, bins.n_cells, 0);
     for (int i = 0; i < n_splits; i++) {
       bins.divide(index, slot_of(split(order[i])), order[i], rule[order[i]]);
