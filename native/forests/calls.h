@@ -68,6 +68,7 @@ inline void move_trees(Arguments& in) {
   int64_t n_stages = 0, two = 2;
   const Stream stream = in.stream();
   const int32_t *stages = in.next<int32_t>({&n_stages}), first_scaled = in.number<int32_t>();
+  const int32_t slides_every = in.number<int32_t>(), n_revisits = in.number<int32_t>();
   Bins bins = of.bins();
   const TreePrior prior = of.prior(bins);
   const float *precisions = in.next<float>({&of.n_trees, &of.rank}), *basis = of.basis();
@@ -77,14 +78,15 @@ inline void move_trees(Arguments& in) {
   float *residual = in.by_cell(), *shares = in.next<float>({&two});
   of.measure(forest);
   require(first_scaled >= 0 && first_scaled < of.rank, "there is no such coefficient");
+  require(slides_every > 0, "the rate of slides is out of range");
   const Cells cells = of.cells(basis, given.weight);
   Schedule schedule(forest, cells, bins, prior, precisions, given, residual);
   shares[0] = shares[1] = 0;
   for (const int32_t* stage = stages; stage < stages + n_stages; stage++) {
     const Stream its = stream.branch(*stage);
-    if (*stage == Schedule::SLIDE_SOME) schedule.slide_some(its);
+    if (*stage == Schedule::SLIDE_SOME) schedule.slide_some(its, slides_every);
     if (*stage == Schedule::GROW_OR_PRUNE) schedule.visit_all(its, shares);
-    if (*stage == Schedule::REVISIT) schedule.revisit(its, first_scaled);
+    if (*stage == Schedule::REVISIT) schedule.revisit(its, first_scaled, n_revisits);
   }
 }
 
@@ -129,18 +131,18 @@ inline void route(Arguments& in) {
     forest.tree(tree, bins.n_columns).route(bins, forest.index_of(tree));
 }
 
-// Of the coefficients from `first` to before `last`.
+// Of the coefficients from `first` to before `last`. Given weights, it may skip cells with none.
 inline void sum_trees(Arguments& in) {
   ForestArguments of{in};
   const int32_t first = in.number<int32_t>(), last = in.number<int32_t>();
-  const float* basis = of.basis();
+  const float *weight = in.optional({&in.n_rows, &in.row_length}), *basis = of.basis();
   Forest forest = of.trees();
   forest.leaves = of.leaves(), forest.index = of.index();
   float* fit = in.by_cell();
   of.measure(forest);
   require(first >= 0 && first <= last && last <= of.rank, "there is no such coefficient");
   std::fill_n(fit, in.n_cells(), 0.f);
-  add_trees(forest, of.cells(basis), first, last, fit);
+  add_trees(forest, of.cells(basis, weight), first, last, fit);
 }
 
 inline void grams(Arguments& in) {

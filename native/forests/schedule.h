@@ -72,8 +72,7 @@ class Schedule {
     error = correction.error(residual), standing.assign(residual, residual + n_cells);
   }
 
-  void slide_some(Stream stream) {
-    constexpr int SLIDES_EVERY = 2;
+  void slide_some(Stream stream, int64_t every) {
     const Forest& forest = move.forest;
     const Offsets offsets(forest);
     Array rings = stream.branch(0).uniforms(n_trees);
@@ -85,7 +84,7 @@ class Schedule {
       const float size = dot(&offsets.departures[tree * forest.rank], of_data.data(), forest.rank);
       rings[tree] = can ? size / offsets.n_leaves[tree] / rings[tree] : 0;
     }
-    run(slide, stream.branch(1), largest(rings, (n_trees + SLIDES_EVERY - 1) / SLIDES_EVERY));
+    run(slide, stream.branch(1), largest(rings, (n_trees + every - 1) / every));
   }
 
   // Writes the shares of the trees that changed, and that passed any correction.
@@ -96,8 +95,8 @@ class Schedule {
     shares[0] = float(n_changed) / n_trees, shares[1] = float(n_standing) / n_trees;
   }
 
-  void revisit(Stream stream, int64_t first_scaled) {
-    constexpr int64_t MOST_HEAVY = 12, HEAVY_SHARE = 4, N_REVISITS = 2;
+  void revisit(Stream stream, int64_t first_scaled, int n_rounds) {
+    constexpr int64_t MOST_HEAVY = 12, HEAVY_SHARE = 4;
     Array scores(n_trees);
     for (int64_t tree = 0, rank = move.forest.rank; tree < n_trees; tree++) {
       const float* its = &information[tree * rank];
@@ -105,8 +104,8 @@ class Schedule {
     }
     const auto numbers =
         largest(scores, std::min((n_trees + HEAVY_SHARE - 1) / HEAVY_SHARE, MOST_HEAVY));
-    if (correction) return void(run(grow_or_prune, stream, numbers));
-    for (int round = 0; round < N_REVISITS; round++) {
+    if (correction || n_rounds == 1) return void(run(grow_or_prune, stream, numbers));
+    for (int round = 0; round < n_rounds; round++) {
       run(slide, stream.branch(round).branch(0), numbers);
       run(grow_or_prune, stream.branch(round).branch(1), numbers);
     }

@@ -118,7 +118,7 @@ def _cut_the_tails(monkeypatch):
         monkeypatch.setattr(module, "NARROWEST_TREE", 1 / MOST)
     monkeypatch.setattr(trades, "GROUPS_STACK", 2)
     monkeypatch.setattr(groups, "TILT_SD", 1.5)
-    monkeypatch.setattr(forest, "RESCALE_EVERY", 2)
+    monkeypatch.setattr(Cpu, "rescales_every", 2)
     monkeypatch.setattr(forest, "WEIGH_EVERY", 1)
     monkeypatch.setattr(smooth, "REWEIGHED_EVERY", 2)
     monkeypatch.setattr(smooth, "MOST_VISITS", 1)

@@ -32,8 +32,8 @@ ENGINES = {"cpu": Cpu, "native": Native, "gpu": Gpu, "tpu": Tpu, "trees": Native
 
 
 def at_a_cpus_rates(hardware):
-    """An engine that makes as many slides and revisits as a CPU, and so the same draws."""
-    rates = {name: getattr(Cpu, name) for name in ("slides_every", "n_revisits")}
+    """An engine that makes each of its moves as often as a CPU, and so makes the same draws."""
+    rates = {name: getattr(Cpu, name) for name in ("slides_every", "n_revisits", "rescales_every")}
     return type(hardware, (ENGINES[hardware],), rates)
 
 

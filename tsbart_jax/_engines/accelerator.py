@@ -30,6 +30,7 @@ class Accelerator(Cells):
     most_fused_rank: ClassVar[int] = 24  # above this, the algebra takes too long to compile
     slides_every: ClassVar[int] = 8
     n_revisits: ClassVar[int] = 1
+    rescales_every: ClassVar[int] = 8
     bytes_per_cell: ClassVar[float] = 150.0
     draw_copies: ClassVar[int] = 1
 
@@ -55,7 +56,9 @@ class Accelerator(Cells):
             return add_batch(0, zeros)
         return lax.fori_loop(jnp.int32(0), jnp.int32(len(leaves) // batch), add_batch, zeros)
 
-    def level_and_shape(self, forest: Forest) -> tuple[Float[Array, "#block cell"], Values]:
+    def level_and_shape(
+        self, forest: Forest, weight: Values
+    ) -> tuple[Float[Array, "#block cell"], Values]:
         """The level needs no basis."""
         leaves, index = forest.leaves, forest.cell_slots
         levels = leaves[..., 0, None, None] * self.basis[0, 0, 0]

@@ -77,6 +77,14 @@ class Cells(Shards):
         """The number of cells in this shard, padding included."""
         return self.shape[0] * self.shape[1]
 
+    @property
+    def rescales_every(self) -> int:
+        """Sweeps between rescalings of a level and a shape, each of which takes two more passes.
+
+        With few cells that is cheap, and the scales are then what holds the chain back.
+        """
+        return 1 if self.size < 2**13 else 2 if self.size < 2**16 else 8
+
     # Whole forests
 
     def run_move(
@@ -130,8 +138,13 @@ class Cells(Shards):
         """The sum of any trees' curves."""
 
     @abc.abstractmethod
-    def level_and_shape(self, forest: Forest) -> tuple[Float[Array, "#block cell"], Values]:
-        """A forest's first coefficient, whose basis is a constant, and its others apart."""
+    def level_and_shape(
+        self, forest: Forest, weight: Values
+    ) -> tuple[Float[Array, "#block cell"], Values]:
+        """A forest's first coefficient, whose basis is a constant, and its others apart.
+
+        An engine may leave out the cells that have no weight.
+        """
 
     def forest_grams(self, forest: Forest, weight: Values) -> Float[Array, "tree slot rank rank"]:
         """Phi' diag(weight) Phi over each leaf's cells, in all the shards."""

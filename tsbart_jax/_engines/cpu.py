@@ -41,7 +41,9 @@ class Cpu(Cells):
         zeros, trees = jnp.zeros(self.shape, jnp.float32), (leaves, index)
         return lax.scan(lambda fit, tree: (fit + self.gather(*tree), None), zeros, trees)[0]
 
-    def level_and_shape(self, forest: Forest) -> tuple[Float[Array, "#block cell"], Values]:
+    def level_and_shape(
+        self, forest: Forest, weight: Values
+    ) -> tuple[Float[Array, "#block cell"], Values]:
         """Both in one pass."""
         trees = forest.leaves, forest.index, slots_in_use(forest.trees)
         zeros = jnp.zeros(forest.index.shape[1:], jnp.float32), jnp.zeros(self.shape, jnp.float32)

@@ -16,7 +16,7 @@ from tsbart_jax._engines.cpu import Cpu
 from tsbart_jax._mcmc.forest import Forest
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sampler import Conditional
-from tsbart_jax._mcmc.shards import Shards, Twin, Values
+from tsbart_jax._mcmc.shards import Shards, Twin, Values, optional
 from tsbart_jax._model.trees import Trees
 
 FORMULAS = None, "probit", "rates", "counts", "variance"  # as `native/correction.h` numbers them
@@ -70,12 +70,22 @@ class Native(WithTwins, Cpu):
         """The sum of the forest's trees, in one call to the kernel."""
         return self._sum(forest, 0, forest.leaves.shape[2])
 
-    def level_and_shape(self, forest: Forest) -> tuple[Float[Array, "#block cell"], Values]:
+    def level_and_shape(
+        self, forest: Forest, weight: Values
+    ) -> tuple[Float[Array, "#block cell"], Values]:
         """The level and the shape, each in one call to the kernel."""
-        return self._sum(forest, 0, 1), self._sum(forest, 1, forest.leaves.shape[2])
+        return self._sum(forest, 0, 1, weight), self._sum(forest, 1, forest.leaves.shape[2], weight)
 
-    def _sum(self, forest: Forest, first: int, last: int) -> Values:
-        read = [first, last, self.basis, forest.trees, forest.leaves, forest.index]
+    def _sum(self, forest: Forest, first: int, last: int, weight: Values | None = None) -> Values:
+        read = [
+            first,
+            last,
+            optional(weight),
+            self.basis,
+            forest.trees,
+            forest.leaves,
+            forest.index,
+        ]
         return _call("sum_trees", read, [], [self.shape])[0]
 
     def forest_grams(self, forest: Forest, weight: Values) -> Float[Array, "tree slot rank rank"]:

@@ -66,6 +66,8 @@ class Stream(NamedTuple):
 
     def now_and_then(self, every: int, function: Callable[[Any], Any], value: Any) -> Any:
         """`function(value)` in one sweep of so many, and else `value`."""
+        if every == 1:
+            return function(value)
         due = lax.rem(self.sweep, jnp.asarray(every, self.sweep.dtype)) == 0
         return lax.cond(due, function, lambda same: same, value)
 

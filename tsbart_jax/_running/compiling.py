@@ -19,7 +19,6 @@ CPU_OPTIONS = {
     # The cores are for the lanes, and each value moved out of a loop is one more kernel to compile.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
 # Where XLA still has its older emitters, they compile twice as fast but leave one pass over the

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -33,9 +33,6 @@ MAIN_BANDS, ROUGH_BANDS = (1,), (0, 1, 3, 6)
 # The smooth term takes up lines that would have been in the trees' levels, whose scale then falls.
 # So beside it the shape's scale may be this many times the level's, and otherwise only as large.
 MOST_SHAPE = 6.0
-# And each tree's own scale is then at most this. With no such bound, a well mixed chain gives a few
-# trees huge leaves that fit single odd rows.
-MAIN_WIDEST = 2.0
 MANY_ROWS = 5000  # from here on, trees get 16 slots by default, not 8
 
 
@@ -47,6 +44,10 @@ class ForestSettings(Settings):
     max_depth: int = 6
     max_leaves: int | None = None
     moves: str = "grow_prune"
+
+    # Beside the smooth term, the most that a tree's own scale may be. With no such bound, a well
+    # mixed chain gives a few trees huge leaves that fit single odd rows.
+    _widest_tree: ClassVar[float] = 2.0
 
 
 class TreeSums(Component[ForestSettings]):
@@ -83,7 +84,7 @@ class TreeSums(Component[ForestSettings]):
             moves=settings.moves,
             sparse=bool(prior.sparse and tree_prior.n_usable > 1),
             bands=MAIN_BANDS if adaptive else (),
-            widest=MAIN_WIDEST if has_smooth_term(prior) else WIDEST_TREE,
+            widest=settings._widest_tree if has_smooth_term(prior) else WIDEST_TREE,
             most_shape=MOST_SHAPE if has_smooth_term(prior) else 1.0,
         )
         return {MAIN: main, ROUGH: _rough_forest(main, plan)} if adaptive else {MAIN: main}

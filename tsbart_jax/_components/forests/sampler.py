@@ -31,7 +31,6 @@ from tsbart_jax._stored import stored
 # random walk, whose steps are large only in a small forest: that has its fit recomputed each sweep.
 FEW_TREES = 50
 WEIGH_EVERY = 3  # sweeps, in which few of the splits change
-RESCALE_EVERY = 8  # sweeps, where the level and the shape must first be summed apart
 
 Parts = Float[Array, "2 block cell"]  # the level's values and the shape's
 Ratios = Float[Array, "2"]  # by which those are multiplied
@@ -228,7 +227,7 @@ class ForestSampler(Sampler[ForestState]):
         """Multiply the level and the shape. Gives the state, its value, and the helper's arrays."""
 
         def draw(_: Any) -> tuple[Ratios, Values, Any]:
-            seen, apart = given.weight > 0, self.cells.level_and_shape(state.forest)
+            seen, apart = given.weight > 0, self.cells.level_and_shape(state.forest, given.weight)
             parts = jnp.stack([jnp.where(seen, part, 0) for part in apart])
             afresh = given.residual + given.weight * (value - parts[0] - parts[1])
             left, further, how = helper.take_up(parts) if helper else (parts, None, None)
@@ -240,7 +239,7 @@ class ForestSampler(Sampler[ForestState]):
             return ratios, new, helper and helper.follow(ratios, how)
 
         unchanged = jnp.ones(2, jnp.float32), value, helper and helper.arrays
-        ratios, value, theirs = stream.now_and_then(RESCALE_EVERY, draw, unchanged)
+        ratios, value, theirs = stream.now_and_then(self.cells.rescales_every, draw, unchanged)
         return state.rescaled(ratios), value, theirs
 
     def _eta_given_leaves(self, stream: Stream, state: ForestState) -> Float[Array, "*part"]:

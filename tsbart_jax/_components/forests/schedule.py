@@ -127,7 +127,8 @@ class Schedule:
         cells, prior = self.cells, self.prior
         of_rules = prior.n_codes, prior.has_missing, prior.categorical, prior.n_usable
         of_trees = prior.max_depth, prior.base, prior.power, optional(prior.weights)
-        read = [stream, np.int32(stages), self.first_scaled, cells.bins, of_rules, of_trees]
+        plan = np.int32(stages), self.first_scaled, cells.slides_every, cells.n_revisits
+        read = [stream, plan, cells.bins, of_rules, of_trees]
         return twin([*read, self.of_leaves, cells.basis, self.given], progress, [(2,)])
 
     def _slide_some(self, stream: Stream, precisions: Precisions, progress: Progress) -> Progress:

@@ -171,7 +171,7 @@ class SmoothSampler(Sampler[SmoothState]):
             return lax.fori_loop(jnp.int32(0), jnp.int32(n_visits), visit, carry)
 
         carry = state["coefficients"], state["sds"], curve, given.residual
-        carry = stream.now_and_then(every, visit_all, carry) if every > 1 else visit_all(carry)
+        carry = stream.now_and_then(every, visit_all, carry)
         return state | {"coefficients": carry[0], "sds": carry[1]}, carry[2], carry[3]
 
     def _draw_block(
@@ -296,7 +296,7 @@ class SmoothSampler(Sampler[SmoothState]):
         """As `slack` describes, with one block at a time."""
         stream, state, forest = next(streams), states[name], samplers[MAIN]
         n_shared, n_blocks = len(self.cosines), len(state["sds"])
-        turn = stream.sweep // forests.RESCALE_EVERY
+        turn = stream.sweep // forest.cells.rescales_every
         number = lax.rem(turn, jnp.int32(n_blocks)) if n_blocks > 1 else 0
         curve = of_curve = jnp.zeros(0, jnp.float32)
         if n_shared:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -38,6 +38,9 @@ class ProbitSettings(StandardSettings):
     """With the choice between the two samplers."""
 
     sampler: str = "auto"
+
+    # No single event can be wild, and a hazard that surges needs a few trees with large scales.
+    _widest_tree: ClassVar[float] = 8.0
 
 
 def choose_sampler(
