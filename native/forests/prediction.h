@@ -59,7 +59,7 @@ class Predictor {
       if (n_combinations * n > MAX_LEAVES) flush(total);
       uint8_t* __restrict codes = combination.data();
       const uint8_t before = n_combinations;
-      if (n == 2) {  // as most trees are
+      if (n == 2 && tree.used(1)) {  // as most trees are
         bins.with_column(tree.rule[1].column,
                          [=, rule = tree.rule[1], n_rows = bins.n_cells](auto* __restrict column) {
                            using Code = std::decay_t<decltype(*column)>;

@@ -29,8 +29,8 @@ def test_branches_and_sweeps_are_uniform_and_unrelated():
     @jax.jit
     def draw(key, sweep):
         streams = family(Stream(key, sweep))
-        words = jnp.stack([stream.key[0] for stream in streams])
-        return jax.vmap(lambda word: Stream((word, key[1]), sweep).uniform((20_000,)))(words)
+        paths = jnp.stack([stream.path for stream in streams])
+        return jax.vmap(lambda path: Stream(key, sweep, path).uniform((20_000,)))(paths)
 
     key = np.uint32(12345), np.uint32(0)
     draws = np.concatenate([draw(key, np.int32(sweep)) for sweep in range(2)]).astype(float)

@@ -26,7 +26,8 @@ def test_every_draws_probabilities_sum_to_one():
     np.testing.assert_allclose(draws.sum(-1), 1)
     np.testing.assert_allclose(model.predict_proba(X), draws.mean((0, 1)))
     of_truth = draws[:, :, np.arange(N), np.searchsorted(model.classes_, PLAIN)]
-    np.testing.assert_allclose(model.log_likelihood(X, PLAIN), np.log(of_truth))
+    # A chance that is nearly 1 has been rounded before its logarithm is taken.
+    np.testing.assert_allclose(model.log_likelihood(X, PLAIN), np.log(of_truth), atol=2**-52)
     assert model.score(X, PLAIN) > 0.55
     assert len(model.plot_fit(X, PLAIN).get_legend().get_texts()) == 3
 

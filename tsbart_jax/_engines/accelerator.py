@@ -148,6 +148,7 @@ class Gpu(Accelerator):
     """It fuses a gather into whatever reads it."""
 
     slot_copies: ClassVar[float] = 1.0
+    slides_every: ClassVar[int] = 5  # more would give more effective draws, but too many kernels
 
     @property
     def n_pieces(self) -> int:

@@ -121,7 +121,8 @@ def _arrays(read: PyTree) -> list[Any]:
                 [DTYPES[type(each)](each)] if type(each) in DTYPES else [each] * (each.size > 0)
             )
         elif test := each.correction:
-            name, *arrays = test.formula or ()
+            assert test.formula is not None
+            name, *arrays = test.formula
             of_test = FORMULAS.index(name), test.n_blocks, test.waived, arrays
             found += _arrays([each.weight, each.sigma, of_test])
         else:
@@ -147,4 +148,5 @@ def _call(
         vmap_method="sequential",
     )
     after = iter(call(*read, *passed))
-    return [*structure.unflatten([next(after) if a.size else a for a in before]), *after]
+    updated = [next(after) if array.size else array for array in before]
+    return [*jax.tree.unflatten(structure, updated), *after]

@@ -57,7 +57,7 @@ engine : {"auto", "native", "xla"}, default "auto"
 n_jobs : int or None, default -1
     CPU threads. -1 is every core, and None is one.
 devices : jax.Device or sequence of them, optional
-    By default all those of JAX's default backend.
+    By default all those of JAX's default backend, but the CPU if the job is too small for a GPU.
 shard_rows : bool, default False
     Split the rows over the devices, in place of the chains.
 progress : bool or "auto", default "auto"

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int, UInt32
 GAMMA_TRIES, FEWER_TRIES = 16, 6  # each succeeds with probability above 0.95
 ROTATIONS, PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), np.uint32(0x1BD11BDA)
 BRANCH_STRIDE = np.uint32(0x9E3779B9)  # odd, and with no small multiple near zero
-ROOT, LAST = np.uint32([1, 0]), np.uint32([0, 1])
+ROOT, LAST = np.eye(2, dtype=np.uint32)
 
 Word = UInt32[Any, ""]
 Words = UInt32[Array, "*#shape"]

@@ -101,7 +101,7 @@ class ForestSampler(Sampler[ForestState]):
     @property
     def _bounds(self) -> Float[np.ndarray, "2"]:
         """Divided by these, the two etas have the prior of `scale`, whose ratio is below 1."""
-        return np.float32([1, self.most_shape])
+        return np.array([1, self.most_shape], np.float32)
 
     def init(self) -> ForestState:
         """Every tree is a lone root whose curve is zero."""

@@ -98,7 +98,7 @@ class Schedule:
         """
         twin = self.cells.twin("move_trees", self.given)
         precisions = relaxed(forest, Precisions(self.of_leaves, 1 / self.given.sigma**2))
-        progress, shares = (forest, self.given.residual), []
+        progress, shares = (forest, self.given.residual), list[Array]()
         for fused, some in itertools.groupby(stages, lambda each: each != Stage.CHANGE_OR_SWAP):
             if twin and fused:
                 forest, residual, of_twin = self._by_twin(twin, stream, list(some), progress)
@@ -127,7 +127,7 @@ class Schedule:
         cells, prior = self.cells, self.prior
         of_rules = prior.n_codes, prior.has_missing, prior.categorical, prior.n_usable
         of_trees = prior.max_depth, prior.base, prior.power, optional(prior.weights)
-        plan = np.int32(stages), self.first_scaled, cells.slides_every, cells.n_revisits
+        plan = np.array(stages, np.int32), self.first_scaled, cells.slides_every, cells.n_revisits
         read = [stream, plan, cells.bins, of_rules, of_trees]
         return twin([*read, self.of_leaves, cells.basis, self.given], progress, [(2,)])
 
