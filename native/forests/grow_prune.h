@@ -7,6 +7,7 @@
 #include "move.h"
 #include "proposal.h"
 
+constexpr float MARGIN = 1.0007f;  // by which the inside child must have more data, to be the heir
 constexpr std::integral_constant<int, 6> USUAL_RANK;  // of the default kernel's leaves
 
 class GrowOrPrune : Move {
@@ -122,7 +123,7 @@ class GrowOrPrune : Move {
     const float* __restrict outside = gram_of(0), * __restrict inside = gram_of(1);
     float* __restrict both = gram_of(2);
     for (int i = 0; i < rank * rank; i++) both[i] = outside[i] + inside[i];
-    for (int k = 0; k < rank; k++) excess += outside[k * rank + k] - inside[k * rank + k];
+    for (int k = 0; k < rank; k++) excess += MARGIN * outside[k * rank + k] - inside[k * rank + k];
     factors.set_gram(0, both, rank);
     for (int slot = 0; slot < tree.n_slots; slot++) {
       const float* gram = slot == move.slot     ? inside

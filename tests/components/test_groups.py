@@ -121,9 +121,9 @@ def test_what_makes_no_sense_is_refused_by_name(settings, table, message):
 def test_every_result_follows_the_chosen_errors():
     X = covariates()
     y, weight = outcome("regressor") * np.exp(X.week / 3), 1 + np.arange(N) % 2
-    model = estimator(variance="smooth", errors="student").fit(X, y, weight)
+    model = estimator(variance="smooth", errors="student", n_warmup=100).fit(X, y, weight)
     copies = np.repeat(np.arange(N), weight)
-    assert_waic_is_of(model, model.log_likelihood(X.iloc[copies], y.iloc[copies]))
+    assert_waic_is_of(model, model.log_likelihood(X.iloc[copies], y.iloc[copies]), sd_of_y=y.std())
     values, centre = np.linspace(-900, 900, 36_001), model.predict(X[:1])[0]
     density = np.exp(model.log_likelihood(X.iloc[[0] * len(values)], centre + values)).mean((0, 1))
     ends = model.predict_interval(X[:1], 0.8, noise=True)[0]

@@ -33,11 +33,7 @@ def test_every_result_follows_the_forest(tmp_path):
     model = estimator(variance="forest", n_warmup=100).fit(X, Y)
     widths = np.diff(model.predict_interval(X, noise=True))[:, 0]
     assert widths[X.smokes].mean() > 3 * widths[~X.smokes].mean()
-    # In float32 a fit is off by about 1e-6 sd(y), which a row's log likelihood has over its own sd.
-    values = model.log_likelihood(X, Y)
-    inverse_sds = np.sqrt(2 * np.pi) * np.exp(values)  # or less
-    rounding = 1e-6 * Y.std() * np.linalg.norm(inverse_sds, axis=-1).max()
-    assert_waic_is_of(model, values, atol=Z * rounding)
+    assert_waic_is_of(model, model.log_likelihood(X, Y), sd_of_y=Y.std())
     model.save(tmp_path / "model")
     longer = estimator(variance="forest", n_warmup=100, n_draws=35).fit(X, Y)
     same_draws(load(tmp_path / "model").sample_more(5), longer)

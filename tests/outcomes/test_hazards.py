@@ -12,6 +12,7 @@ from sklearn.model_selection import GridSearchCV
 
 from tests.outcomes.test_periods import SHAPES, kaplan_meier, read, simulate
 from tests.posterior.test_predictions import assert_summarises
+from tests.reference import Z
 from tests.tables import N, covariates, estimator, outcome, same_draws
 from tsbart_jax import load
 
@@ -36,8 +37,11 @@ def fit_to(clock, competing=False):
     )
 
 
-def assert_waic_is_of(model, values, per_time=None, atol=0):
-    """`values` are per period, as the trace is."""
+def assert_waic_is_of(model, values, per_time=None, sd_of_y=0):
+    """`values` are per period, as the trace is. Give `sd_of_y` if some rows have little noise."""
+    # In float32 a fit is off by about 1e-6 sd(y), which a row's log likelihood has over its own sd.
+    inverse_sds = np.sqrt(2 * np.pi) * np.exp(values)  # or less
+    atol = Z * 1e-6 * sd_of_y * np.linalg.norm(inverse_sds, axis=-1).max()
     np.testing.assert_allclose(model.trace_["log_likelihood"], values.sum(-1), 1e-5, atol)
     values = values if per_time is None else per_time
     flat = values.reshape(-1, values.shape[-1])

@@ -17,6 +17,7 @@ Numbers = Int[np.ndarray, " item"]
 PANEL_OCCUPANCY = 0.75  # a panel must be this full to beat listing its occupied cells
 TRIMMED = 2**16  # cells
 DEEP = 2**12  # cells, from which a strip may be 32 deep
+FEW = 2**15  # below so many cells a layout is chosen for the kernel, and else for any engine
 UNCACHED = 2**18  # this many cells come from main memory, which is quicker to read in order
 
 
@@ -116,7 +117,7 @@ def choose_layout(
     stacks = 2, 4, 8, 16
     blocks = itertools.product(stacks, (16, 32, 64, 128)) if n_cells < UNCACHED else [(32, 16)]
     layouts = [Layout("strips", (1, stack, round_up(n_units(stack)))) for stack in stacks]
-    if DEEP <= n_cells < UNCACHED:
+    if DEEP <= n_cells < FEW:
         layouts.append(Layout("strips", (1, 32, round_up(n_units(32)))))
     layouts += [Layout("blocks", (n_units(stack * n), stack, n)) for stack, n in blocks]
     # Cells that are spread evenly, up to chance, need only one block for each knot.
@@ -126,16 +127,25 @@ def choose_layout(
     if fullest is not None and fullest <= stack * strips and strips <= 128:
         layouts.append(Layout("blocks", (n_knots, stack, strips)))
     allowed = (layout for layout in layouts if kind in (None, layout.kind))
-    return min(allowed, key=lambda layout: _cost(layout, n_cells, most_knots))
+    if n_cells >= FEW:
+        return min(allowed, key=_cost)
+    return min(allowed, key=lambda layout: _cost_in_kernel(layout, n_cells, most_knots))
 
 
-def _cost(layout: Layout, n_cells: int, n_knots: int) -> float:
+def _cost(layout: Layout) -> float:
+    """Short stacks leave more partial sums, and short strips vectorise badly."""
+    _, stack, strips = layout.shape
+    per_cell = 1 + 20 / stack if layout.kind == "strips" else 0.75 + 6 / stack + 3 / strips
+    return math.prod(layout.shape) * per_cell
+
+
+def _cost_in_kernel(layout: Layout, n_cells: int, n_knots: int) -> float:
     """About what the kernel spends on a tree, in units of what it spends on one cell.
 
     It skips most of the padding, but every block or strip in use has its products with the basis.
     """
     n_blocks, stack, n_strips = layout.shape
-    width, each = (stack, 16) if layout.kind == "strips" else (stack * n_strips, 150)
+    width, each = (stack, 16) if layout.kind == "strips" else (stack * n_strips, 100)
     n_knots = min(3 * n_knots // 4, n_cells)  # which was rounded up to a power of 2
     n_used = min(n_blocks * stack * n_strips / width, max(n_cells / width + n_knots / 2, n_knots))
     return n_cells + each * n_used + 0.5 * math.prod(layout.shape)

@@ -37,6 +37,9 @@ from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._model.rules import TreePrior, choices, draw_rule, uniform_among
 from tsbart_jax._model.trees import Trees, choose, count, move_cells, pick
 
+# In a balanced design two children often have equal data, and rounding must not choose the heir.
+MARGIN = 1.0007
+
 
 class Proposal(NamedTuple):
     """A split to add or remove. An impossible proposal does neither."""
@@ -195,7 +198,7 @@ def _expand(move: Proposal, leaves: Array, pair_grams: Array, precisions: Precis
     inside_slot = jnp.where(move.grows, move.source, move.slot)
     children = _at(leaves, jnp.stack([move.source, inside_slot], 1))
     traces = pair_grams.reshape(len(leaves), 2, -1)[..., :: leaves.shape[2] + 1].sum(2)
-    outside_has_more = traces[:, 0] >= traces[:, 1]
+    outside_has_more = MARGIN * traces[:, 0] >= traces[:, 1]
     centre = choose(outside_has_more, children[:, 0], children[:, 1])
     drag = precisions.noise * times(pair_grams, centre[:, None] - children)
     return Expansion(children, centre, jnp.where(outside_has_more, move.source, move.slot), drag)
