@@ -147,7 +147,7 @@ class Accelerator(Cells):
 class Gpu(Accelerator):
     """It fuses a gather into whatever reads it."""
 
-    slot_copies: ClassVar[float] = 1.0
+    slot_copies: ClassVar[float] = 1.6
     slides_every: ClassVar[int] = 5  # more would give more effective draws, but too many kernels
 
     @property
