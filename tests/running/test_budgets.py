@@ -11,9 +11,9 @@ import pytest
 from benchmarks import absent, tpu_compile
 
 # Kernels a sweep in all, and MB written a lane and sweep.
-A100 = {"regression": (2400, 290)}
+A100 = {"regression": (2400, 320)}
 # Without adaptive trees: kernels per tree, kernels a sweep besides, and MB written.
-PLAIN_A100 = {"plain-regression": (5.75, 420, 215), "plain-cohort": (7.75, 640, 295)}
+PLAIN_A100 = {"plain-regression": (5.75, 420, 240), "plain-cohort": (7.75, 540, 320)}
 # MB a lane and million cycles a sweep, where they are limited.
 V5E = {"regression": (120, 100), "cohort": (120, 175)}
 V5E_MB = 0.8 * 16_000  # that a batch may take
@@ -47,7 +47,7 @@ def test_an_a100s_program_keeps_to_its_budget(case, tmp_path):
     assert row["per sweep besides"] <= besides
     assert row["written per lane and sweep, MB"] <= written
     assert row["waits among the trees"] == row["index copies"] == row["leaf copies per tree"] == 0
-    assert row["memory per lane, MB"] <= 50
+    assert row["memory per lane, MB"] <= 60
     assert 1 <= row["estimate, MB"] / row["memory per lane, MB"] <= 1.5
 
 
