@@ -14,6 +14,7 @@ import numpy as np
 from benchmarks.common import show
 from tsbart_jax import (
     Prior,
+    Treatment,
     TSBARTClassifier,
     TSBARTCounts,
     TSBARTRegressor,
@@ -103,6 +104,10 @@ def with_arms(X, rng):
     return X.assign(z=rng.random(len(X)) < 0.5)
 
 
+def with_levels(n_levels):
+    return lambda X, rng: X.assign(z=rng.integers(0, n_levels, len(X)))
+
+
 def with_continuous_target(X, rng):
     return X.assign(t=X.t + rng.random(len(X)))
 
@@ -126,6 +131,8 @@ CASES = {
     "rates": continuous_time,
     "groups": lambda: regression(change=with_groups, groups="id"),
     "treatment": lambda: regression(change=with_arms, treatment="z"),
+    "four-arms": lambda: regression(change=with_levels(4), treatment=Treatment("z", control=0)),
+    "dose": lambda: regression(change=with_levels(1000), treatment=Treatment("z", dose=True)),
     "sparse": lambda: regression(prior=Prior(sparse=True)),
     "all-moves": lambda: regression(moves="all"),
     "continuous": lambda: regression(change=with_continuous_target),

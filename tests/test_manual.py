@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 # `make docs` runs the tutorials, at their full size.
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
-SLOW = "outcomes.md reference.md repeated.md partly_linear.py transplant.py"
+SLOW = "causal.md outcomes.md reference.md repeated.md partly_linear.py transplant.py"
 
 
 def cases(names):

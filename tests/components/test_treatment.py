@@ -14,7 +14,7 @@ from tests.posterior.test_predictions import assert_summarises, curve_draws
 from tests.reference import Z
 from tests.tables import N, covariates, estimator, outcome, same_draws
 from tsbart_jax import DataWarning, Treatment, TSBARTRegressor, load
-from tsbart_jax._components.treatment.arms import arms_of
+from tsbart_jax._components.treatment.exposure import exposure_in
 from tsbart_jax._data.table import Table
 from tsbart_jax._planning.columns import learn_schema
 from tsbart_jax._planning.outcome import settings_of
@@ -150,7 +150,7 @@ def test_the_propensity_is_near_the_truth_and_never_sees_its_own_row():
     def estimate(table):
         settings = settings_of(estimator(treatment="z"))
         schema = learn_schema(settings, Table(table), 3, slice(None), np.ones(1000))
-        arms = arms_of(schema)
+        arms = exposure_in(schema)
         chances = arms.derive(None, None, schema.encode(schema.match(Table(table)))).values
         return chances if arms.treated else 1 - chances
 

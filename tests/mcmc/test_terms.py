@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 from tests import reference
 from tests.mcmc import smooth_toy, toys
@@ -26,8 +26,9 @@ from tsbart_jax._components.noise.sampler import NoiseSampler
 from tsbart_jax._components.smooth import horseshoe, slack
 from tsbart_jax._components.smooth import sampler as smooth
 from tsbart_jax._components.smooth.blocks import host_grams
+from tsbart_jax._components.treatment import sampler as treatment
 from tsbart_jax._components.treatment.component import EFFECT_BANDS
-from tsbart_jax._components.treatment.sampler import ScaledSampler
+from tsbart_jax._components.treatment.sampler import JointCurveSampler, ScaledSampler
 from tsbart_jax._engines.cpu import Cpu
 from tsbart_jax._mcmc import likelihood as base
 from tsbart_jax._mcmc import scale, sweep
@@ -55,6 +56,10 @@ WAVES, NOISE_BASIS = (
 MOST = 3.0  # scales are cut here, in the prior and in the sampler, so that float32 holds the data
 SIZES, SHARE, NOISE_TAU0 = np.float32([0.2, 0.1]), np.float32([0, -1, 0.2, 0.8]), 0.15
 OUTER = np.int32([0, 1, 2, 1])  # the site of each group
+SHARES = np.float32([[0, 0], [-1, -0.2], [0.2, 0.6], [0.8, -0.4]])  # orthogonal, with no mean
+SHARES[:, 1] -= SHARE * (SHARE @ SHARES[:, 1]) / (SHARE @ SHARE)
+LINES = np.float32([ARM, [[-0.4, 0.7, 0.2, 0.5, -0.6, 0.3]]])  # and one bend, which has two shapes
+BENDS = np.float32([[[1.5, -1, 0.4, -2, 2.5, 1]]])
 BOUNDED = PHI[..., 0] / np.float32(0.2)  # which cuts off about half of the groups' prior
 PRECISION = np.float32(np.tile([0.2, 3, 1, 1, 4, 0.5], (3, 1)))
 
@@ -173,6 +178,14 @@ def samplers(names):
         ),
         "variance": NoiseSampler(replace(flat, tau0=np.float32(NOISE_TAU0)), COUNT),
     }
+    every["arms"] = replace(every["subject"], share=SHARES, partner_terms={})
+    joint = {
+        "rotation": np.float32(linalg.block_diag(rotation, rotation, np.eye(2))),
+        "start": {"coefficients": np.zeros(10, np.float32), "free": np.zeros(3, np.float32)},
+    }
+    every["joint"] = JointCurveSampler(
+        **vars(every["baseline"]) | joint, lines=LINES, bends=BENDS, shapes=PHI[..., 0].T
+    )
     return {name: sampler for name, sampler in every.items() if name in names}
 
 
@@ -242,6 +255,9 @@ def from_prior(names, rng):
     found["sigma"] = np.sqrt(NU / rng.chisquare(NU, N_RUNS))
     found["bounded"] = correlated(rng, 3, None, BOUNDED)
     found["additive"] = smooth_toy.from_prior(smooth_toy.packing("wide" in names), rng, N_RUNS)
+    found["arms"] = correlated(rng, 3, SHARES)
+    free = np.c_[free, np.log(np.log(2) * treatment.BEND_SD**2 / rng.exponential(size=N_RUNS)) / 2]
+    found["joint"] = {"free": free, "coefficients": rng.normal(size=(N_RUNS, 10)) * of_joint(free)}
     return jax.tree.map(lambda a: np.float32(a) if a.dtype.kind == "f" else a, found)
 
 
@@ -249,7 +265,9 @@ def correlated(rng, n_groups, share, bounded=None):
     root = draw_roots(rng, N_RUNS, SIZES, bounded)
     drawn = rng.normal(size=(N_RUNS, n_groups + 3, 2)) @ root.swapaxes(1, 2)
     mean, tilt, curves = drawn[:, 0], groups.TILT_SD * drawn[:, 1], drawn[:, 2:] + drawn[:, :1]
-    curves += 0 if share is None else share[:, None] * tilt[:, None]
+    if np.ndim(share) == 2:
+        tilt = groups.TILT_SD * rng.normal(size=(N_RUNS, 2, 2)) @ root.swapaxes(1, 2)
+    curves += 0 if share is None else share.reshape(4, -1) @ tilt.reshape(N_RUNS, -1, 2)
     curves[:, 0] = 0
     state = {"curves": curves, "mean": mean, "whiten": np.tril(np.linalg.inv(root))}
     return state if share is None else state | {"tilt": tilt}
@@ -266,8 +284,9 @@ def check_correlated(state, normal, uniform, name):
     parts = {"curves": state["curves"][:, 1:] - state["mean"][:, None]}
     parts["mean"] = state["mean"][:, None]
     if "tilt" in state:
-        parts["curves"] -= SHARE[1:, None] * state["tilt"][:, None]
-        parts["tilt"] = state["tilt"][:, None] / groups.TILT_SD
+        tilts = state["tilt"].reshape(N_RUNS, -1, 2)
+        parts["curves"] -= SHARES[1:, : tilts.shape[1]] @ tilts
+        parts["tilt"] = tilts / groups.TILT_SD
     normal |= {f"{name}'s {part}": a @ whiten.swapaxes(1, 2) for part, a in parts.items()}
 
 
@@ -278,6 +297,11 @@ def deviations(free):
         )
         / 2
     )
+
+
+def of_joint(free):
+    """The prior sds of two lines' curves, and of one bend's."""
+    return np.c_[np.tile(deviations(free), 2), np.exp(free[:, [2, 2]])]
 
 
 def log_sd(noise):
@@ -415,8 +439,12 @@ def p_values(kind, names):
             for pair in zip(shapes, favoured, strict=True)
         ]
         found[f"{name}'s trees"] = same_frequencies(*views)
-    if current := terms.get("baseline"):
-        normal["curve"] = current["coefficients"] / deviations(current["free"])
+    if current := terms.get("joint"):
+        variance = np.exp(2 * current["free"][:, 2])
+        uniform["bends' sd"] = np.exp(-np.log(2) * treatment.BEND_SD**2 / variance)
+    if current := terms.get("baseline", current):
+        sds = deviations if "baseline" in terms else of_joint
+        normal["curve"] = current["coefficients"] / sds(current["free"])
         normal["length"] = (
             current["free"][:, 0] - np.log(cosines.LENGTH_MEDIAN)
         ) / cosines.LENGTH_SPREAD
@@ -433,7 +461,7 @@ def p_values(kind, names):
             current["mean"] / current["scale"],
             spiked_cdf(current["scale"]),
         )
-    for name in {"subject", "site"} & set(names):
+    for name in {"subject", "site", "arms"} & set(names):
         check_correlated(terms[name], normal, uniform, name)
     if "bounded" in names:
         for k in range(2):
@@ -496,6 +524,8 @@ def p_values(kind, names):
         pytest.param("normal", "baseline forest sparse", marks=pytest.mark.slow),
         pytest.param("flexible", "forest effect group", marks=pytest.mark.slow),
         pytest.param("rates", "effect", marks=pytest.mark.slow),
+        pytest.param("flexible", "joint arms", marks=pytest.mark.slow),
+        pytest.param("rates", "joint effect", marks=pytest.mark.slow),
     ],
 )
 def test_the_sweep_keeps_the_joint_distribution(kind, names):
@@ -569,6 +599,7 @@ def without_curvature(*arguments, right=scale._quadratic):
         ("normal", "additive baseline forest native", slack, "take_up", with_their_prior_reversed),
         ("normal", "forest native", offsets.Offsets, "shifts", with_the_offsets_too_narrow),
         ("normal", "forest adaptive rough native", tree_scales, "trade", with_a_flat_prior),
+        ("normal", "joint", treatment, "log_bend_prior", lambda log_sd: -2 * (log_sd + 1) ** 2),
         ("counts", "additive", base.Correction, "accepts", too_leniently),
         ("precise", "baseline", flexible.Flexible, "_precise", lambda self, values: values),
     ],

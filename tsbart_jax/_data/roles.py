@@ -1,6 +1,7 @@
 """Columns of X that are no covariates, and rows as the terms see them."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -29,14 +30,20 @@ class Design(NamedTuple):
         return Design(self.codes[:, rows], {name: mark[rows] for name, mark in self.marks.items()})
 
 
+class Derived(NamedTuple):
+    """A further column for trees to split on, which a role works out, such as a propensity."""
+
+    feature: Feature
+    source: int | None  # the column of X that has its values; None if the covariates give them
+    values: Callable[[Match, np.ndarray | slice, Codes], Column]  # for rows with these codes
+    # With no source: its values for the first codes, which were changed from the second.
+    again: Callable[[Codes, Codes], Column]
+
+
 class Role(abc.ABC):
     """A `stored` dataclass for one such column. It gives each row a mark, under the role's name."""
 
     position: int  # of the column
-    # A further column for trees to split on, which the role works out, and the column of X that
-    # has its values if they are given. Otherwise it follows from the covariates.
-    feature: Feature | None = None
-    source: int | None = None
 
     title: ClassVar[str]  # in messages
     as_labels: ClassVar[bool] = True  # whether numbers in the column are names
@@ -44,18 +51,22 @@ class Role(abc.ABC):
     default: ClassVar[int] = 0  # the mark where the column is absent, or is not read
     in_curves: ClassVar[bool] = True  # if not, it has no mark, and only its outcome reads it
     clusters: ClassVar[bool] = False  # whether rows with one mark, other than 0, go together
+    # Whether what it works out from the covariates follows one that is set to chosen values.
+    follows_covariates: ClassVar[bool] = False
 
     @abc.abstractmethod
     def encode(self, column: Column) -> np.ndarray:
         """Each row's mark: whole numbers of an unsigned type, or any real numbers."""
 
-    def derive(self, match: Match, rows: np.ndarray | slice, codes: Codes) -> Column:
-        """The values of `feature`, for rows with these codes of the covariates."""
-        raise NotImplementedError
+    @property
+    def derived(self) -> list[Derived]:
+        """The columns that it works out."""
+        return []
 
-    def derive_again(self, codes: Codes, before: Codes) -> Column:
-        """The same with no `source`, after a covariate was changed from what it was `before`."""
-        raise NotImplementedError
+    @property
+    def sources(self) -> list[int]:
+        """The other columns of X that it reads."""
+        return []
 
     def check_covariates(self, features: list[Feature]) -> None:  # noqa: B027
         """Raise an error if a file's role does not fit its usable covariates."""

@@ -10,7 +10,7 @@ from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import warn
 from tsbart_jax._data.features import Feature, warn_of_far_values
 from tsbart_jax._data.matching import Match
-from tsbart_jax._data.roles import Codes, Design, Role
+from tsbart_jax._data.roles import Codes, Derived, Design, Role
 from tsbart_jax._data.table import Table
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._model.rules import TreePrior
@@ -33,9 +33,9 @@ class Schema:
         return [mark for mark, role in self.roles.items() if role.clusters]
 
     @property
-    def deriving(self) -> list[Role]:
-        """The roles that add a column for trees to split on. Their codes follow the covariates'."""
-        return [role for role in self.roles.values() if role.feature]
+    def derived(self) -> list[Derived]:
+        """The columns that roles add for trees to split on. Their codes follow the covariates'."""
+        return [column for role in self.roles.values() for column in role.derived]
 
     @property
     def target(self) -> int | None:
@@ -45,8 +45,7 @@ class Schema:
 
     @property
     def _taken(self) -> list[int]:
-        pairs = ((role.position, role.source) for role in self.roles.values())
-        return [position for pair in pairs for position in pair if position is not None]
+        return [i for role in self.roles.values() for i in (role.position, *role.sources)]
 
     @property
     def usable(self) -> dict[int, Feature]:
@@ -56,10 +55,7 @@ class Schema:
     @property
     def coded(self) -> list[Feature]:
         """Those and then the derived columns: one for each row of the codes."""
-        return [
-            *self.usable.values(),
-            *(role.feature for role in self.roles.values() if role.feature),
-        ]
+        return [*self.usable.values(), *(column.feature for column in self.derived)]
 
     def tree_prior(self, prior: Prior, max_depth: int, derived: bool = True) -> TreePrior:
         """With no usable column there is one idle row of codes, so that no array is empty."""
@@ -94,17 +90,26 @@ class Schema:
             if mark in assumed or (for_curves and not role.in_curves):
                 unread[role.position] = role.title
         match.check(unread)
-        codes, marks, derived = self.encode(match, rows), {}, []
+        codes, marks = self.encode(match, rows), {}
         for mark, role in self.roles.items():
             if role.in_curves and (mark in assumed or role.position in match.absent):
                 marks[mark] = np.full(codes.shape[1], role.default, np.uint8)
             elif role.in_curves:
                 marks[mark] = role.encode(match.column(role.position, role.as_labels).take(rows))
-            if role.feature:
-                derived.append(role.feature.encode(role.derive(match, rows, codes))[0])
+        derived = [each.feature.encode(each.values(match, rows, codes))[0] for each in self.derived]
         return Design(
             np.concatenate([codes[: len(self.usable)], derived]) if derived else codes, marks
         )
+
+    def changed(self, design: Design, row: int, codes: np.ndarray) -> Design:
+        """With new values in this row of the codes. Columns that follow from it are worked out."""
+        new, covariates = design.codes.copy(), slice(len(self.usable))
+        new[row] = codes
+        for place, column in enumerate(self.derived, len(self.usable)):
+            if column.source is None:
+                values = column.again(new[covariates], design.codes[covariates])
+                new[place] = column.feature.encode(values)[0]
+        return Design(new, design.marks)
 
     def check_stored(self) -> None:
         """Each column has one role."""

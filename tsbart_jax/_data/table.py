@@ -61,6 +61,12 @@ class Table:
             data = self._data[header] if self.named else self._data[:, position]
         return read_column(data, header if name is None else name, labels)
 
+    def categories(self, position: int) -> list[Any]:
+        """Those that a pandas column's type lists, whether or not any row has them."""
+        if self.index is None or self._data.schema[self.names[position]] != nw.Categorical:
+            return []
+        return self._data.get_column(self.names[position]).cat.get_categories().to_list()
+
     @property
     def boolean_names(self) -> set[Any]:
         """Of a frame's columns of True and False, which are read as numbers all the same."""

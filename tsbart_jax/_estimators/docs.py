@@ -32,7 +32,7 @@ groups : str, int or list of them, optional
     a random effect that is a smooth curve; in survival, a frailty. A row with no known group gets
     the average over groups.
 treatment : str, int or Treatment, optional
-    A column of two values, whose effect is wanted.
+    A column of two values, whose effect is wanted. For more arms or for a dose, a `Treatment`.
 weight_type : {"frequency", "sampling", "precision"}, default "frequency"
     What `sample_weight` is: copies of a row; survey or inverse-probability weights, whose scale
     does not matter; or, for the regressor, inverse variances up to a factor.
@@ -164,6 +164,23 @@ scale : str, default "difference"
     marginal one is between the two average survival curves, as a trial's arms show it.
 by : str or int, optional
     A column of `X`, each of whose values gets an average of its own.
+by/table : str or int, optional
+    A column of `X`, each of whose values gets rows of its own. The model need not know it.
+arm : optional
+    The arm or the dose that is compared with the control. It is needed beyond two arms.
+at : value of the target, optional
+    Where on the target to compare. By default each row is at its own value. Survival needs a time.
+of : {"outcome", "effect"}, default "outcome"
+    "effect" measures how far a treatment's effect moves, and so says which columns change it.
+column/response : str or int
+    The treatment, a covariate or the target.
+values/response : array-like of shape (value,), optional
+    By default its levels or distinct values, or 25 values from its 1st to its 99th centile. A
+    dose's are kept to those that such rows had.
+values/table : array-like of shape (value,), optional
+    The arms or doses to compare with the control. By default every arm, or some centiles.
+reference/response : value of the column, optional
+    Compare each average with the one here. For a treatment, ratios default to its control.
 by/plot : str or int, optional
     A column of `X`, each of whose values gets curves of its own. The model need not know it.
 return_array : bool, default False

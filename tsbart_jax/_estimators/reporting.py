@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from tsbart_jax._components.treatment import causal
+from tsbart_jax._checks import check_choice
+from tsbart_jax._components.treatment.reports import causal, tables
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._posterior.bands import Band
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._reports import contrasts, importance
 from tsbart_jax._reports.comparisons import ComparedCurves
 from tsbart_jax._reports.effects import effects
+from tsbart_jax._reports.response import Averages
 from tsbart_jax._results import plots
 from tsbart_jax._results.curves import Curves, Effects
 from tsbart_jax._types import Axes, Name, TableLike, VectorLike
@@ -90,6 +92,7 @@ class Reporting:
         grid: VectorLike | None = None,
         level: float = 0.95,
         *,
+        of: str = "outcome",
         sample_weight: VectorLike | None = None,
         band: str = "pointwise",
         label: Name = None,
@@ -114,7 +117,9 @@ class Reporting:
         True
         """
         posterior = self._posterior(importance.N_DRAWS).about(label, cause)
-        return importance.importance(posterior, X, grid, Band(level, band), sample_weight)
+        check_choice("of", of, ["outcome", "effect"])
+        quantity = (importance.Quantity if of == "outcome" else causal.Modification)(posterior)
+        return importance.importance(quantity, X, grid, Band(level, band), sample_weight)
 
     @documented("regression", X="importance", sample_weight="average", cause="optional")
     def plot_importances(
@@ -218,11 +223,12 @@ class Reporting:
         level: float = 0.95,
         scale: str = "difference",
         *,
+        arm: Any = None,
         band: str = "pointwise",
         label: Name = None,
         cause: Name = None,
     ) -> Curves:
-        """Each row's curve if treated, against its curve if not.
+        """Each row's curve under one arm or dose, against its curve under the control.
 
         Returns
         -------
@@ -235,7 +241,7 @@ class Reporting:
         (3, 8)
         """
         posterior = self._posterior().about(label, cause)
-        return causal.individual(posterior, X, grid, Band(level, band), scale)
+        return causal.individual(posterior, X, grid, Band(level, band), scale, arm)
 
     @documented("treatment", X="curves", sample_weight="average", cause="compared")
     def average_effect(
@@ -246,6 +252,7 @@ class Reporting:
         scale: str = "difference",
         by: Name = None,
         *,
+        arm: Any = None,
         sample_weight: VectorLike | None = None,
         population: bool = False,
         band: str = "pointwise",
@@ -265,12 +272,18 @@ class Reporting:
         (1, 8)
         """
         posterior = self._posterior().about(label, cause)
-        bands = Band(level, band)
-        return causal.average(posterior, X, grid, bands, scale, by, sample_weight, population)
+        curves = ComparedCurves(posterior, grid, Band(level, band), scale)
+        return causal.average(curves, X, arm, by, sample_weight, population)
 
     @documented("treatment", cause="compared")
     def effect_draws(
-        self, X: TableLike, scale: str = "difference", *, label: Name = None, cause: Name = None
+        self,
+        X: TableLike,
+        scale: str = "difference",
+        *,
+        arm: Any = None,
+        label: Name = None,
+        cause: Name = None,
     ) -> np.ndarray:
         """Posterior draws of the treatment's effect, at each row's value of the target.
 
@@ -283,4 +296,91 @@ class Reporting:
         --------
         >>> chance = (model.effect_draws(X).mean(-1) > 0).mean()  # that it helps on average
         """
-        return causal.draws(self._posterior().about(label, cause), X, scale)
+        return causal.draws(self._posterior().about(label, cause), X, scale, arm)
+
+    @documented(
+        "treatment",
+        X="curves",
+        sample_weight="average",
+        cause="compared",
+        by="table",
+        values="table",
+    )
+    def effect_table(
+        self,
+        X: TableLike,
+        *,
+        by: Name = None,
+        at: Any = None,
+        scale: str = "difference",
+        level: float = 0.95,
+        values: VectorLike | None = None,
+        sample_weight: VectorLike | None = None,
+        population: bool = False,
+        label: Name = None,
+        cause: Name = None,
+    ) -> Any:
+        """Each arm's average effect against the control, overall or by subgroup.
+
+        The outcome is averaged over the rows of `X` under each arm, and the averages are compared.
+
+        Returns
+        -------
+        DataFrame
+            In the library that `X` came in. It has the columns arm, `by` if that is given, the
+            posterior mean, the lower and upper ends of the interval, and the probability that the
+            difference is above 0 or the ratio above 1.
+
+        Examples
+        --------
+        >>> list(model.effect_table(X).columns)
+        ['arm', 'mean', 'lower', 'upper', 'probability']
+        """
+        posterior = self._posterior().about(label, cause)
+        averages = Averages(posterior, X, at, scale, sample_weight, population)
+        return tables.effect_table(averages, by, values, level)
+
+    @documented(
+        "treatment",
+        X="curves",
+        sample_weight="average",
+        cause="compared",
+        column="response",
+        values="response",
+        reference="response",
+    )
+    def response_curve(
+        self,
+        X: TableLike,
+        column: Name,
+        *,
+        values: VectorLike | None = None,
+        reference: Any = None,
+        at: Any = None,
+        scale: str = "difference",
+        level: float = 0.95,
+        sample_weight: VectorLike | None = None,
+        population: bool = False,
+        band: str = "pointwise",
+        label: Name = None,
+        cause: Name = None,
+    ) -> Curves:
+        """The outcome averaged over the rows of `X`, with one column set to each of some values.
+
+        The trees shrink the curve of a plain covariate towards a flat line, and nothing protects it
+        from confounding. To estimate a column's effect, fit with `treatment=Treatment(column,
+        dose=True)`, or with `control=` for categories.
+
+        Returns
+        -------
+        Curves
+            One curve, whose grid is the values. Its plot marks the reference, and has a rug.
+
+        Examples
+        --------
+        >>> model.response_curve(X, "x1", values=[-1, 0, 1], reference=0).mean.shape
+        (1, 3)
+        """
+        posterior = self._posterior().about(label, cause)
+        averages = Averages(posterior, X, at, scale, sample_weight, population)
+        return tables.response_curve(averages, column, values, reference, Band(level, band))

@@ -6,7 +6,7 @@ False alarms, by `benchmarks/false_alarms.py`: none in 150 regressions.
 import numpy as np
 from scipy import special
 
-from tsbart_jax._components.treatment.arms import ARM, arms_of
+from tsbart_jax._components.treatment.exposure import ARM, Categories, as_codes, exposure_in
 from tsbart_jax._data.findings import Flag
 from tsbart_jax._misfits.residuals import (
     CHANCE,
@@ -45,9 +45,11 @@ def uneven_in_covariates(fit: Fitted, chains: list[Residuals]) -> str | None:
     tests = [
         (name, [shard.bins[i] for shard in shards], UNEVEN_BY_COLUMN) for name, i in columns.items()
     ]
-    if arms := arms_of(schema):
-        name = f"between the arms of {schema.names[arms.position]!r}"
-        tests.insert(0, (name, [shard.marks[ARM] for shard in shards], UNEVEN))
+    if exposure := exposure_in(schema):
+        in_arms, name = isinstance(exposure, Categories), repr(schema.names[exposure.position])
+        name = f"between the arms of {name}" if in_arms else f"with the dose {name}"
+        by_level = [as_codes(shard.marks[ARM]) for shard in shards]
+        tests.insert(0, (name, by_level, UNEVEN if in_arms else UNEVEN_BY_COLUMN))
     # What the target explains is for variance='smooth' to mend, so it is divided out.
     along = number_ranges(chains[0].knot, chains[0].errors.copies, 4)
     by_target = _levene(chains, along)[0]

@@ -17,7 +17,7 @@ from tsbart_jax._memory import require_memory
 from tsbart_jax._posterior.averaging import Averaging
 from tsbart_jax._posterior.bands import N_STATISTICS, Band, Support
 from tsbart_jax._posterior.posterior import Finish, Posterior
-from tsbart_jax._posterior.surface import AtRows, Coefficients, Surface
+from tsbart_jax._posterior.surface import AtRows, Surface
 from tsbart_jax._results.curves import Curves
 from tsbart_jax._results.labels import Labels
 from tsbart_jax._types import VectorLike
@@ -65,7 +65,8 @@ class Scenarios:
     surface: Surface
     n_rows: int
     count: int
-    coefficients: Callable[[slice], Iterator[Coefficients]]  # of a block of rows, under each
+    # A block of rows under each: their coefficients, or what gives those for a slice of the block.
+    coefficients: Callable[[slice], Iterator[Any]]
     width: int  # the values that a measure works on, for one row and draw
 
     def by_row(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jaxtyping import UInt
@@ -14,7 +15,7 @@ from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table, locate, read_vector
 from tsbart_jax._posterior.bands import N_STATISTICS, Band
 from tsbart_jax._posterior.posterior import Posterior
-from tsbart_jax._posterior.surface import Coefficients, Surface
+from tsbart_jax._posterior.surface import Coefficients
 from tsbart_jax._reports.comparisons import Comparison, Scenarios
 from tsbart_jax._results.curves import Effects
 from tsbart_jax._types import Name, TableLike, VectorLike
@@ -39,26 +40,14 @@ def effects(
     schema, target = posterior.schema, posterior.target
     table, points = Table(X), posterior.grid(grid)
     position = locate(schema.names, column, "column")
-    feature = _covariate(schema, position, column)
+    feature = covariate(schema, position, column)
     if values is None:
         values = _typical_values(
             feature, schema.match(table, target_optional=True).column(position)
         )
-    settings = read_vector(values, feature.name)
-    if not len(settings.values):
-        raise ValueError(f"There are no values of {column!r} to try. Pass some as values=.")
-    value_codes, note = feature.encode(settings)
-    if note:
-        warn(f"Among the values asked for, {note}, never seen in training.")
-    warn_of_far_values([feature.far_values(settings) if feature.usable else None])
-    usable, design = list(schema.usable), schema.design(table, target_optional=True)
-    scenarios = _at_each_value(
-        posterior.surface,
-        design,
-        usable.index(position) if position in usable else None,
-        np.r_[value_codes[:1], value_codes] if centered else value_codes,
-        posterior.width(points),
-    )
+    value_codes, design = codes_of(feature, values), schema.design(table, target_optional=True)
+    value_codes = np.r_[value_codes[:1], value_codes] if centered else value_codes
+    scenarios = at_each_value(posterior, design, position, value_codes, posterior.width(points))
     curves, compare = posterior.means_along(points), None
     if centered:
         compare = Comparison(posterior, "difference")
@@ -76,12 +65,31 @@ def effects(
     mean, lower, upper, median = np.moveaxis(summary, -1, 0).copy()
     labels = posterior.labels_of_means(table, points, "change in " * centered, [position])
     labels = replace(labels, column=feature.name, change=centered)
-    units = settings.units
-    shown = units.present(settings.values) if units.time_zone else np.atleast_1d(np.asarray(values))
+    shown = as_shown(values, feature)
     return Effects(shown, target.units.present(points.copy()), mean, lower, upper, labels, median)
 
 
-def _covariate(schema: Schema, position: int, column: Name) -> Feature:
+def codes_of(feature: Feature, values: VectorLike) -> UInt[np.ndarray, " value"]:
+    """Of the values that a user chose, with a warning for any that training never saw."""
+    settings = read_vector(values, feature.name)
+    if not len(settings.values):
+        raise ValueError(f"There are no values of {feature.name!r} to try. Pass some as values=.")
+    codes, note = feature.encode(settings)
+    if note:
+        warn(f"Among the values asked for, {note}, never seen in training.")
+    warn_of_far_values([feature.far_values(settings) if feature.usable else None])
+    return codes
+
+
+def as_shown(values: VectorLike, feature: Feature) -> Any:
+    """Those values, as a result holds them."""
+    settings = read_vector(values, feature.name)
+    units = settings.units
+    return units.present(settings.values) if units.time_zone else np.atleast_1d(np.asarray(values))
+
+
+def covariate(schema: Schema, position: int, column: Name) -> Feature:
+    """The column at this position, which must be a covariate."""
     if feature := schema.features[position]:
         return feature
     if position == schema.target:
@@ -91,7 +99,7 @@ def _covariate(schema: Schema, position: int, column: Name) -> Feature:
     raise ValueError(
         f"{column!r} is the groups, the exposure, the treatment or its propensity, and no "
         "covariate. Use "
-        "predict_curves for groups, and predict_effect or average_effect for a treatment."
+        "predict_curves for groups, and response_curve or average_effect for a treatment."
     )
 
 
@@ -110,14 +118,24 @@ def _typical_values(feature: Feature, column: Column) -> np.ndarray:
     return feature.present(np.unique(np.quantile(source, QUANTILES, method="nearest")))
 
 
-def _at_each_value(
-    surface: Surface,
+def at_each_value(
+    posterior: Posterior,
     design: Design,
-    column: int | None,
+    position: int,
     values: UInt[np.ndarray, " value"],
     width: int,
 ) -> Scenarios:
-    """`column` is a row of the codes, or None for a column that no tree can split on."""
+    """The rows with the covariate at this position set to each of some codes."""
+    schema, surface, usable = posterior.schema, posterior.surface, list(posterior.schema.usable)
+    column = usable.index(position) if position in usable else None  # no tree splits on a constant
+    if column is not None and any(role.follows_covariates for role in schema.roles.values()):
+        faster = surface.parts_for(design.n_rows * len(values))
+
+        def afresh(rows: slice) -> Iterator[Coefficients]:
+            for value in values:
+                yield surface.coefficients(schema.changed(design.take(rows), column, value), faster)
+
+        return Scenarios(surface, design.n_rows, len(values), afresh, width)
     halves = [part.split(-1 if column is None else column) for part in surface.varying]
 
     def coefficients(rows: slice) -> Iterator[Coefficients]:

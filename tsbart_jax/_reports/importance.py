@@ -27,22 +27,41 @@ N_DRAWS = 200  # about so many are used, evenly spaced
 FEWEST_PAIRS, MOST_PAIRS = 1000, 5000  # of rows
 
 
+class Quantity:
+    """What moves when a column is swapped. Here it is the latent, and a subclass has another."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior, self.name, self.is_latent = posterior, "importance", True
+        self.assumed: list[str] = []  # marks that it sets itself, and so does not read or swap
+
+    def prepared(self, rows: Design) -> Design:
+        """The rows, with any marks that `values` needs."""
+        return rows
+
+    def values(self, rows: Design, latents: Any, faster: Any) -> np.ndarray:
+        """As (row, point, draw), given the function from coefficients to latent curves."""
+        return np.asarray(latents(self.posterior.surface.coefficients(rows, faster)))
+
+
 def importance(
-    posterior: Posterior,
+    quantity: Quantity,
     X: TableLike,
     grid: VectorLike | None,
     band: Band,
     sample_weight: VectorLike | None,
 ) -> Curves:
     """A curve for each column of `X`."""
+    posterior = quantity.posterior
     schema, surface = posterior.schema, posterior.surface
     table, points = Table(X), posterior.any_points(grid)
-    design = schema.design(table, target_optional=True)
+    design = schema.design(table, target_optional=True, assumed=quantity.assumed)
     rows, partners = (design.take(each) for each in _pairs(read_weights(table, sample_weight)))
-    columns, latents = _swappable(schema, table), posterior.along(points)
+    rows, latents = quantity.prepared(rows), posterior.along(points)
+    columns = _swappable(schema, table, quantity.assumed)
     # Where the latent is a plain sum, a covariate moves only the regions that have a rule on it.
-    usable, follows = list(schema.usable), any(role.source is None for role in schema.deriving)
-    additive = posterior.is_additive(design) and not follows
+    usable, follows = list(schema.usable), any(each.source is None for each in schema.derived)
+    follows |= any(role.follows_covariates for role in schema.roles.values())
+    additive = quantity.is_latent and posterior.is_additive(design) and not follows
     by_region = {c: usable.index(p) for c, p in columns.items() if additive and p in usable}
     columns = {column: position for column, position in columns.items() if column not in by_region}
     forests = swaps.forests_of(surface, posterior.positions(points)) if by_region else []
@@ -58,9 +77,9 @@ def importance(
         pieces = surface.pieces(block.stop - block.start, max(width // 8, 1))
         for piece in pieces if columns else ():
             ours, theirs = rows.take(block).take(piece), partners.take(block).take(piece)
-            before = latents(surface.coefficients(ours, parts))
+            before = quantity.values(ours, latents, parts)
             for column, position in columns.items():
-                moved = latents(surface.coefficients(_swap(schema, ours, theirs, position), parts))
+                moved = quantity.values(_swap(schema, ours, theirs, position), latents, parts)
                 moved -= before
                 products[column] += np.einsum("rp,rpd->pd", moved.mean(-1), moved)
         return products
@@ -69,7 +88,9 @@ def importance(
     size = np.sqrt(np.maximum(products.mean(-1, keepdims=True) * rows.n_rows, 1e-300))
     summary = band.summarise(posterior.link.unit * products / size).clip(0)
     labels = replace(
-        posterior.labels(table, f"importance, {posterior.link.name.format(posterior.quantity)}"),
+        posterior.labels(
+            table, f"{quantity.name}, {posterior.link.name.format(posterior.quantity)}"
+        ),
         rows=np.array(table.names if table.named else range(len(table.names)), object),
         row_names=None,
         column="column",
@@ -94,13 +115,15 @@ def _pairs(weight: Float[np.ndarray, " row"]) -> list[Int[np.ndarray, " pair"]]:
     return [rows, rng.permutation(rows)]
 
 
-def _swappable(schema: Schema, table: Table) -> dict[int, int]:
+def _swappable(schema: Schema, table: Table, assumed: list[str]) -> dict[int, int]:
     """The columns that the latent depends on: their training positions, by their place in X."""
     match, used = schema.match(table, target_optional=True), set(schema.usable)
     used |= {
-        role.position for role in schema.roles.values() if role.in_curves and not role.clusters
+        role.position
+        for mark, role in schema.roles.items()
+        if role.in_curves and not role.clusters and mark not in assumed
     }
-    used |= {role.source for role in schema.deriving if role.source is not None}
+    used |= {each.source for each in schema.derived if each.source is not None}
     positions = match.present()
     if match.by_name:
         positions = [schema.names.index(n) if n in schema.names else -1 for n in table.names]
@@ -109,14 +132,8 @@ def _swappable(schema: Schema, table: Table) -> dict[int, int]:
 
 def _swap(schema: Schema, ours: Design, theirs: Design, position: int) -> Design:
     """Our rows with one of their columns. A column that is derived from others follows them."""
-    codes, usable = ours.codes.copy(), list(schema.usable)
     for mark, role in schema.roles.items():
         if position == role.position:
-            return Design(codes, ours.marks | {mark: theirs.marks[mark]})
-    column = [*usable, *(role.source for role in schema.deriving)].index(position)
-    codes[column], covariates = theirs.codes[column], slice(len(usable))
-    for row, role in enumerate(schema.deriving, len(usable)):
-        if role.feature and role.source is None:
-            values = role.derive_again(codes[covariates], ours.codes[covariates])
-            codes[row] = role.feature.encode(values)[0]
-    return Design(codes, ours.marks)
+            return Design(ours.codes, ours.marks | {mark: theirs.marks[mark]})
+    row = [*schema.usable, *(each.source for each in schema.derived)].index(position)
+    return schema.changed(ours, row, theirs.codes[row])

@@ -1,15 +1,14 @@
 """Results along the target."""
 
-import importlib.util
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 from jaxtyping import Float
 
 from tsbart_jax._results import plots
-from tsbart_jax._results.labels import Labels
+from tsbart_jax._results.frames import frame_of
+from tsbart_jax._results.labels import Labels, Response
 from tsbart_jax._types import Axes
 
 
@@ -20,7 +19,7 @@ class Curves:
     Attributes
     ----------
     grid : ndarray of shape (point,)
-        Values of the target, in its own type.
+        Values of the target, in its own type. From `response_curve`, values of its column.
     mean, median, lower, upper : ndarray of shape (row, point)
         `mean[i, j]` is for row i at `grid[j]`. Report a ratio by its median, since its posterior
         is skewed and its mean is higher.
@@ -66,6 +65,8 @@ class Curves:
             The axis that was drawn on.
         """
         ax, labels = plots.axis(ax), self._labels
+        if labels.response is not None:
+            return self._plot_response(ax, labels.response, style)
         x, xlabel, ylabel, values, style = _to_draw(self, style)
         names = labels.legend
         if labels.ranked:
@@ -80,6 +81,22 @@ class Curves:
         if labels.reference == 1 and (lower > 0).all():
             plots.logarithmic(ax)
         return plots.finish(ax, entries, xlabel, ylabel, labels.column)
+
+    def _plot_response(self, ax: Axes, response: Response, style: plots.Style) -> Any:
+        """The one curve with its reference and a rug or, for categories, points with bars."""
+        labels, names = self._labels, [plots.text(value) for value in self.grid]
+        drawn = replace(self, grid=np.arange(len(names))) if response.apart else self
+        x, xlabel, ylabel, (mean, lower, upper), style = _to_draw(drawn, style)
+        if labels.reference is not None:
+            ax.axhline(labels.reference, color="0.4", linestyle=":", lw=1)
+        if response.apart:
+            entries = plots.points(ax, names, mean[0], lower[0], upper[0], style)
+        else:
+            entries = plots.bands(ax, x, mean, lower, upper, ["average, with its band"], style)
+            plots.rug(ax, self.grid, response.rug, response.reference)
+        if labels.reference == 1 and (lower > 0).all():
+            plots.logarithmic(ax)
+        return plots.finish(ax, entries, xlabel, ylabel)
 
 
 @dataclass(frozen=True)
@@ -189,25 +206,16 @@ def _to_draw(
 
 def _long_frame(result: Curves | Effects, keys: list[tuple[Any, Any]], median: bool) -> Any:
     """In the library that X came in; for arrays, pandas if it is installed, else Polars."""
-    labels, columns = result._labels, dict[str, Any]()
+    labels = result._labels
     if median and result.median is None:
         raise ValueError("This result was pickled before results had a median. Compute it again.")
     taken = ["mean", *["median"] * bool(median), "lower", "upper"]
     positions = np.indices(result.mean.shape).reshape(result.mean.ndim, -1)
-    for (key, values), position in zip(
-        [*keys, (labels.target, result.grid)], positions, strict=True
-    ):
-        name, values = str(key), np.asarray(values)  # dates with a time zone become objects
-        while name in taken or name in columns:
-            name += "_"
-        columns[name] = values[position].tolist() if values.dtype == object else values[position]
-    columns |= {part: getattr(result, part).ravel() for part in taken}
+    pairs = zip([*keys, (labels.target, result.grid)], positions, strict=True)
+    # Dates with a time zone become objects.
+    keys = [(key, np.asarray(values)[position]) for (key, values), position in pairs]
+    figures = {part: getattr(result, part).ravel() for part in taken}
     for name, values in (labels.more_columns or {}).items():
-        values = np.broadcast_to(np.asarray(values), result.mean.shape).ravel()
-        columns[name + "_" * (name in columns)] = (
-            values.tolist() if values.dtype == object else values
-        )
-    backend: Any = labels.backend or ("pandas" if importlib.util.find_spec("pandas") else "polars")
-    if not importlib.util.find_spec(backend):
-        plots.optional("pandas", "examples")
-    return nw.from_dict(columns, backend=backend).to_native()
+        name += "_" * any(name == str(key) for key, _ in keys)
+        figures[name] = np.broadcast_to(np.asarray(values), result.mean.shape).ravel()
+    return frame_of(keys, figures, labels.backend)

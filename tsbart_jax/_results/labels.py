@@ -32,6 +32,14 @@ class Shown(NamedTuple):
     summary: Float[np.ndarray, "row point 3"]
 
 
+class Response(NamedTuple):
+    """How a curve along a column other than time is drawn."""
+
+    reference: list[Any]  # empty, or the value that is marked
+    rug: Any  # values in the data, or None
+    apart: bool  # whether the values are categories, which no line joins
+
+
 @dataclass(frozen=True)
 class Labels:
     """The user's own names for a result. Pickled results hold it, so new fields need defaults."""
@@ -50,6 +58,7 @@ class Labels:
     timeline: Timeline | None = None
     shown: Shown | None = None
     more_columns: dict[str, Any] | None = None  # of the table, for each point or each value
+    response: Response | None = None
 
     @property
     def legend(self) -> list[Any]:

@@ -95,6 +95,35 @@ def bands(
     return entries
 
 
+def points(
+    ax: Axes, names: list[str], mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, style: Style
+) -> Entries:
+    """One point with a bar for each category."""
+    x = np.arange(len(names))
+    (dots,) = line(ax, x, mean, style, color=next_colour(ax), marker="o", linestyle="None")
+    ax.vlines(x, lower, upper, color=dots.get_color())
+    ax.set_xticks(x, names)
+    ax.set_xlim(-0.5, len(names) - 0.5)
+    return [(dots, style.get("label", "average, with its interval"))]
+
+
+def rug(ax: Axes, grid: np.ndarray, data: Any, marked: list[Any]) -> None:
+    """Ticks along the foot for the data within the grid, and a line at any marked value."""
+
+    def beside_grid(values: Any) -> np.ndarray:
+        like = np.asarray(grid)
+        values = np.asarray(values, like.dtype if like.dtype.kind in "MmO" else float)
+        return horizontal(np.r_[like, values], "")[0][len(like) :]
+
+    limits = ax.get_xlim()
+    if data is not None:
+        foot = ax.get_xaxis_transform()
+        ax.vlines(beside_grid(data), 0, 0.025, transform=foot, color="0.2", alpha=0.3, lw=0.6)
+        ax.set_xlim(limits)
+    for x in beside_grid(marked) if marked else ():
+        ax.axvline(x, color="0.4", linestyle=":", lw=1)
+
+
 def bundle(ax: Axes, x: np.ndarray, mean: Lines, colour: str, style: Style) -> list[Any]:
     """Thin lines, fainter the more there are."""
     alpha = float(np.clip(3 / len(mean) ** 0.5, 0.05, 0.7))

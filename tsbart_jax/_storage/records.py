@@ -41,6 +41,8 @@ class Encoder:
             return list(members(enumerate(value)).values())
         if isinstance(value, tuple | range):
             return {"kind": "tuple", "items": self(list(value), path)}
+        if isinstance(value, dict) and not all(isinstance(k, str) and k != "kind" for k in value):
+            return {"kind": "mapping", "items": self(list(map(list, value.items())), path)}
         if isinstance(value, dict):
             return members(value.items())
         if type(value) in KINDS:
@@ -84,6 +86,8 @@ def decode(node: Any, arrays: Members, foreign: list[Any]) -> Any:
             return units.present(np.array([node["value"]]))[0]
         case "tuple":
             return tuple(members["items"])
+        case "mapping":
+            return dict(members["items"])
         case "objects":
             return np.array(members["items"], object)
         case "pickled":

@@ -5,7 +5,7 @@ a leaf, everything is expanded about the current curve. Steps are taken in coord
 host chose in float64 to make the posterior near a standard normal, so float32 is enough.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -29,11 +29,14 @@ CurveState = dict[str, Array]  # "coefficients", "free" (those two logs) and "gr
 class CurveSampler(Sampler[CurveState]):
     """The coefficients change by `rotation` times a step."""
 
+    has_twin: ClassVar[bool] = True
+    strides: ClassVar[tuple[float, ...]] = STRIDES
+
     strips: Strips
-    basis: Float[Any, "rank strip"]
-    rotated: Float[Any, "rank strip"]
+    basis: Float[Any, "wave strip"]
+    rotated: Float[Any, "wave strip"]
     rotation: Float[Any, "rank rank"]
-    frequencies: Float[Any, " rank"]
+    frequencies: Float[Any, " wave"]
     median: Float[Any, ""]  # of the amplitude's prior
     constant: Float[Any, ""]  # the prior variance of the constant
     start: dict[str, Any]
@@ -45,27 +48,37 @@ class CurveSampler(Sampler[CurveState]):
 
     def value(self, state: CurveState) -> Values:
         """The curve."""
-        return self.strips.spread(contract("r,rs->s", state["coefficients"], self.basis))
+        return self._spread(state["coefficients"], self.basis)
+
+    def _spread(self, coefficients: Array, functions: Float[Array, "wave strip"]) -> Values:
+        return self.strips.spread(contract("r,rs->s", coefficients, functions))
+
+    def _sums(self, residual: Values) -> Float[Array, " rank"]:
+        return contract("rs,s->r", self.rotated, self.strips.sum(residual))
+
+    def _log_variances(self, log_settings: Array) -> Float[Array, " rank"]:
+        return log_variances(jnp, self.frequencies, log_settings, self.constant)
+
+    def _log_hyperprior(self, log_settings: Array) -> Float[Array, ""]:
+        return log_hyperprior(jnp, log_settings, self.median)
 
     def update(
         self, streams: Streams, state: CurveState, given: Conditional
     ) -> tuple[CurveState, Values, Report]:
         """One move, which is reversible under the Gaussian problem."""
         old, noise = state["coefficients"], 1 / given.sigma**2
-        if twin := self.engine.twin("curve", given):
+        if twin := self.has_twin and self.engine.twin("curve", given):
             prior = self.frequencies, self.median, self.constant
             basis = self.strips.with_functions(self.rotated)
             read = [next(streams), given, basis, prior, self.rotation, state["gram"]]
             drawn, free, residual = twin(read, [old, state["free"], given.residual])
             return state | {"coefficients": drawn, "free": free}, residual, {}
-        uniforms = next(streams).uniform((len(old) + 6,))
-        normals = to_normal(uniforms[4:])
-        sums = self.strips.across_shards(
-            contract("rs,s->r", self.rotated, self.strips.sum(given.residual))
-        )
+        uniforms = next(streams).uniform((len(old) + len(state["free"]) + 4,))
+        strides, noises = jnp.split(to_normal(uniforms[4:]), [len(state["free"])])
+        sums = self.strips.across_shards(self._sums(given.residual))
 
         def posterior(log_settings: Array) -> tuple[Array, Array, Array]:
-            logs = log_variances(jnp, self.frequencies, log_settings, self.constant)
+            logs = self._log_variances(log_settings)
             root = jnp.exp(-logs / 2)
             scaled, unit = root[:, None] * self.rotation, root * old
             whiten, half_log_det = self.engine.inverse_root(
@@ -73,10 +86,13 @@ class CurveSampler(Sampler[CurveState]):
             )
             z = times(whiten, noise * sums - transpose_times(scaled, unit))
             evidence = ((z**2).sum() - (unit**2).sum() - logs.sum()) / 2 - half_log_det
-            return evidence + log_hyperprior(jnp, log_settings, self.median), whiten, z
+            return evidence + self._log_hyperprior(log_settings), whiten, z
 
         both = jnp.stack(
-            [state["free"], state["free"] + jnp.array(STRIDES, jnp.float32) * normals[:2]]
+            [
+                state["free"],
+                state["free"] + jnp.array(self.strides[: len(strides)], jnp.float32) * strides,
+            ]
         )
         evidence, whiten, z = jax.vmap(posterior)(both)
         moves, kept = jnp.log(uniforms[0]) < evidence[1] - evidence[0], jnp.float32(0)
@@ -88,8 +104,8 @@ class CurveSampler(Sampler[CurveState]):
         log_settings, whiten, z = jax.tree.map(
             lambda a: jnp.where(moves, a[1], a[0]), (both, whiten, z)
         )
-        step = transpose_times(whiten, (1 - kept) * z + jnp.sqrt(1 - kept**2) * normals[2:])
-        change = self.strips.spread(contract("r,rs->s", step, self.rotated))
+        step = transpose_times(whiten, (1 - kept) * z + jnp.sqrt(1 - kept**2) * noises)
+        change = self._spread(step, self.rotated)
         new = state | {"coefficients": old + times(self.rotation, step), "free": log_settings}
         stands = given.allows(change, uniforms[3])
         return choose(stands, new, state), given.residual - stands * given.weight * change, {}

@@ -37,7 +37,7 @@ def limits(fit: Fitted) -> dict[str, float]:
 def split_shares(fit: Fitted) -> Float[np.ndarray, " column"]:
     """Each column's share of the splits. A derived column counts for its source, if it has one."""
     n_columns = len(fit.schema.names)
-    sources = [n_columns if role.source is None else role.source for role in fit.schema.deriving]
+    sources = [n_columns if each.source is None else each.source for each in fit.schema.derived]
     positions = np.array([*fit.schema.usable, *sources, n_columns])
     splits = np.concatenate([forests.split_columns for forests in kept(fit, MAIN, ROUGH)])
     counts = np.bincount(positions[splits], minlength=n_columns)[:n_columns]

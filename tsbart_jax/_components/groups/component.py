@@ -9,8 +9,9 @@ import numpy as np
 from tsbart_jax import _invariants as invariants
 from tsbart_jax._components.groups.column import Groups, check_replication, groupings
 from tsbart_jax._components.groups.curves import GroupCurves
-from tsbart_jax._components.groups.planning import group_terms, of_effect
-from tsbart_jax._components.treatment.term import Contrast
+from tsbart_jax._components.groups.planning import group_terms
+from tsbart_jax._components.groups.term import Grouped
+from tsbart_jax._components.treatment.term import Contrast, Multiplied
 from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.layout import number_distinct
 from tsbart_jax._data.roles import Role
@@ -76,8 +77,11 @@ class RandomEffects(Component[GroupSettings]):
 
     def traces(self, fit: Fitted) -> dict[str, Trace]:
         """The standard deviations between groups: of their curves, and of their effects."""
+        terms = fit.job.candidates[0].terms
         names = [
-            f"{each}_scale" for mark in groupings(fit.schema) for each in (mark, of_effect(mark))
+            f"{name}_scale"
+            for name, term in terms.items()
+            if isinstance(term.term if isinstance(term, Multiplied) else term, Grouped)
         ]
         return {name: Trace(name, shown=True, has_units=True, spread=Widens.SD) for name in names}
 
@@ -115,8 +119,6 @@ def _between_groups(posterior: Posterior) -> list[list[str]]:
         if isinstance(effect := term.core, GroupCurves):
             name = schema.names[schema.roles[effect.mark].position]
             sds = np.sqrt(np.median(effect.variances(target.position(values)), 1))
-            label = (
-                f"{name}, in the treatment's effect" if isinstance(term, Contrast) else str(name)
-            )
+            label = f"{name}, in {term.part}" if isinstance(term, Contrast) else str(name)
             table.append([label, *(f"{sd * posterior.link.unit:.3g}" for sd in sds)])
     return table

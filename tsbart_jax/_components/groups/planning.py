@@ -11,8 +11,9 @@ from tsbart_jax._components.groups.column import groupings
 from tsbart_jax._components.groups.term import CorrelatedGroupTerm
 from tsbart_jax._components.groups.trades import GROUPS_STACK, MOST_COEFFICIENTS
 from tsbart_jax._components.smooth.term import SMOOTH
-from tsbart_jax._components.treatment.arms import ARM, arms_of, expected_arm
-from tsbart_jax._components.treatment.term import EFFECT, EffectTerm
+from tsbart_jax._components.treatment.dose import Dose
+from tsbart_jax._components.treatment.exposure import ARM, exposure_in
+from tsbart_jax._components.treatment.term import Multiplied
 from tsbart_jax._data.layout import round_up
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._model.basis import Basis
@@ -47,18 +48,19 @@ class Members:
 
 def group_terms(rows: Rows, others: dict[str, Term], basis: Basis, n_kept: int) -> dict[str, Term]:
     """A term for each column of groups, and one for its own effect of a treatment within it."""
-    (codes, marks), arms = rows.design, arms_of(rows.schema)
     columns = [Members(rows, mark, len(g.labels)) for mark, g in groupings(rows.schema).items()]
     ones = np.ones(len(rows.weight))
     forests: dict[str, tuple[Any, np.ndarray]] = {
         name: (others[name], ones) for name in (MAIN, ROUGH) if name in others
     }
-    effect: Any = others.get(EFFECT)
-    if arms:
-        forests[EFFECT] = (
-            effect.term,
-            (contrast := marks[ARM] - expected_arm(arms.expected, codes)),
-        )
+    effects: dict[str, Any] = {
+        name: term
+        for name, term in others.items()
+        if isinstance(term, Multiplied) and isinstance(term.term, ForestTerm)
+    }
+    forests |= {name: (each.term, each.multiplier(rows.design)) for name, each in effects.items()}
+    if isinstance(exposure_in(rows.schema), Dose):  # groups differ in its line, and not its bends
+        effects = dict([next(iter(effects.items()))])
     terms: dict[str, Term] = {}
     for members in columns:
         term = _term(rows, members, basis, forests, n_kept)
@@ -69,18 +71,16 @@ def group_terms(rows: Rows, others: dict[str, Term], basis: Basis, n_kept: int) 
         }
         smooth: Any = others.get(SMOOTH) if basis.level_share and term.constant.any() else None
         terms[members.mark] = term = replace(term, outer=outer, smooth=smooth)
-        if arms and _varies_within(members, marks[ARM], rows.weight):
-            terms[members.mark] = replace(term, share=_share(rows, members, contrast))
-            term = _term(rows, members, effect.term.basis, {EFFECT: (effect.term, ones)}, n_kept)
-            terms[of_effect(members.mark)] = EffectTerm(
-                replace(term, sizes=EFFECT_SIZE * term.sizes), arms.expected
-            )
+        if effects and _varies_within(members, _indicators(rows), rows.weight):
+            contrasts = [forests[name][1] for name in effects]
+            terms[members.mark] = replace(term, share=_share(rows, members, contrasts))
+            for name, effect in effects.items():
+                term = _term(rows, members, effect.term.basis, {name: (effect.term, ones)}, n_kept)
+                size = EFFECT_SIZE / np.sqrt(min(len(effects), 2))  # two arms' terms add up
+                terms[f"{name}_{members.mark}"] = replace(
+                    effect, term=replace(term, sizes=size * term.sizes)
+                )
     return terms
-
-
-def of_effect(mark: str) -> str:
-    """The name of the term for these groups' own effects of a treatment."""
-    return f"{EFFECT}_{mark}"
 
 
 def _term(
@@ -116,13 +116,28 @@ def _term(
     )
 
 
-def _varies_within(members: Members, arm: np.ndarray, weight: np.ndarray) -> bool:
-    within = arm - members.means(arm, weight)[members.group]
-    return bool(weight @ within**2 > WITHIN * weight @ (arm - np.average(arm, weights=weight)) ** 2)
+def _indicators(rows: Rows) -> list[np.ndarray]:
+    """One for each arm, or else the dose's rank."""
+    mark = rows.design.marks[ARM]
+    return [mark] if mark.dtype.kind == "f" else [1.0 * (mark == arm) for arm in np.unique(mark)]
 
 
-def _share(rows: Rows, members: Members, contrast: np.ndarray) -> np.ndarray | None:
-    """Each group's mean of the arm less its propensity, standardised; None if they are alike."""
-    share = members.means(contrast, rows.weight_at_outset(members.group))
-    centre, spread = share[members.present].mean(), share[members.present].std()
-    return (share - centre) / spread * members.present if spread > 1e-6 else None
+def _varies_within(members: Members, indicators: list[np.ndarray], weight: np.ndarray) -> bool:
+    within = sum(weight @ (z - members.means(z, weight)[members.group]) ** 2 for z in indicators)
+    in_all = sum(weight @ (z - np.average(z, weights=weight)) ** 2 for z in indicators)
+    return bool(within > WITHIN * in_all)
+
+
+def _share(rows: Rows, members: Members, contrasts: list[np.ndarray]) -> np.ndarray | None:
+    """Each group's mean of the treatment less its expectation, standardised; None if all are alike.
+
+    For several arms, it has a column for each uncorrelated way in which those means differ.
+    """
+    weight, present = rows.weight_at_outset(members.group), members.present
+    share = np.column_stack([members.means(contrast, weight) for contrast in contrasts])
+    share = (share - share[present].mean(0)) * present[:, None]
+    if len(contrasts) == 1:
+        return share[:, 0] / spread if (spread := share[present].std()) > 1e-6 else None
+    axes, spreads, _ = np.linalg.svd(share / np.sqrt(present.sum()), full_matrices=False)
+    varied = np.flatnonzero(spreads > 1e-6)[: len(contrasts) - 1]
+    return axes[:, varied] * np.sqrt(present.sum()) if len(varied) else None

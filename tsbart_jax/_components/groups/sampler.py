@@ -30,28 +30,38 @@ TILT_SD = 5.0  # in sds between groups, for each sd of the share: wide enough to
 GroupState = dict[str, Array]  # "curves" (group, rank), their "mean" and "gram", and a subclass's
 
 
+def _tilts(state: GroupState) -> Float[Array, "tilt rank"]:
+    return jnp.atleast_2d(state["tilt"])
+
+
 class Groups(Sampler[GroupState]):
     """A subclass has the curves' covariance. The groups are padded: only those `present` count.
 
     With a `share`, which is standardised, the curves' mean also has a "tilt" along it. That is
-    Mundlak's (1978) adjustment, for a treatment that goes with a group's own level.
+    Mundlak's (1978) adjustment, for a treatment that goes with a group's own level. Several
+    arms have several shares, which are orthogonal, and a tilt along each.
     """
 
     cells: Cells
     group: Int[Any, "#block cell"]
     present: Float[Any, " group"]
     partner_terms: dict[str, Any]  # by partner: what its kind of trade needs
-    share: Float[Any, " group"] | None = eqx.field(default=None, kw_only=True)
+    share: Float[Any, "group *tilt"] | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def whiten(self, state: GroupState) -> Square:
         """A lower triangle that makes the curves' covariance the identity."""
 
+    @property
+    def _shares(self) -> Float[Array, "group tilt"]:
+        assert self.share is not None
+        return jnp.reshape(self.share, (len(self.share), -1))
+
     def scores(self, state: GroupState) -> Curves:
         """The groups' whitened departures."""
         departures = state["curves"] - state["mean"][None]
         if self.share is not None:
-            departures -= self.share[:, None] * state["tilt"][None]
+            departures -= (self._shares[..., None] * _tilts(state)[None]).sum(1)
         return self.present[:, None] * contract("gk,ik->gi", departures, self.whiten(state))
 
     def init(self) -> GroupState:
@@ -82,11 +92,13 @@ class Groups(Sampler[GroupState]):
             change = self._sums(by_cell, jnp.ones((1, 1, 1), jnp.float32))
             step *= given.correction.accepts(change, stream.branch(1).uniform(change.shape))
         curves, n = state["curves"] + step, self.present.sum() + 1
-        noise = contract("ik,jk->ij", stream.branch(2).normal((2, len(root))), root)
+        n_tilts = 1 if self.share is None else self._shares.shape[1]
+        noise = contract("ik,jk->ij", stream.branch(2).normal((1 + n_tilts, len(root))), root)
         state = state | {"curves": curves, "mean": curves.sum(0) / n + noise[0] / jnp.sqrt(n)}
         if self.share is not None:  # the shares sum to 0, so it is independent of the mean
-            n = (self.share**2).sum() + TILT_SD**-2
-            state["tilt"] = contract("g,gk->k", self.share, curves) / n + noise[1] / jnp.sqrt(n)
+            n = (self._shares**2).sum(0)[:, None] + TILT_SD**-2
+            tilts = contract("gt,gk->tk", self._shares, curves) / n + noise[1:] / jnp.sqrt(n)
+            state["tilt"] = tilts.reshape(state["tilt"].shape)
         return state, given.residual - given.weight * self._gather(step, self.cells.basis), {}
 
     @property
@@ -190,7 +202,9 @@ class CorrelatedGroups(Groups):
     def init(self) -> GroupState:
         """Uncorrelated, at half the prior's scales."""
         state = super().init() | {"whiten": jnp.diag(2 / self.sizes)}
-        return state if self.share is None else state | {"tilt": state["mean"]}
+        if self.share is None:
+            return state
+        return state | {"tilt": jnp.zeros((*self.share.shape[1:], len(self.sizes)), jnp.float32)}
 
     def interweave(
         self, streams: Streams, state: GroupState, given: Conditional, value: Values
@@ -200,7 +214,7 @@ class CorrelatedGroups(Groups):
         With the whitened curves held, the likelihood is Gaussian in the d of `covariance`.
         """
         stream, basis = next(streams), self.cells.basis
-        means = [state["mean"], *([state["tilt"] / TILT_SD] if "tilt" in state else [])]
+        means = [state["mean"], *(_tilts(state) / TILT_SD if "tilt" in state else [])]
         scores = [self.scores(state), contract("gk,ik->gi", jnp.stack(means), state["whiten"])]
         n = self.present.sum() + len(means)
         whiten, d_squared = covariance.draw(
@@ -236,7 +250,7 @@ class CorrelatedGroups(Groups):
         """The curves, their mean, and a root of a new group's covariance."""
         root = covariance.root_of(state["whiten"])
         if "tilt" in state:
-            root = jnp.concatenate([root, state["tilt"][:, None]], 1)
+            root = jnp.concatenate([root, _tilts(state).T], 1)
         return {"curves": state["curves"], "mean": state["mean"], "root": root}
 
     def report(self, state: GroupState) -> Report:

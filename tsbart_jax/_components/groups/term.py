@@ -138,7 +138,7 @@ class CorrelatedGroupTerm(Grouped):
     sizes: Float[np.ndarray, " rank"]  # the scales of the sds' priors
     of_leaves: dict[str, Float[np.ndarray, "traded rank"]]  # as in `trades.WithForest`
     outer: dict[str, Int[np.ndarray, " group"]]  # each group's, in each term that it is nested in
-    share: Float[np.ndarray, " group"] | None  # of treated rows, standardised
+    share: Float[np.ndarray, "group *tilt"] | None  # of treated rows, standardised
     bound: float | None = None  # on the variance between groups, anywhere in the target's range
     smooth: SmoothTerm | None = None  # if it trades with that
 
@@ -148,7 +148,7 @@ class CorrelatedGroupTerm(Grouped):
 
     @property
     def _n_factors(self) -> int:
-        return self.basis.rank + (self.share is not None)
+        return self.basis.rank + (0 if self.share is None else self.share[0].size)
 
     def sampler(self, site: Site) -> CorrelatedGroups:
         """It trades with forests, the smooth term and outer groups."""

@@ -8,7 +8,7 @@ import numpy as np
 from tsbart_jax._checks import check_choice
 from tsbart_jax._components.forests.term import MAIN, ForestTerm
 from tsbart_jax._components.noise.term import NoiseTerm
-from tsbart_jax._components.treatment.arms import arms_of
+from tsbart_jax._components.treatment.exposure import DOSE_BINS, Categories, exposure_in
 from tsbart_jax._data.schema import Schema
 from tsbart_jax._model.basis import Basis
 from tsbart_jax._model.prior import Prior
@@ -64,12 +64,13 @@ class ChangingNoise(Component[NoiseSettings]):
 
 def _noise_forest(main: ForestTerm, schema: Schema) -> NoiseTerm:
     prior = schema.tree_prior(Prior(), int(main.tree_prior.max_depth), derived=False)
-    if arms_of(schema):
+    if exposure := exposure_in(schema):
+        n_arms = len(exposure.labels) if isinstance(exposure, Categories) else 0
         prior = replace(
             prior,
-            n_codes=np.r_[2, prior.n_codes].astype(np.int32),
+            n_codes=np.r_[n_arms or DOSE_BINS, prior.n_codes].astype(np.int32),
             has_missing=np.r_[False, prior.has_missing],
-            categorical=np.r_[False, prior.categorical],
+            categorical=np.r_[n_arms > 2, prior.categorical],
             n_usable=prior.n_usable + np.int32(1),
         )
     constant = Basis(np.ones(4), np.zeros((2, 1)), 1, np.array([-1.0]))

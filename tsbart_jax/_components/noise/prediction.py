@@ -4,16 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tsbart_jax._components.treatment.arms import ARM
+from tsbart_jax._components.treatment.exposure import ARM, as_codes
 from tsbart_jax._data.roles import Design
 from tsbart_jax._posterior.surface import Coefficients, Surface, Varying
 
 
 def with_arm(codes: np.ndarray, marks: dict[str, np.ndarray]) -> np.ndarray:
-    """With any treatment's arm as a first column."""
+    """With any treatment as a first column."""
     if ARM not in marks:
         return codes
-    return np.concatenate([(marks[ARM][None] + 1).astype(codes.dtype), codes])
+    return np.concatenate([as_codes(marks[ARM][None]).astype(codes.dtype), codes])
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
-"""The column that says which arm of a treatment each row is in, and the chance of that."""
+"""A treatment of two arms, and each row's chance of one of them."""
 
 from dataclasses import dataclass
-from typing import Any, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -9,27 +8,26 @@ from jaxtyping import Float
 from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import refuse_rows, some
 from tsbart_jax._components.treatment import propensity
+from tsbart_jax._components.treatment.arguments import Treatment
+from tsbart_jax._components.treatment.exposure import ARM, Categories, Level, Multipliers, find_arm
 from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.features import Feature, Weights
-from tsbart_jax._data.labels import label, match
+from tsbart_jax._data.labels import match
 from tsbart_jax._data.matching import Match
-from tsbart_jax._data.roles import Role
-from tsbart_jax._data.schema import Schema
+from tsbart_jax._data.roles import Derived, Design
 from tsbart_jax._stored import stored
-
-ARM = "arm"  # the name of the mark
 
 
 @stored("arms", "position labels treated share source tables feature")
 @dataclass(frozen=True)
-class Arms(Role):
+class Arms(Categories):
     """Arm 1 is the larger, whichever is `treated`, so that relabelling changes no draw.
 
     The chance of arm 1 is in the column `source`, or comes from `tables`, or is the same for all.
     """
 
-    title, default = "treatment", 1
+    default = 1
     position: int
     labels: list[str]
     treated: int
@@ -39,28 +37,11 @@ class Arms(Role):
     feature: Feature | None = None  # the bins of that chance
 
     @staticmethod
-    def learn(position: int, column: Column, treated: Any, weight: Weights) -> "Arms":
-        """Without a propensity, from a column read as labels."""
-        what = f"The treatment {column.name!r}"
-        refuse_rows(
-            np.isnan(column.values), f"{what} is missing", "Fill these in, or remove the rows."
-        )
-        labels = hosts.union([label(column.levels[int(i)]) for i in np.unique(column.values)])
-        if len(labels) != 2:
-            found = "only one arm" if len(labels) < 2 else f"{len(labels):,} values"
-            raise ValueError(
-                f"{what} has {found}: {some(labels)}. An effect needs two arms: recode it, or keep "
-                "two."
-            )
-        if treated is None and sorted(match([0, 1], labels)) != [0, 1]:
-            raise ValueError(
-                f"{what} has the values {some(labels)}, so say which is treated: "
-                f"treatment=Treatment({column.name!r}, treated={labels[1]!r})."
-            )
-        if (number := match([1 if treated is None else treated], labels)[0]) < 0:
-            raise ValueError(
-                f"{what} has the values {some(labels)}, but treated={treated!r}. Use one of them."
-            )
+    def learn(
+        position: int, column: Column, labels: list[str], treatment: Treatment, weight: Weights
+    ) -> "Arms":
+        """Without a propensity, from a column that has these two labels."""
+        number = _treated(column, labels, treatment)
         arm = column.positions_in(labels)
         mass = hosts.total(np.bincount(arm, weight, 2))
         larger = int(hosts.gather(arm[0])[0] if mass[0] == mass[1] else mass.argmax())
@@ -71,12 +52,31 @@ class Arms(Role):
             float(mass[larger] / mass.sum()),
         )
 
-    def encode(self, column: Column) -> np.ndarray:
-        """Each row's arm."""
-        arm = column.positions_in(self.labels)
-        problem = f"The treatment {column.name!r} is missing, or not one of {some(self.labels)},"
-        refuse_rows(arm < 0, problem, "Give each row one of the two arms.")
-        return arm.astype(np.uint8)
+    @property
+    def listed(self) -> list[int]:
+        """The control first."""
+        return [1 - self.treated, self.treated]
+
+    @property
+    def reference(self) -> Level:
+        """The arm that is not treated."""
+        return self.level(1 - self.treated)
+
+    def multipliers(self, design: Design) -> Multipliers:
+        """The arm less its propensity."""
+        return (design.marks[ARM] - expected_arm(self.expected, design.codes))[None]
+
+    @property
+    def sources(self) -> list[int]:
+        """Any column of propensities."""
+        return [] if self.source is None else [self.source]
+
+    @property
+    def derived(self) -> list[Derived]:
+        """The chance of arm 1, if that varies."""
+        if self.feature is None:
+            return []
+        return [Derived(self.feature, self.source, self.derive, self.derive_again)]
 
     @property
     def expected(self) -> Float[np.ndarray, " code"]:
@@ -89,13 +89,9 @@ class Arms(Role):
         """The chance of arm 1, from the `source` column or else from the covariates' codes."""
         if self.source is None:
             return self.derive_again(codes, codes)
-        column = match.column(self.source).take(rows)
-        values = column.complete("The propensity", Units("number"))
-        problem = f"The propensity {column.name!r} is outside 0 to 1"
-        refuse_rows(
-            (values < 0) | (values > 1), problem, "It is the chance of being treated: correct it."
-        )
-        return Column(column.name, column.units, (values if self.treated else 1 - values).round(12))
+        column = read_propensity(match, self.source, rows)
+        values = column.values if self.treated else 1 - column.values
+        return Column(column.name, column.units, values.round(12))
 
     def derive_again(self, codes: np.ndarray, before: np.ndarray) -> Column:
         """The chance of arm 1, under the models that did not see the rows as they were."""
@@ -122,9 +118,35 @@ class Arms(Role):
             invariants.shaped((propensity.N_FOLDS, feature.n_codes + 1), propensity=table)
 
 
-def arms_of(schema: Schema) -> Arms | None:
-    """The treatment's column, if there is one."""
-    return cast(Arms | None, schema.roles.get(ARM))
+def _treated(column: Column, labels: list[str], treatment: Treatment) -> int:
+    """The place of the treated arm among the two labels."""
+    treated, control = treatment.treated, treatment.control
+    if treated is None and control is None:
+        if sorted(match([0, 1], labels)) == [0, 1]:
+            return match([1], labels)[0]
+        raise ValueError(
+            f"The treatment {column.name!r} has the values {some(labels)}, so say which is "
+            f"treated: treatment=Treatment({column.name!r}, treated={labels[1]!r})."
+        )
+    named = set() if treated is None else {find_arm(treated, "treated", labels, column)}
+    named |= set() if control is None else {1 - find_arm(control, "control", labels, column)}
+    if len(named) > 1:
+        raise ValueError(
+            f"The treatment {column.name!r} has {control!r} both as treated and as control. Give "
+            "just one of the two."
+        )
+    return named.pop()
+
+
+def read_propensity(match: Match, source: int, rows: np.ndarray | slice) -> Column:
+    """A column of chances."""
+    column = match.column(source).take(rows)
+    values = column.complete("The propensity", Units("number"))
+    problem = f"The propensity {column.name!r} is outside 0 to 1"
+    refuse_rows(
+        (values < 0) | (values > 1), problem, "It is the chance of being treated: correct it."
+    )
+    return column
 
 
 def expected_arm(expected: np.ndarray, codes: np.ndarray) -> np.ndarray:

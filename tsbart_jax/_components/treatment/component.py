@@ -5,18 +5,21 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+from scipy import linalg
 
 from tsbart_jax._components.baseline.term import CurveTerm
 from tsbart_jax._components.forests.term import MAIN, ForestTerm
 from tsbart_jax._components.smooth.term import SMOOTH
 from tsbart_jax._components.treatment.arguments import TreatmentSettings, is_chance, treatment_of
-from tsbart_jax._components.treatment.arms import ARM, Arms, arms_of
-from tsbart_jax._components.treatment.causal import headline
-from tsbart_jax._components.treatment.overlap import check_arms
-from tsbart_jax._components.treatment.propensity import fit_propensity
-from tsbart_jax._components.treatment.term import EFFECT, EFFECT_CURVE, EffectTerm
-from tsbart_jax._data import hosts
-from tsbart_jax._data.features import learn_feature
+from tsbart_jax._components.treatment.arms import Arms
+from tsbart_jax._components.treatment.curves import JointCurveTerm
+from tsbart_jax._components.treatment.dose import Dose
+from tsbart_jax._components.treatment.exposure import ARM, Exposure, exposure_in
+from tsbart_jax._components.treatment.many_arms import ManyArms, use_of
+from tsbart_jax._components.treatment.overlap import describe_treatment
+from tsbart_jax._components.treatment.reading import learn_exposure
+from tsbart_jax._components.treatment.reports.causal import headline
+from tsbart_jax._components.treatment.term import EFFECT, EFFECT_CURVE, EffectTerm, ExposedTerm
 from tsbart_jax._data.findings import Findings
 from tsbart_jax._data.roles import Role
 from tsbart_jax._data.rows import Rows
@@ -47,42 +50,29 @@ class TreatmentEffect(Component[TreatmentSettings]):
     """A curve for the average effect, and a forest for its variation."""
 
     def columns(self, settings: TreatmentSettings, table: Table) -> dict[str, Hashable]:
-        """The arm, and any propensity that is given for each row."""
+        """The treatment, and any propensities that are given for each row."""
         if (treatment := treatment_of(settings.treatment)) is None:
             return {}
-        given = treatment.propensity is not None and not is_chance(treatment.propensity)
-        return {"treatment": treatment.column} | (
-            {"propensity": treatment.propensity} if given else {}
-        )
+        given = {"propensity": treatment.propensity}
+        if isinstance(treatment.propensity, dict):
+            given = {use_of(arm): each for arm, each in treatment.propensity.items()}
+        columns = {use: v for use, v in given.items() if v is not None and not is_chance(v)}
+        return {"treatment": treatment.column} | columns
 
     def learn(
         self, settings: TreatmentSettings, schema: Schema, training: Training
     ) -> dict[str, Role]:
-        """The two arms, and the propensity, which is estimated unless it is given."""
-        if (treatment := treatment_of(settings.treatment)) is None:
-            return {}
-        (table, kept, weight, positions), column = training, training.labels("treatment")
-        arms = Arms.learn(positions["treatment"], column, treatment.treated, weight)
-        if is_chance(treatment.propensity):
-            return {ARM: arms}
-        match, arms = schema.match(table), replace(arms, source=positions.get("propensity"))
-        codes = schema.encode(match, kept)
-        if arms.source is None:
-            hosts.require_one("An estimated propensity", "Give Treatment a column or a number.")
-            features = list(schema.usable.values())
-            arms = replace(
-                arms, tables=fit_propensity(features, codes, arms.encode(column), weight)
-            )
-        feature = learn_feature(arms.derive(match, kept, codes), weight)
-        return {ARM: replace(arms, feature=feature if feature.usable else None)}
+        """The arms or the dose, and what the covariates lead one to expect of them."""
+        treatment = treatment_of(settings.treatment)
+        return {} if treatment is None else {ARM: learn_exposure(treatment, schema, training)}
 
     def describe(self, rows: Rows, findings: Findings) -> None:
-        """The arms, and whether they overlap."""
-        check_arms(rows, findings)
+        """The treatment, and whether its arms overlap."""
+        describe_treatment(rows, findings)
 
     def sample(self, rows: Rows) -> dict[str, Any] | None:
         """All the rows or, if they are many, a random sample of them."""
-        if not arms_of(rows.schema):
+        if not exposure_in(rows.schema):
             return None
         chosen = np.sort(np.random.default_rng(0).permutation(len(rows.weight))[:SAMPLE_SIZE])
         where = {"position": rows.position[chosen], "weight": rows.weight[chosen]}
@@ -91,34 +81,58 @@ class TreatmentEffect(Component[TreatmentSettings]):
     def terms(
         self, settings: TreatmentSettings, plan: Blueprint, earlier: dict[str, Term]
     ) -> dict[str, Term]:
-        """Each is multiplied by the arm less its propensity."""
+        """Each is multiplied by a function of the treatment, less its expectation."""
         rows, treatment = plan.rows, treatment_of(settings.treatment)
-        if not treatment or not (arms := arms_of(rows.schema)):
+        if not treatment or not (exposure := exposure_in(rows.schema)):
             return {}
-        basis, main = (
-            plan.basis(treatment.kappa or plan.kappa, True),
-            cast(ForestTerm, earlier[MAIN]),
+        basis = plan.basis(treatment.kappa or plan.kappa, True)
+        forest = _effect_forest(
+            cast(ForestTerm, earlier[MAIN]), basis, rows.schema, treatment.n_trees
         )
-        forest = _effect_forest(main, basis, rows.schema, treatment.n_trees)
         # With a scale for the level and one for the shape, the second often falls to zero, and the
         # bands miss an effect that rises and falls. Without the smooth term, the prior is as it was
         # in release 0.3, which `Prior(smooth=False)` promises.
         forest = replace(forest, minor=SMOOTH in earlier)
         curve = _effect_curve(rows.target, rows.knots, plan.total_weight)
-        return {
-            EFFECT: EffectTerm(forest, arms.expected),
-            EFFECT_CURVE: EffectTerm(curve, arms.expected),
-        }
+        if isinstance(exposure, Arms):
+            return {
+                EFFECT: EffectTerm(forest, exposure.expected),
+                EFFECT_CURVE: EffectTerm(curve, exposure.expected),
+            }
+        return _several_terms(exposure, forest, curve)
 
     def summarise(self, fit: Fitted, posterior: Callable[[], Posterior], out: Sections) -> None:
         """The average effect."""
-        if fit.sample is None or not arms_of(fit.schema):
+        if fit.sample is None or not exposure_in(fit.schema):
             return
         over = f"over {len(fit.sample['weight']):,} rows"
         for name, draws in headline(posterior(), fit.sample).items():
             mean, lower, upper = mean_and_band(draws.flatten(), 0.95)
             out.data[name] = f"{mean:.4g}, 95% from {lower:.4g} to {upper:.4g}, {over}"
             out.effects[name] = draws
+
+
+def _several_terms(exposure: Exposure, forest: ForestTerm, curve: CurveTerm) -> dict[str, Term]:
+    """The forests and the joint curves of several arms, or of a dose.
+
+    Each forest has half of the trees. So the effect of one arm against another, which is the
+    difference of two forests, has as many trees and as wide a prior as that of two arms.
+    """
+    forest = replace(forest, n_trees=-(-forest.n_trees // 2))
+    if isinstance(exposure, Dose):
+        lines, bends = np.split(np.eye(exposure.table.shape[1]), [exposure.n_lines])
+        functions = [0, exposure.n_lines][: 1 + bool(len(bends))]  # the line, and the first bend
+    else:
+        assert isinstance(exposure, ManyArms)
+        functions = list(range(len(exposure.labels)))
+        # Orthonormal contrasts, scaled so that any two arms differ by as much as a curve's prior.
+        lines, bends = linalg.helmert(len(functions)) / np.sqrt(2), np.empty((0, len(functions)))
+        forest = replace(forest, tau0=forest.tau0 / np.sqrt(2))
+    forests: dict[str, Term] = {
+        f"{EFFECT}_{number}": ExposedTerm(forest, exposure, function)
+        for number, function in enumerate(functions, 1)
+    }
+    return forests | {EFFECT_CURVE: JointCurveTerm(exposure, lines, bends, curve, forest.basis)}
 
 
 def _effect_forest(main: ForestTerm, basis: Basis, schema: Schema, n_trees: int) -> ForestTerm:

@@ -1,12 +1,21 @@
-"""Any term times a number for each cell, such as a treatment's contrast."""
+"""The samplers of a treatment's effect: any term times a number for each cell, and joint curves."""
 
-from typing import Any
+import math
+from typing import Any, ClassVar
 
-from jaxtyping import Float
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
 
+from tsbart_jax._components.baseline.sampler import STRIDES, CurveSampler, CurveState
+from tsbart_jax._mcmc.leaves import contract
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams, TermState
 from tsbart_jax._mcmc.shards import Values
+
+BEND_SD = 0.2  # the median of the bends' sd, whose square is inverse-gamma with a shape of 1
 
 
 class ScaledSampler(Sampler[TermState]):
@@ -81,3 +90,77 @@ class ScaledSampler(Sampler[TermState]):
         return Conditional(
             given.weight * multiplier**2, given.residual * multiplier, given.sigma, inner
         )
+
+
+class JointCurveSampler(CurveSampler):
+    """Several curves in t, each times a number for each cell, which are drawn as one Gaussian.
+
+    The coefficients list each line's curve, and then each bend's. With bends, the log of their sd
+    is a third setting, so it too moves with all the curves collapsed out.
+    """
+
+    has_twin: ClassVar[bool] = False
+    strides: ClassVar[tuple[float, ...]] = (*STRIDES, 0.4)
+
+    lines: Float[Any, "line #block cell"] = eqx.field(kw_only=True)
+    bends: Float[Any, "bend #block cell"] = eqx.field(kw_only=True)
+    shapes: Float[Any, "shape strip"] = eqx.field(kw_only=True)  # which each bend multiplies
+
+    def _families(self, of_lines: Array) -> list[tuple[Array, Array]]:
+        """The multipliers and the functions of t: of the lines, and of any bends."""
+        return [(self.lines, of_lines), *[(self.bends, self.shapes)] * bool(len(self.bends))]
+
+    def _spread(self, coefficients: Array, functions: Float[Array, "wave strip"]) -> Values:
+        parts = jnp.split(coefficients, [len(self.lines) * len(functions)])
+        total = jnp.zeros(self.strips.shape, jnp.float32)
+        for part, (multipliers, of_t) in zip(parts, self._families(functions), strict=False):
+            curves = contract("mr,rs->ms", part.reshape(len(multipliers), -1), of_t)
+            total += (multipliers * jax.vmap(self.strips.spread)(curves)).sum(0)
+        return total
+
+    def _by_strip(self, multipliers: Array, values: Values) -> Float[Array, "multiplier strip"]:
+        return jax.vmap(lambda multiplier: self.strips.sum(multiplier * values))(multipliers)
+
+    def _sums(self, residual: Values) -> Float[Array, " rank"]:
+        return jnp.concatenate(
+            [
+                contract("ms,rs->mr", self._by_strip(multipliers, residual), of_t).ravel()
+                for multipliers, of_t in self._families(self.rotated)
+            ]
+        )
+
+    def _log_variances(self, log_settings: Array) -> Float[Array, " rank"]:
+        of_lines = jnp.tile(super()._log_variances(log_settings), len(self.lines))
+        of_bends = jnp.full(len(self.bends) * len(self.shapes), 2 * log_settings[-1])
+        return jnp.concatenate([of_lines, of_bends])
+
+    def _log_hyperprior(self, log_settings: Array) -> Float[Array, ""]:
+        return super()._log_hyperprior(log_settings) + log_bend_prior(log_settings[2:]).sum()
+
+    def reweigh(self, state: CurveState, weight: Values) -> CurveState:
+        """The Gram matrix, by the rows of one multiplier at a time to bound the memory."""
+        families = self._families(self.rotated)
+
+        def rows_of(multipliers: Array, of_t: Array) -> Array:
+            def of_one(multiplier: Array) -> Array:
+                blocks = [
+                    contract(
+                        "rs,ks->rk",
+                        of_t,
+                        (
+                            self._by_strip(others, multiplier * weight)[:, None] * theirs[None]
+                        ).reshape(-1, of_t.shape[1]),
+                    )
+                    for others, theirs in families
+                ]
+                return jnp.concatenate(blocks, 1)
+
+            return lax.map(of_one, multipliers).reshape(-1, len(self.rotation))
+
+        gram = jnp.concatenate([rows_of(*family) for family in families])
+        return state | {"gram": self.strips.across_shards(gram)}
+
+
+def log_bend_prior(log_sd: Array) -> Array:
+    """Of the logarithm of the bends' sd."""
+    return -2 * log_sd - math.log(2) * BEND_SD**2 * jnp.exp(-2 * log_sd)

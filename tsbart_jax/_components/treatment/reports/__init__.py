@@ -1,0 +1,1 @@
+"""What a fitted treatment shows: its effects, as curves and as tables."""
