@@ -76,9 +76,9 @@ def classes():
     return TSBARTClassifier("t"), X, np.digitize(y, np.quantile(y, [0.3, 0.6]))
 
 
-def counts():
+def counts(**settings):
     _, X, y = regression()
-    return TSBARTCounts("t"), X, np.random.default_rng(0).poisson(np.exp(y / 2))
+    return TSBARTCounts("t", **settings), X, np.random.default_rng(0).poisson(np.exp(y / 2))
 
 
 def cohort(**settings):
@@ -90,6 +90,16 @@ def continuous_time():
     _, X, _ = regression(10_000)
     time = np.random.default_rng(0).exponential(size=len(X))
     return TSBARTSurvival(), X, np.c_[time.clip(0, 2), time < 2]
+
+
+def intervals():
+    _, X, y = continuous_time()
+    lower = np.floor(8 * y[:, 0]) / 8
+    return (
+        TSBARTSurvival(censoring="interval"),
+        X,
+        np.c_[lower, np.where(y[:, 1], lower + 1 / 8, np.inf)],
+    )
 
 
 def with_groups(X, rng):
@@ -126,6 +136,9 @@ CASES = {
     "small": lambda: regression(1000),
     "rounded": rounded,
     "noise": lambda: regression(variance="smooth", errors="student"),
+    "skewed": lambda: regression(errors="skewed"),
+    "power-and-zeros": lambda: counts(dispersion="power", zeros="extra"),
+    "intervals": intervals,
     "latent": lambda: binary("latent"),
     "surrogate": lambda: binary("surrogate"),
     "rates": continuous_time,

@@ -14,7 +14,7 @@ from benchmarks import r_peers
 from benchmarks.common import announce, covered, hush, job_of, logged, rmse, show
 from tsbart_jax import Treatment, TSBARTCounts, TSBARTRegressor
 
-ONE_CHAIN = {"n_chains": 1, "n_warmup": 300, "n_draws": 400}
+ONE_CHAIN = {"n_chains": 1, "n_warmup": 200, "n_draws": 300}
 N_ROWS, EFFECT = 1000, 0.5
 SHAPES = {
     "line": lambda z: 0.6 * z,
@@ -90,31 +90,35 @@ def dose_data(shape, seed):
     return X, y + size * SHAPES[shape](dose), lambda z: size.mean() * SHAPES[shape](z)
 
 
-def dose_set(shape, seed):
-    """Each method's curve against the median, from the 5th to the 95th centile of the doses."""
+def dose_set(shape, seed, method):
+    """A curve against the median, from the 5th to the 95th centile of the doses, and any band."""
     X, y, truth = dose_data(shape, seed)
     shares = [0.05, 0.15, 0.3, 0.7, 0.85, 0.95]
-    doses, control = np.quantile(X.dose[X.dose != 0], shares), X.dose.median()
-    found = {"truth": truth(doses) - truth(control)}
-    for name, treatment in [("ours", Treatment("dose", dose=True)), ("plain", None)]:
+    doses = np.r_[X.dose.median(), np.quantile(X.dose[X.dose != 0], shares)]
+    if method in ("ours", "plain"):
+        treatment = Treatment("dose", dose=True) if method == "ours" else None
         model = TSBARTRegressor("t", treatment=treatment, random_state=seed, **ONE_CHAIN).fit(X, y)
-        curve = model.response_curve(X, "dose", values=doses, reference=control)
-        found |= {name: curve.mean[0], f"{name} band": np.r_[curve.lower, curve.upper]}
-    both = np.r_[control, doses]
-    raw = np.polyval(np.polyfit(X.dose, y, 4), both)
-    found["unadjusted"] = raw[1:] - raw[0]
-    if list(SHAPES).index(shape) < 5:
-        new = pd.concat([X.assign(dose=dose) for dose in both])
-        means = r_peers.run(TRUE_TERMS, X, y, new).reshape(len(both), -1).mean(1)
-        found["mgcv"] = means[1:] - means[0]
-    return {name: values.tolist() for name, values in found.items()}
+        curve = model.response_curve(X, "dose", values=doses[1:], reference=doses[0])
+        return np.r_[curve.mean, curve.lower, curve.upper].tolist()
+    if method == "mgcv":
+        new = pd.concat([X.assign(dose=dose) for dose in doses])
+        means = r_peers.run(TRUE_TERMS, X, y, new).reshape(len(doses), -1).mean(1)
+    else:
+        means = truth(doses) if method == "truth" else np.polyval(np.polyfit(X.dose, y, 4), doses)
+    return [(means[1:] - means[0]).tolist()]
 
 
 def doses(seeds, shapes):
     rows = []
     for shape in shapes:
-        sets = [logged("doses", dose_set, shape, seed) for seed in seeds]
-        found = {name: np.array([each[name] for each in sets]) for name in sets[0]}
+        methods = ["truth", "unadjusted", "ours", "plain"] + ["mgcv"] * (
+            list(SHAPES).index(shape) < 5
+        )
+        sets = {
+            method: np.array([logged("doses", dose_set, shape, seed, method) for seed in seeds])
+            for method in methods
+        }
+        found = {method: each[:, 0] for method, each in sets.items()}
         truth = found["truth"]
         bias = {k: rmse((found[k] - truth).mean(0), 0) for k in ("ours", "unadjusted")}
         error = {k: rmse(found[k], truth) for k in ("ours", "plain", "mgcv") if k in found}
@@ -123,7 +127,7 @@ def doses(seeds, shapes):
                 "shape": shape,
                 "bias": bias["ours"],
                 "over the unadjusted": bias["ours"] / bias["unadjusted"],
-                "coverage": covered(*found["ours band"].swapaxes(0, 1), truth),
+                "coverage": covered(sets["ours"][:, 1], sets["ours"][:, 2], truth),
                 "RMSE": error["ours"],
                 "over a plain covariate's": error["ours"] / error["plain"],
                 "over mgcv's": error["ours"] / error.get("mgcv", np.nan),

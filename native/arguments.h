@@ -56,7 +56,7 @@ class Arguments {
     const float *weight = by_cell(), sigma = number<float>();
     Conditional found{weight, 1 / (sigma * sigma), n_cells(), {}};
     const uint32_t formula = number<int32_t>();
-    require(formula <= Correction::VARIANCE, "there is no such formula");
+    require(formula <= Correction::GENERAL_COUNTS, "there is no such formula");
     if (!formula) return found;
     const int32_t n_blocks = number<int32_t>();
     const bool waived = number<bool>();

@@ -3,12 +3,13 @@
 #pragma once
 
 #include "arrays.h"
+#include "counts.h"
 #include "special.h"
 
 class Correction {
  public:
-  enum Formula { NONE, PROBIT, RATES, COUNTS, VARIANCE };
-  static constexpr int N_ARRAYS[] = {0, 10, 10, 5, 2};
+  enum Formula { NONE, PROBIT, RATES, COUNTS, VARIANCE, GENERAL_COUNTS };
+  static constexpr int N_ARRAYS[] = {0, 10, 10, 5, 4, 9};
 
   Correction() = default;
 
@@ -81,8 +82,14 @@ class Correction {
              array(2) * bend(array(3), array(4) * step);
     }
     if (formula == VARIANCE) {
-      const Floats curve = Exponential(-2 * step).less_one() + 2 * step;
-      return array(0) * step * step - 0.5f * array(1) * curve;
+      const Floats fall = Exponential(-step).less_one();
+      const Floats curve = (array(2) - array(1)) * (fall + step) - 0.5f * array(1) * fall * fall;
+      return step * (array(3) + 0.5f * array(0) * step) + curve;
+    }
+    if (formula == GENERAL_COUNTS) {
+      const Floats chance =
+          log_count_chance(array(1), array(2) + step, array(3) + array(5) * step, array(4));
+      return array(0) * chance - array(6) - step * (array(7) - 0.5f * step * array(8));
     }
     const Ints by_series = (absolute(step) < NEAR) & (array(TRIALS) > FEW_TRIALS);
     Floats series{};

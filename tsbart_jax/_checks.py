@@ -69,6 +69,13 @@ def check_between(name: str, value: Any, low: float = 0.0, high: float = math.in
         raise ValueError(f"{name} must be a number that is {allowed}; got {value!r}.")
 
 
+def read_shares(shares: np.ndarray) -> np.ndarray:
+    """Require the argument `q` to hold some probabilities."""
+    if not len(shares) or ((shares <= 0) | (shares >= 1)).any():
+        raise ValueError(f"q must hold shares between 0 and 1, such as 0.5; got {some(shares)}.")
+    return shares
+
+
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     """Require one of a few strings, Booleans or None."""
     if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:

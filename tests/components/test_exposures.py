@@ -3,6 +3,7 @@
 import functools
 import pickle
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -281,8 +282,8 @@ def test_importance_finds_the_column_that_changes_the_effect(dose):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["sways", "changes"])
     table = table.assign(week=rng.integers(0, 9, 1500), z=rng.integers(0, 2 + 30 * dose, 1500))
-    z = table.z / table.z.max()
-    response = 3 * table.sways + z * np.sign(table.changes) + rng.normal(0, 0.3, 1500)
+    table["changes"], z = np.sign(table.changes), table.z / table.z.max()
+    response = 3 * table.sways + z * table.changes + rng.normal(0, 0.3, 1500)
     model = TSBARTRegressor("week", treatment=Treatment("z", dose=dose), n_chains=2, random_state=0)
     found = model.fit(table, response).importance(table, of="effect")
     # A swap changes the sign half of the time, and the effect is between two levels.
@@ -307,9 +308,11 @@ def test_the_joint_curves_against_a_dense_design():
         np.float32(rng.normal(size=term.rank)),
         np.float32(rng.random(shard.shape)),
     )
-    value = sampler.value({"coefficients": coefficients})
+    value = sampler.value({"coefficients": jnp.asarray(coefficients)})
     np.testing.assert_allclose(value.ravel(), dense @ coefficients, atol=1e-5 * np.abs(value).max())
     rotated = dense @ sampler.rotation
     gram = rotated.T @ (weight.reshape(-1, 1) * rotated)
     sds = np.sqrt(np.outer(*[gram.diagonal()] * 2))
-    np.testing.assert_allclose(sampler.reweigh({}, weight)["gram"] / sds, gram / sds, atol=1e-4)
+    np.testing.assert_allclose(
+        sampler.reweigh({}, jnp.asarray(weight))["gram"] / sds, gram / sds, atol=1e-4
+    )

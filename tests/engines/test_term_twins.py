@@ -13,10 +13,10 @@ import pytest
 from tests.engines.test_twins import kernels
 from tests.mcmc import smooth_toy, test_terms, toys
 from tsbart_jax import _native
-from tsbart_jax._components.forests.sampler import ForestState
 from tsbart_jax._engines.native import NativeStream
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.random import Stream
+from tsbart_jax._outcomes.counts.general import GeneralCounts
 from tsbart_jax._outcomes.probit.surrogate import Surrogate
 
 N_STATES = 400
@@ -26,6 +26,14 @@ MOST_APART = 3
 
 
 def likelihood_of(kind, key, fit):
+    if kind == "general counts":  # whose rows have means near 1, 20 and 3,000
+        offset = 0 * fit + np.float32([[0], [3], [8]])
+        keys, copies = jax.random.split(key), jnp.asarray(test_terms.COUNT)
+        count = jax.random.poisson(keys[0], jnp.exp(offset + fit)) * jax.random.bernoulli(
+            keys[1], 0.7, fit.shape
+        )
+        settings = {"pivot": jnp.float32(1), "first_odds": jnp.float32(-1)}
+        return GeneralCounts(copies, copies * count, offset, jnp.float32(0.3), **settings)
     if kind != "probit":
         noise = {"curve": jnp.zeros(2), "df": 4.0, "by_cell": 0}
         return test_terms.simulate(kind, key, fit, 1.0, 0.3 if kind == "counts" else noise)[0]
@@ -41,17 +49,7 @@ def one_sweep_from_each(kind, names, hardware, start):
 
     def one(arguments):
         number, drawn = arguments
-        state = sweep.init(model)
-        terms = dict(state.terms)
-        for name, current in terms.items():
-            if isinstance(current, dict):
-                terms[name] = current | drawn[name]
-            elif name != "variance":
-                trees, leaves, *rest = drawn[name]
-                terms[name] = ForestState(
-                    replace(current.forest, trees=trees, leaves=leaves), *rest
-                )
-        state = sweep.refresh(sweep.rebuild_caches(replace(state, terms=terms), model), model)
+        state = sweep.refresh(test_terms.planted(sweep.init(model), drawn, model), model)
         fit = state.fit.clip(-3, 3)
         given = replace(model, likelihood=likelihood_of(kind, jax.random.key(number), fit))
         state = sweep.refresh(replace(state, working=given.likelihood.init(fit)), given)
@@ -71,6 +69,7 @@ def one_sweep_from_each(kind, names, hardware, start):
         pytest.param("probit", "additive reweighed baseline", marks=pytest.mark.slow),
         pytest.param("counts", "forest adaptive rough", marks=pytest.mark.slow),
         pytest.param("uneven", "variance", marks=pytest.mark.slow),
+        pytest.param("general counts", "baseline forest", marks=pytest.mark.slow),
     ],
 )
 def test_the_same_sweep_from_many_states(kind, names, monkeypatch):

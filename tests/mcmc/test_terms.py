@@ -256,7 +256,7 @@ def from_prior(names, rng):
     found["bounded"] = correlated(rng, 3, None, BOUNDED)
     found["additive"] = smooth_toy.from_prior(smooth_toy.packing("wide" in names), rng, N_RUNS)
     found["arms"] = correlated(rng, 3, SHARES)
-    free = np.c_[free, np.log(np.log(2) * treatment.BEND_SD**2 / rng.exponential(size=N_RUNS)) / 2]
+    free = np.c_[free, np.log(treatment.BEND_SD * cauchy())]
     found["joint"] = {"free": free, "coefficients": rng.normal(size=(N_RUNS, 10)) * of_joint(free)}
     return jax.tree.map(lambda a: np.float32(a) if a.dtype.kind == "f" else a, found)
 
@@ -342,6 +342,25 @@ def simulate(kind, key, fit, sigma, noise):
     return flexible.Flexible(given, count, y, jnp.asarray(NOISE_BASIS), jnp.float32(4)), y
 
 
+def planted(state, drawn, model):
+    """With each term at its draw from the prior."""
+    terms = {}
+    for name, current in state.terms.items():
+        if name == "zeros":
+            terms[name] = {"baseline": current["baseline"] | drawn[name]}
+        elif isinstance(current, dict):
+            terms[name] = current | drawn[name]
+        else:
+            trees, leaves, *rest = drawn[name]
+            drawn_forest = replace(current.forest, trees=trees, leaves=leaves)
+            terms[name] = forest.ForestState(drawn_forest, *rest)
+    state = sweep.rebuild_caches(replace(state, terms=terms), model)
+    if "variance" in terms:
+        inner = model.terms["variance"].inner
+        state.terms["variance"] = inner.reweigh(state.terms["variance"], 2 * jnp.array(COUNT))
+    return state
+
+
 def run(kind, names):
     start = from_prior(names, np.random.default_rng(0))
     noise = 1.0 if kind == "counts" else {"curve": jnp.zeros(2), "df": 4.0, "by_cell": 0}
@@ -366,16 +385,7 @@ def run(kind, names):
             state = sweep.refresh(replace(state, working=working), model)
             return sweep.step(Stream.of(keys[1]), state, model)[0], y
 
-        state, terms = sweep.init(template), {}
-        for name, current in state.terms.items():
-            if isinstance(current, dict):
-                terms[name] = current | drawn[name]
-            else:
-                trees, leaves, *rest = drawn[name]
-                terms[name] = forest.ForestState(
-                    replace(current.forest, trees=trees, leaves=leaves), *rest
-                )
-        state = sweep.rebuild_caches(replace(state, terms=terms), template)
+        state = planted(sweep.init(template), drawn, template)
         if kind == "counts":
             state = eqx.tree_at(lambda s: s.working.extra.parameter, state, drawn["dispersion"])
         elif kind != "rates":
@@ -383,9 +393,6 @@ def run(kind, names):
             extra = extra | {name: a for name, a in drawn["noise"].items() if name in extra}
             if kind == "uneven":
                 inner = template.terms["variance"].inner
-                state.terms["variance"] = inner.reweigh(
-                    state.terms["variance"], 2 * jnp.array(COUNT)
-                )
                 extra["by_cell"] = COUNT * inner.value(state.terms["variance"])
             state = replace(
                 state, working=replace(state.working, sigma=drawn["sigma"], extra=extra)
@@ -440,8 +447,8 @@ def p_values(kind, names):
         ]
         found[f"{name}'s trees"] = same_frequencies(*views)
     if current := terms.get("joint"):
-        variance = np.exp(2 * current["free"][:, 2])
-        uniform["bends' sd"] = np.exp(-np.log(2) * treatment.BEND_SD**2 / variance)
+        ratio = np.exp(current["free"][:, 2]) / treatment.BEND_SD
+        uniform["bends' sd"] = np.arctan(ratio) / np.arctan(MOST)
     if current := terms.get("baseline", current):
         sds = deviations if "baseline" in terms else of_joint
         normal["curve"] = current["coefficients"] / sds(current["free"])

@@ -12,7 +12,7 @@ from tests.reference import Z
 from tests.tables import QUICK, N, covariates, estimator, same_draws
 from tsbart_jax import DataWarning, TSBARTCounts, load
 from tsbart_jax._outcomes.counts.likelihood import NegativeBinomial
-from tsbart_jax._outcomes.counts.quantiles import mixture_quantile
+from tsbart_jax._outcomes.counts.quantiles import CountLaw, mixture_quantile
 
 X = covariates().assign(years=1.0 + np.arange(N) % 5)
 RATE = np.exp(X.week / 8 + (X.city == "Ayr"))
@@ -120,7 +120,7 @@ def test_a_mixtures_quantile_is_the_least_count_that_reaches_the_share(dispersio
     size = dispersion and rng.lognormal(0, 0.3, 41) / dispersion
     law = stats.poisson(means) if size is None else stats.nbinom(size, size / (size + means))
     for share in (0.001, 0.5, 0.975):
-        count = mixture_quantile(means, size, share)[:, None]
+        count = mixture_quantile(CountLaw(means, size), share)[:, None]
         assert (law.cdf(count - 1).mean(1) < share).all()
         assert (law.cdf(count).mean(1) >= share).all()
 

@@ -63,9 +63,8 @@ class Table:
 
     def categories(self, position: int) -> list[Any]:
         """Those that a pandas column's type lists, whether or not any row has them."""
-        if self.index is None or self._data.schema[self.names[position]] != nw.Categorical:
-            return []
-        return self._data.get_column(self.names[position]).cat.get_categories().to_list()
+        dtype = None if self.index is None else self._data.to_native().dtypes.iloc[position]
+        return list(getattr(dtype, "categories", []))
 
     @property
     def boolean_names(self) -> set[Any]:

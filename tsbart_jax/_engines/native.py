@@ -19,7 +19,8 @@ from tsbart_jax._mcmc.sampler import Conditional
 from tsbart_jax._mcmc.shards import Shards, Twin, Values, optional
 from tsbart_jax._model.trees import Trees
 
-FORMULAS = None, "probit", "rates", "counts", "variance"  # as `native/correction.h` numbers them
+# As `native/correction.h` numbers them.
+FORMULAS = None, "probit", "rates", "counts", "variance", "general counts"
 DTYPES = {bool: np.bool_, int: np.int32, float: np.float32}  # in which Python's numbers are passed
 
 

@@ -68,13 +68,20 @@ rounded_to : float, optional
     Responses on a multiple of this are taken as rounded to it, and others as exact.
 exposure : str or int, optional
     The column of `X` that a count is in proportion to, such as person-years. No tree splits on it.
-dispersion : {"learned", "none"}, default "learned"
-    A negative binomial whose dispersion is sampled, or Poisson counts.
-variance : {"constant", "smooth", "forest"}, default "constant"
+dispersion : {"learned", "power", "none"}, default "learned"
+    The variance is mean + dispersion * mean^p. "learned" has p = 2, which is the usual negative
+    binomial. "power" also learns p, from 1 to 2. "none" is Poisson.
+zeros : {"ordinary", "extra"}, default "ordinary"
+    "extra" adds a chance of a structural zero, which depends on the covariates and the target.
+    Predictions and effects are then of the overall mean, zeros included.
+variance : {"auto", "constant", "smooth", "forest"}, default "auto"
     "smooth" lets the noise change along the target; "forest", with the covariates and the
-    treatment too.
-errors : {"normal", "student"}, default "normal"
-    "student" gives the noise heavy tails. It suits wild values, and not skew.
+    treatment too. "auto" is "forest" for skewed errors, and otherwise "constant".
+errors : {"normal", "student", "skewed"}, default "normal"
+    "student" gives the noise heavy tails on both sides, which suits wild values. "skewed" learns
+    its shape, which may change along the target. Predictions are still of the mean.
+censoring : {"right", "interval"}, default "right"
+    With "interval", `y` is (lower, upper): the event came after the first and by the second.
 sampler : {"auto", "latent", "surrogate"}, default "auto"
     Albert and Chib's latent variables, or a Metropolis sampler that is faster for rare events.
 grid/periods : int or sequence, optional
@@ -91,7 +98,9 @@ X/importance : DataFrame or array of shape (row, column), optional
 y : array-like of shape (row,)
     The outcomes, none missing.
 y/survival : array-like of shape (row, 2), or structured array
-    The time, and the event: 0/1 or Boolean, or with `causes` its cause.
+    The time, and the event: 0/1 or Boolean, or with `causes` its cause. With
+    `censoring="interval"`, the lower and the upper end. Equal ends are an exact time, and an upper
+    end that is infinite or missing is right censoring.
 sample_weight : array-like of shape (row,), optional
     Of the estimator's `weight_type`. By default a weight of k counts a row k times.
 sample_weight/average : array-like of shape (row,), optional
@@ -130,6 +139,8 @@ times : array-like of shape (point,), optional
     Within the follow-up. By default the periods' ends. It may be called `grid`.
 q : array-like of shape (share,), default (0.5,)
     Shares between 0 and 1.
+q/centiles : array-like of shape (share,), optional
+    Shares between 0 and 1. By default the 3rd, 10th, 25th, 50th, 75th, 90th and 97th centiles.
 given : time, optional
     Condition on having had no event up to this time.
 cause : value of the event column

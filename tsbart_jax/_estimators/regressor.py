@@ -8,8 +8,11 @@ from sklearn.base import RegressorMixin
 
 from tsbart_jax._estimators.docs import documented
 from tsbart_jax._estimators.targeted import Targeted
+from tsbart_jax._outcomes.continuous import centiles
 from tsbart_jax._outcomes.continuous import posterior as continuous
 from tsbart_jax._outcomes.continuous.outcome import Continuous, ContinuousSettings
+from tsbart_jax._posterior.bands import Band
+from tsbart_jax._results.curves import Effects
 from tsbart_jax._types import Axes, TableLike, VectorLike
 
 
@@ -63,6 +66,48 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior], 
         if noise:
             return continuous.new_observation(self._posterior(), X, level)
         return self._posterior().interval(X, level)
+
+    @documented("regression", X="curves", q="centiles")
+    def predict_centiles(
+        self,
+        X: TableLike,
+        q: VectorLike = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97),
+        grid: VectorLike | None = None,
+        level: float = 0.95,
+        *,
+        band: str = "pointwise",
+    ) -> Effects:
+        """The centiles of a new response along the target, for subjects like each row.
+
+        They never cross. Unless the response is symmetric, fit with `errors="skewed"`.
+
+        Returns
+        -------
+        Effects
+            The posterior mean and band of each centile, as (row, share, point). Its plot is a
+            centile chart.
+
+        Examples
+        --------
+        >>> model.predict_centiles(X.head(1)).mean.shape
+        (1, 7, 8)
+        """
+        return centiles.centiles(self._posterior(), X, q, grid, Band(level, band))
+
+    @documented("regression")
+    def z_score(self, X: TableLike, y: VectorLike) -> np.ndarray:
+        """Where each response lies in its row's predictive distribution, as a normal score.
+
+        Returns
+        -------
+        ndarray of shape (row,)
+            A score of 0 is the median, and 1.88 is the 97th centile.
+
+        Examples
+        --------
+        >>> unusual = abs(model.z_score(X, y)) > 2
+        """
+        return centiles.z_scores(self._posterior(), X, y)
 
     @documented("regression", sample_weight="average")
     def plot_fit(

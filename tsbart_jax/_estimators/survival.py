@@ -1,4 +1,4 @@
-"""Times to an event, with right censoring and delayed entry."""
+"""Times to an event, with censoring and delayed entry."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -325,7 +325,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior], SurvivalSettings):
         by: Name = None,
         **style: Any,
     ) -> Any:
-        """Draw Kaplan-Meier against the model's band for it.
+        """Draw Kaplan-Meier, or for intervals Turnbull's estimate, against the model's band.
 
         Returns
         -------

@@ -103,9 +103,10 @@ class FitCheckpoint(Checkpoint):
         theirs, fit = saving.load(self.path)
         # An argument that the file's release did not have must be at its default.
         theirs = {field.name: field.default for field in fields(self.settings)} | theirs
+        ours, theirs = map(outcome_of(self.settings).resolved, (self.arguments, theirs))
         differing = [
             name
-            for name, value in self.arguments.items()
+            for name, value in ours.items()
             if name not in INCIDENTAL and fingerprint(value) != fingerprint(theirs[name])
         ]
         differing = differing if type(fit.outcome) is outcome_of(self.settings) else ["estimator"]

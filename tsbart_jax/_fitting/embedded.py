@@ -12,9 +12,9 @@ from tsbart_jax._data.roles import for_sampler
 from tsbart_jax._data.table import Table
 from tsbart_jax._engines.choice import choose_engine, xla_on
 from tsbart_jax._fitting.fit import Fit
-from tsbart_jax._fitting.results import surface_of
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.sampler import Sampler
+from tsbart_jax._planning.term import surface_of
 from tsbart_jax._posterior.posterior import Posterior, Sampled
 from tsbart_jax._running.job import Shard, Site
 from tsbart_jax._threads import count_threads

@@ -18,10 +18,9 @@ from tsbart_jax._fitting.devices import resolve_devices
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._fitting.plan import terms_by_kappa
 from tsbart_jax._memory import require_memory
-from tsbart_jax._model.draws import Arrays
 from tsbart_jax._planning.outcome import arguments_of, outcome_of
 from tsbart_jax._planning.settings import Settings, kappa_grid, resolve_seed
-from tsbart_jax._planning.term import Term
+from tsbart_jax._planning.term import surfaces_of
 from tsbart_jax._posterior.device import DeviceSum
 from tsbart_jax._posterior.monotone import MonotoneSurface
 from tsbart_jax._posterior.native_sum import NativeSum
@@ -84,16 +83,6 @@ class Result:
         return each_forest(lambda term: replace(term, dtype=np.float32))
 
 
-def surface_of(terms: dict[str, Term], chains: list[dict[str, Arrays]], n_draws: int) -> Surface:
-    """The sum of the terms, from what each chain kept of its `n_draws`."""
-    parts: list[Any] = [
-        term.predictor([chain.get(name, {}) for chain in chains], n_draws)
-        for name, term in terms.items()
-    ]
-    parts = [each for part in parts for each in (part if isinstance(part, list) else [part])]
-    return Surface.of(parts, len(chains) * n_draws)
-
-
 def attributes(fit: Fit) -> dict[str, Any]:
     """A fitted estimator's public ones."""
     names = fit.schema.names
@@ -141,7 +130,7 @@ def prior_draws(settings: Settings, fit: Fit | None, X: TableLike, n_draws: int)
     with jax.default_device(resolve_devices(settings)[0].local_device):
         for terms in by_problem:
             draws = {name: term.from_prior(rng, n_draws) for name, term in terms.items()}
-            surfaces.append(surface_of(terms, [draws], n_draws))
+            surfaces += surfaces_of(terms, [draws], n_draws)
     posterior = outcome.posterior(Sampled(schema, target, surfaces, {}))
     surface = replace(posterior.surface, n_threads=count_threads(settings.n_jobs))
     return replace(posterior, surface=surface).draws(X)[0]
@@ -153,7 +142,7 @@ def _posterior(fit: Fit, every: int) -> Posterior:
         terms, kept = candidate.terms, [chain.terms for chain in chains]
         if every > 1:
             kept = [{k: terms[k].thinned(v, every) for k, v in chain.items()} for chain in kept]
-        surfaces.append(surface_of(terms, kept, -(-fit.n_draws // every)))
+        surfaces += surfaces_of(terms, kept, -(-fit.n_draws // every))
     if monotone := fit.settings.get("monotone"):
         surfaces = [
             MonotoneSurface(**vars(replace(s, is_sum=False)), increasing=monotone == "increasing")

@@ -94,6 +94,14 @@ class Correction(NamedTuple):
         return jnp.maximum(1 - (1 - acceptance) * jnp.sqrt(n_tested / self.n_blocks), 0)
 
 
+class Directions(NamedTuple):
+    """Some coefficients of the terms, with independent normal priors about 0 given all else."""
+
+    functions: Float[Array, "direction block cell"]  # what each adds to the fit
+    coefficients: Float[Array, " direction"]
+    precisions: Float[Array, " direction"]
+
+
 class Errors(NamedTuple):
     """Observations less their expectations, on the host. A continuous one's are in its own sds."""
 
@@ -114,6 +122,17 @@ class Likelihood(eqx.Module):
     @abc.abstractmethod
     def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """Draw the likelihood's own variables. The weights stay, unless it `reweighs`."""
+
+    @property
+    def moves_terms(self) -> bool:
+        """Whether `update_with_terms` takes the place of `update`."""
+        return False
+
+    def update_with_terms(
+        self, stream: Stream, working: Working, fit: Values, shards: Shards, along: Directions
+    ) -> tuple[Working, Float[Array, " direction"]]:
+        """Draw its own variables together with these coefficients. Also gives their steps."""
+        raise NotImplementedError
 
     @property
     def reweighs(self) -> bool:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from tsbart_jax._mcmc.likelihood import Correction, Working
+from tsbart_jax._mcmc.likelihood import Correction, Directions, Working
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.shards import Values
 
@@ -73,6 +73,14 @@ class Sampler(eqx.Module, Generic[TermState]):
     ) -> tuple[TermState, Working]:
         """Draw a term that is part of the likelihood and not of the mean, as a variance is."""
         return state, working
+
+    def directions(self, state: TermState) -> Directions | None:
+        """Its smoothest coefficients, for a likelihood whose own variables are tied to them."""
+        return None
+
+    def moved(self, state: TermState, step: Float[Array, " direction"]) -> TermState:
+        """The state with these steps added to those coefficients."""
+        raise NotImplementedError
 
     def warm_start(
         self, stream: Stream, state: TermState, given: Conditional

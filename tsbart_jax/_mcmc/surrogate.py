@@ -57,7 +57,7 @@ class Window(eqx.Module):
     step_sum: Float[Any, "block cell"]  # of the fit less the reference
     square_sum: Float[Any, "block cell"]
     acceptance_sum: Float[Any, ""]
-    parameter: Float[Any, ""] | None = None  # the likelihood's own, such as a dispersion
+    parameter: Any = None  # the likelihood's own, such as a dispersion
 
 
 class Approximated(Observed):

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from tsbart_jax._mcmc.likelihood import Likelihood, Working
+from tsbart_jax._mcmc.likelihood import Directions, Likelihood, Working
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sampler import TO_TUNE, Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.shards import Shards, Values
@@ -53,10 +53,10 @@ def init(model: Model) -> State:
 
 def warm_start(stream: Stream, state: State, model: Model) -> State:
     """From `init`'s state to one near the posterior."""
-    streams, terms = model.shards.own(stream).branches(), dict(state.terms)
-    working = model.likelihood.update(next(streams), state.working, state.fit, model.shards)
+    streams = model.shards.own(stream).branches()
+    state = _update_likelihood(next(streams), state, model)
+    terms, values, working = dict(state.terms), dict(state.values), state.working
     given = Conditional(working.weight, working.residual(state.fit), working.sigma, None)
-    values = dict(state.values)
     for name, term in sorted(model.terms.items()):
         terms[name], residual = term.warm_start(next(streams), terms[name], given)
         values[name] += working.change(given.residual - residual)
@@ -76,7 +76,8 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
     fit, working = State(terms, values, state.working).fit, state.working
     for name, term in samplers:
         terms[name], working = term.revise(streams, terms[name], likelihood, working, fit)
-    working = likelihood.update(next(streams), working, fit, model.shards)
+    updated = _update_likelihood(next(streams), State(terms, values, working), model)
+    terms, values, working, fit = updated.terms, updated.values, updated.working, updated.fit
     if likelihood.reweighs:
         terms = {name: term.reweigh(terms[name], working.weight) for name, term in samplers}
     correction = likelihood.correction(working, model.shards)
@@ -103,6 +104,24 @@ def step(stream: Stream, state: State, model: Model) -> tuple[State, Report]:
     for name, term in samplers:
         report |= {f"{name}_{key}": value for key, value in term.report(state.terms[name]).items()}
     return state, report
+
+
+def _update_likelihood(stream: Stream, state: State, model: Model) -> State:
+    likelihood, arguments = model.likelihood, (stream, state.working, state.fit, model.shards)
+    if not likelihood.moves_terms:
+        return replace(state, working=likelihood.update(*arguments))
+    terms, values = dict(state.terms), dict(state.values)
+    offers = {name: term.directions(terms[name]) for name, term in sorted(model.terms.items())}
+    offered = {name: offer for name, offer in offers.items() if offer is not None}
+    none = Directions(jnp.zeros((0, *model.shape), "f4"), jnp.zeros(0, "f4"), jnp.zeros(0, "f4"))
+    along = Directions(*map(jnp.concatenate, zip(none, *offered.values(), strict=True)))
+    working, steps = likelihood.update_with_terms(*arguments, along)
+    for name, offer in offered.items():
+        step, steps = jnp.split(steps, [len(offer.functions)])
+        terms[name] = model.terms[name].moved(terms[name], step)
+        change = (step[:, None, None] * offer.functions).sum(0)
+        values[name] += jnp.where(working.weight > 0, change, 0)
+    return State(terms, values, working)
 
 
 def _interweave(streams: Streams, state: State, model: Model, given: Conditional) -> State:

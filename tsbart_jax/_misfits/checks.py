@@ -8,6 +8,7 @@ from tsbart_jax._misfits.mean import biased_curve, missed_mean
 from tsbart_jax._misfits.persistence import FEWEST_KNOTS, persistent_noise
 from tsbart_jax._misfits.residuals import MOST_TESTED, SLIGHT, Residuals, last_draws
 from tsbart_jax._misfits.reused_labels import split_groups
+from tsbart_jax._misfits.skew import missed_by_skew, skewed_errors
 from tsbart_jax._misfits.uneven import uneven_along_target, uneven_in_covariates
 from tsbart_jax._misfits.wild import wild_values
 from tsbart_jax._planning.fitted import Fitted
@@ -34,8 +35,10 @@ def of_response(fit: Fitted, name: Name) -> list[str]:
     far = fit.flagged(Flag.FAR_RESPONSES) and fit.settings.get("errors") != "student"
     # A wild value pulls the fit towards it, so that its neighbours all miss on one side.
     found = of_dependence(fit, in_series=not (wild or far))
-    if missed := missed_mean(fit, chains, name):  # which explains any other misfit of the errors
-        return [*found, missed]
+    if missed := missed_mean(fit, chains, name) or missed_by_skew(fit, chains, name):
+        return [*found, missed]  # which explains any other misfit of the errors
+    if has_noise and (skew := skewed_errors(fit, chains, name)):  # whose remedy mends uneven noise
+        return [*found, skew, *filter(None, [wild])]
     return found + _of_errors(fit, chains, wild) if has_noise else found
 
 

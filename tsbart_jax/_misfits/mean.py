@@ -33,7 +33,7 @@ def missed_mean(fit: Fitted, chains: list[Residuals], name: Name) -> str | None:
         f"The response {name!r} is skewed, so errors='student' fits a typical "
         f"value and not the mean: the fit is on average {abs(gap) * fit.link.unit:.3g} "
         f"{'below' if gap > 0 else 'above'} the data. Effects on the mean can be far off. For the "
-        "mean, use errors='normal'. If the response is positive, consider its logarithm."
+        "mean, use errors='skewed' or, if many responses are one value, errors='normal'."
     )
 
 

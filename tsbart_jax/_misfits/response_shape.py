@@ -29,8 +29,8 @@ def remedy_for_far_values(skewed: bool) -> str:
     if skewed:
         return (
             "The response is skewed, so these may be its true tail. Correct any that are errors. "
-            "If it is positive, fit its logarithm. Otherwise keep normal errors, which still aim "
-            "at the mean, and distrust noise=True. Heavy-tailed errors would miss the mean."
+            "Then set errors='skewed', or fit the logarithm of a positive response. With many "
+            "exact zeros keep normal errors, which still aim at the mean, and distrust noise=True."
         )
     return (
         "They pull on every curve and widen every band. Correct or remove them if they are errors, "

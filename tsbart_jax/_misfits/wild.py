@@ -59,7 +59,7 @@ def stand_alone(sizes: Float[np.ndarray, " row"]) -> np.ndarray:
 def wild_values(fit: Fitted, chains: list[Residuals], name: Name) -> str | None:
     """A warning that names any responses which are far enough from the fit to do harm."""
     errors, knot = chains[0][:2]
-    if fit.flagged(Flag.FAR_RESPONSES) or fit.settings.get("errors") == "student":
+    if fit.flagged(Flag.FAR_RESPONSES) or fit.settings.get("errors", "normal") != "normal":
         return None
     sizes = np.median([np.abs(chain.errors.error) for chain in chains], axis=0)
     # Each is judged against the noise near it, which may be more than the rest have.

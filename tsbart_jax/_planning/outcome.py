@@ -82,6 +82,11 @@ class Outcome(abc.ABC, Generic[Own]):
         return stored | {"devices": None}
 
     @classmethod
+    def resolved(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        """The same, with any "auto" that the others decide replaced by what it means."""
+        return arguments
+
+    @classmethod
     def check_prior_draws(cls, arguments: dict[str, Any]) -> None:
         """Raise an error if `sample_prior` cannot show the model that has these arguments."""
 

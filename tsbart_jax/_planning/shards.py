@@ -4,9 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
+from tsbart_jax._checks import refuse_rows
 from tsbart_jax._data import hosts
 from tsbart_jax._data.collapse import Tally
+from tsbart_jax._data.features import Weights
 from tsbart_jax._data.layout import (
     Layout,
     Numbers,
@@ -17,6 +20,7 @@ from tsbart_jax._data.layout import (
 )
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._mcmc.likelihood import Likelihood
+from tsbart_jax._memory import require_memory
 from tsbart_jax._running.job import Shard
 
 N_PROBES = 100
@@ -38,6 +42,40 @@ def distinct_rows(rows: Rows, values: np.ndarray) -> list[Tally]:
         weight = np.bincount(unit, rows.weight[part])
         tallies.append(Tally(cells, weight, values[..., row], {"cell": np.arange(len(row))}))
     return tallies
+
+
+def each_copy(
+    rows: Rows, apart: Bool[np.ndarray, " row"], option: str, n_bytes: float = 200.0
+) -> list[tuple[Numbers, Weights]]:
+    """Each shard's rows and their weights, with those that are `apart` repeated once per copy.
+
+    It is for an `option` that draws a latent value for every copy, and takes `n_bytes` for each.
+    """
+    refuse_rows(
+        (rows.weight % 1 > 0) & apart,
+        "sample_weight is fractional",
+        f"With {option} each copy of a row is sampled: use whole weights and "
+        "weight_type='frequency', or resample the rows in proportion to their weights.",
+    )
+    copies = np.where(apart, rows.weight, 1)
+    require_memory({"sample_weight, or the number of rows": n_bytes * copies.sum()})
+    numbers, weight = np.arange(len(copies)), rows.weight / copies
+    repeated = [np.repeat(numbers[p], copies[p].astype(np.int64)) for p in rows.by_shard()]
+    return [(row, weight[row]) for row in repeated]
+
+
+def single_rows(rows: Rows, values: np.ndarray, option: str) -> list[Tally]:
+    """As `distinct_rows`, but with a cell for each copy of each row."""
+    keys = rows.keys
+    return [
+        Tally(
+            Occupied(keys[:, row], np.arange(len(row)), rows.knot[row]),
+            weight,
+            values[..., row],
+            {"cell": np.arange(len(row))},
+        )
+        for row, weight in each_copy(rows, np.ones(len(rows.weight), bool), option)
+    ]
 
 
 def pack(

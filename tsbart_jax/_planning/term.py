@@ -1,13 +1,14 @@
 """What a fit asks of a term."""
 
 import abc
+from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
 from tsbart_jax._mcmc.sampler import Sampler
 from tsbart_jax._model.draws import Arrays
-from tsbart_jax._posterior.surface import Common, Varying
+from tsbart_jax._posterior.surface import Common, Surface, Varying
 from tsbart_jax._running.job import Site
 
 
@@ -23,6 +24,10 @@ class Term(abc.ABC):
         self, chains: list[Arrays], n_draws: int
     ) -> Common | Varying | list[Common | Varying]:
         """Its part of every prediction, from what each chain kept of its `n_draws`."""
+
+    def further_surfaces(self, chains: list[Arrays], n_draws: int) -> list[Surface]:
+        """Any latents of its own, which the outcome's posterior gets after the problems'."""
+        return []
 
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """Independent draws, in the form that `keep` gives."""
@@ -57,6 +62,26 @@ class Term(abc.ABC):
     def draw_needs(self, n_draws: int) -> dict[str, float]:
         """The bytes of this many kept draws."""
         return {}
+
+
+def surface_of(terms: dict[str, Term], chains: list[dict[str, Arrays]], n_draws: int) -> Surface:
+    """The sum of the terms, from what each chain kept of its `n_draws`."""
+    parts: list[Any] = [
+        term.predictor([chain.get(name, {}) for chain in chains], n_draws)
+        for name, term in terms.items()
+    ]
+    parts = [each for part in parts for each in (part if isinstance(part, list) else [part])]
+    return Surface.of(parts, len(chains) * n_draws)
+
+
+def surfaces_of(
+    terms: dict[str, Term], chains: list[dict[str, Arrays]], n_draws: int
+) -> list[Surface]:
+    """That sum, and then any further ones."""
+    found = [surface_of(terms, chains, n_draws)]
+    for name, term in terms.items():
+        found += term.further_surfaces([chain.get(name, {}) for chain in chains], n_draws)
+    return found
 
 
 def joined(chains: list[Arrays], name: str) -> np.ndarray:

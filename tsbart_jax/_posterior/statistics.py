@@ -35,16 +35,21 @@ def mixture_quantile(
     sigma: Float[np.ndarray, "#row draw"],
     share: float,
     df: np.ndarray | None = None,
+    weights: Float[np.ndarray, " draw"] | None = None,
 ) -> Rows:
     """A quantile of each row's mixture of normals or t's, by Newton's method in a bracket."""
+    weights = np.full(means.shape[1], 1 / means.shape[1]) if weights is None else weights
     z = special.ndtri(share) if df is None else special.stdtrit(df, share)
     low, high = (means + z * sigma).min(1), (means + z * sigma).max(1)
-    spread = np.sqrt(means.var(1) + (sigma**2).mean(1))
-    x = (means.mean(1) + np.median(z) * spread).clip(low, high)
+    centre = means @ weights
+    spread = np.sqrt(((means - centre[:, None]) ** 2 + sigma**2) @ weights)
+    x = (centre + np.median(z) * spread).clip(low, high)
     for _ in range(100):
         scores = (x[:, None] - means) / sigma
-        excess = (special.ndtr(scores) if df is None else special.stdtr(df, scores)).mean(1) - share
-        density = (np.exp(log_density(scores, df)) / sigma).mean(1)
+        excess = (
+            special.ndtr(scores) if df is None else special.stdtr(df, scores)
+        ) @ weights - share
+        density = (np.exp(log_density(scores, df)) / sigma) @ weights
         low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
         newton = x - excess / np.maximum(density, 1e-300)
         x, previous = np.where((low <= newton) & (newton <= high), newton, (low + high) / 2), x

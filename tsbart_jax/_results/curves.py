@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from tsbart_jax._results import plots
+from tsbart_jax._results import charts, plots
 from tsbart_jax._results.frames import frame_of
 from tsbart_jax._results.labels import Labels, Response
 from tsbart_jax._types import Axes
@@ -101,12 +101,12 @@ class Curves:
 
 @dataclass(frozen=True)
 class Effects:
-    """Curves with one column set to chosen values, from `ice` or `partial_dependence`.
+    """Curves with one column set to chosen values, as from `ice`, or for each of some centiles.
 
     Attributes
     ----------
     values : ndarray of shape (value,)
-        Of that column.
+        Of that column. From `predict_centiles`, the shares.
     grid : ndarray of shape (point,)
         Values of the target, in its own type.
     mean, median, lower, upper : ndarray of shape (row, value, point)
@@ -156,6 +156,11 @@ class Effects:
         x, xlabel, ylabel, values, style = _to_draw(self, style)
         names = [f"{v:.4g}" if isinstance(v, float) else v for v in self.values]
         mean, lower, upper = (a.reshape(-1, *a.shape[-2:]) for a in values)
+        if labels.chart == "centiles" and len(mean) <= plots.MOST_BANDS:
+            entries = charts.centiles(
+                ax, x, self.values, (mean, lower, upper), labels.legend, style
+            )
+            return plots.finish(ax, entries, xlabel, ylabel)
         if len(mean) == 1:
             entries = plots.bands(ax, x, mean[0], lower[0], upper[0], names, style)
         else:

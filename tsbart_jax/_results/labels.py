@@ -59,6 +59,7 @@ class Labels:
     shown: Shown | None = None
     more_columns: dict[str, Any] | None = None  # of the table, for each point or each value
     response: Response | None = None
+    chart: str | None = None  # the name of a way to draw `Effects` other than the usual one
 
     @property
     def legend(self) -> list[Any]:

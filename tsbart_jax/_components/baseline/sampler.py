@@ -10,11 +10,13 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from tsbart_jax._engines.cells import Engine
 from tsbart_jax._engines.cpu import Cpu
 from tsbart_jax._mcmc.leaves import contract, times, transpose_times
+from tsbart_jax._mcmc.likelihood import Directions
 from tsbart_jax._mcmc.random import to_normal
 from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.shards import Strips, Values
@@ -22,6 +24,7 @@ from tsbart_jax._model.cosines import log_hyperprior, log_variances
 from tsbart_jax._model.trees import choose
 
 STRIDES = (0.35, 0.6)  # of the logs of the length scale and the amplitude
+N_DIRECTIONS = 6  # coefficients that a likelihood may move
 
 CurveState = dict[str, Array]  # "coefficients", "free" (those two logs) and "gram"
 
@@ -109,6 +112,23 @@ class CurveSampler(Sampler[CurveState]):
         new = state | {"coefficients": old + times(self.rotation, step), "free": log_settings}
         stands = given.allows(change, uniforms[3])
         return choose(stands, new, state), given.residual - stands * given.weight * change, {}
+
+    def directions(self, state: CurveState) -> Directions:
+        """The constant and the slowest cosines."""
+        precisions = jnp.exp(-self._log_variances(state["free"]))[self._offered]
+        return Directions(self._slowest, state["coefficients"][self._offered], precisions)
+
+    @property
+    def _offered(self) -> np.ndarray:
+        return np.arange(min(N_DIRECTIONS, len(self.basis)))
+
+    @property
+    def _slowest(self) -> Float[Array, "direction block cell"]:
+        return jax.vmap(self.strips.spread)(jnp.asarray(self.basis[:N_DIRECTIONS]))
+
+    def moved(self, state: CurveState, step: Float[Array, " direction"]) -> CurveState:
+        """With these steps added to those coefficients."""
+        return state | {"coefficients": state["coefficients"].at[self._offered].add(step)}
 
     def precisions(self, state: CurveState) -> Float[Array, " rank"]:
         """Of the coefficients, under the prior."""

@@ -28,8 +28,15 @@ NOISE = "noise"  # the name of the variance forest's term
 class NoiseSettings(Settings):
     """How the noise's size changes, and the shape of its distribution."""
 
-    variance: str = "constant"
+    variance: str = "auto"
     errors: str = "normal"
+
+
+def variance_of(variance: str, errors: str) -> str:
+    """Unless their spread may follow the covariates, skewed errors pull the fit to the mode."""
+    if variance != "auto":
+        return variance
+    return "forest" if errors == "skewed" else "constant"
 
 
 class ChangingNoise(Component[NoiseSettings]):
@@ -39,14 +46,14 @@ class ChangingNoise(Component[NoiseSettings]):
 
     def check_settings(self, settings: NoiseSettings) -> None:
         """Each has a few choices."""
-        check_choice("variance", settings.variance, ["constant", "smooth", "forest"])
-        check_choice("errors", settings.errors, ["normal", "student"])
+        check_choice("variance", settings.variance, ["auto", "constant", "smooth", "forest"])
+        check_choice("errors", settings.errors, ["normal", "student", "skewed"])
 
     def terms(
         self, settings: NoiseSettings, plan: Blueprint, earlier: dict[str, Term]
     ) -> dict[str, Term]:
         """The variance forest, if it is asked for."""
-        if settings.variance != "forest":
+        if variance_of(settings.variance, settings.errors) != "forest":
             return {}
         return {NOISE: _noise_forest(cast(ForestTerm, earlier[MAIN]), plan.rows.schema)}
 
@@ -56,6 +63,7 @@ class ChangingNoise(Component[NoiseSettings]):
             Trace(
                 "sigma", shown=True, has_units=True, spread=Widens.NOISE, log_factor="noise_level"
             ),
+            Trace("skewness", shown=True, arviz="posterior"),
             Trace("df", shown=True, spread=Widens.DEGREES),
             Trace(f"{NOISE}_spread", shown=True, spread=Widens.LOG_NOISE),
         ]

@@ -3,11 +3,12 @@
 It is one more latent under the surrogate sampler. A cell with n copies, whose squared errors sum
 to q in units of a reference sd, has the log likelihood -n d - q exp(-2 d) / 2 when log sigma is d
 above that reference. The quadratic has its slope there, and the expected curvature 2 n, which never
-changes. So the forest's Gram matrices are computed once.
+changes. So the forest's Gram matrices are computed once. Skewed errors add a term l exp(-d), and
+their curvature changes in every sweep.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -17,8 +18,17 @@ from tsbart_jax._mcmc.likelihood import Correction, Formula, Working
 from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.shards import Values
 
-N_BLOCKS = 4
-LARGEST = 5.0  # squared error, in sds, that a step follows while nothing tests it
+LONGEST_STEP = 2.0  # of log sigma, that a cell asks for while nothing tests it
+
+
+class SpreadProblem(NamedTuple):
+    """Each cell's q and l, and the quadratic that stands in for its log likelihood."""
+
+    squares: Values
+    linear: Values | None
+    weight: Values
+    slope: Values
+    n_blocks: int  # of trees, each with a Metropolis test
 
 
 class NoiseSampler(Sampler[ForestState]):
@@ -47,17 +57,22 @@ class NoiseSampler(Sampler[ForestState]):
         """Draw the trees and their scales, given the errors."""
         extra, count, seen = working.extra, self.count, self.count > 0
         above = jnp.where(seen, likelihood.log_sd(working) - extra["reference"], 0)
-        squares = working.weight * ((working.response - fit) / working.sigma) ** 2
-        squares *= jnp.exp(2 * above)
-        slope = jnp.where(extra["waived"], jnp.minimum(squares, LARGEST * count), squares) - count
-        weight, divisor = 2 * count, jnp.where(seen, 2 * count, 1)
+        squares, linear, weight, slope, n_blocks = likelihood.spread_problem(working, fit)
+        if linear is None:
+            linear = jnp.zeros_like(squares)
+        else:
+            state = self.inner.reweigh(state, weight)
+        slope = jnp.where(extra["waived"], jnp.minimum(slope, LONGEST_STEP * weight), slope)
+        divisor, missed = jnp.where(seen, weight, 1), squares - linear - count - slope
 
         def errors(residual: Values) -> Values:
             above = (slope - residual) / divisor
-            return count * above**2 - squares * (jnp.expm1(-2 * above) + 2 * above) / 2
+            fall = jnp.expm1(-above)
+            bend = (linear - squares) * (fall + above) - squares * fall**2 / 2
+            return above * (missed + weight * above / 2) + bend
 
-        formula = Formula("variance", slope, seen / divisor, [count, squares])
-        test = Correction(errors, self.inner.cells, jnp.int32(N_BLOCKS), extra["waived"], formula)
+        formula = Formula("variance", slope, seen / divisor, [weight, squares, linear, missed])
+        test = Correction(errors, self.inner.cells, jnp.int32(n_blocks), extra["waived"], formula)
         given = Conditional(weight, slope - weight * above, jnp.float32(1), test)
         state, residual, _ = self.inner.update(streams, state, given)
         value = jnp.where(seen, self.inner.value(state), 0)

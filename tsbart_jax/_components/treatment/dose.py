@@ -146,6 +146,11 @@ class Dose(Exposure):
         places = np.linspace(0, 1, len(self.knots))
         return np.array([np.interp(marks, places, function) for function in self.table.T])
 
+    def lines(self, marks: np.ndarray) -> Multipliers:
+        """Any flags, and the standardised dose, kept within 2 of its mean and then halved."""
+        lines = self.functions(marks)[: self.n_lines]
+        return np.r_[lines[:1].clip(-2, 2) / 2, lines[1:]]
+
     def multipliers(self, design: Design) -> Multipliers:
         """The lines and the bends less their expectations, and never quite zero."""
         centred = self.functions(design.marks[ARM]) - self._expected(design.codes)

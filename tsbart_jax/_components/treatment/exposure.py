@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
+from scipy import linalg
 
 from tsbart_jax._checks import refuse_rows, some
 from tsbart_jax._data.columns import Column
@@ -38,6 +39,10 @@ class Exposure(Role):
     @abc.abstractmethod
     def multipliers(self, design: Design) -> Multipliers:
         """Those functions, each less its expectation given the covariates, for rows or cells."""
+
+    @abc.abstractmethod
+    def lines(self, marks: np.ndarray) -> Multipliers:
+        """A few centred functions of the treatment alone, in which a simple effect is linear."""
 
     @property
     @abc.abstractmethod
@@ -79,6 +84,10 @@ class Categories(Exposure):
     def compared(self) -> list[Level]:
         """Every arm but the control."""
         return [self.level(arm) for arm in self.listed if arm != self.reference.mark]
+
+    def lines(self, marks: np.ndarray) -> Multipliers:
+        """Contrasts, under which any two arms are a distance of 1 apart."""
+        return linalg.helmert(len(self.labels))[:, marks] / np.sqrt(2)
 
     def level(self, arm: int) -> Level:
         """Arms that are all numbers are shown as numbers."""

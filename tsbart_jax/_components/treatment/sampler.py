@@ -6,16 +6,19 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from tsbart_jax._components.baseline.sampler import STRIDES, CurveSampler, CurveState
+from tsbart_jax._mcmc import scale
 from tsbart_jax._mcmc.leaves import contract
+from tsbart_jax._mcmc.likelihood import Directions
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams, TermState
 from tsbart_jax._mcmc.shards import Values
 
-BEND_SD = 0.2  # the median of the bends' sd, whose square is inverse-gamma with a shape of 1
+BEND_SD = 0.1  # the median of the bends' half-Cauchy sd, which can switch them off
 
 
 class ScaledSampler(Sampler[TermState]):
@@ -52,6 +55,15 @@ class ScaledSampler(Sampler[TermState]):
             streams, state, self._inside(given), value / self.multiplier
         )
         return state, self.multiplier * value
+
+    def directions(self, state: TermState) -> Directions | None:
+        """The inner term's, times the multiplier."""
+        inner = self.inner.directions(state)
+        return inner and inner._replace(functions=self.multiplier[None] * inner.functions)
+
+    def moved(self, state: TermState, step: Float[Array, " direction"]) -> TermState:
+        """As the inner term moves."""
+        return self.inner.moved(state, step)
 
     @property
     def partners(self) -> list[str]:
@@ -118,6 +130,15 @@ class JointCurveSampler(CurveSampler):
             total += (multipliers * jax.vmap(self.strips.spread)(curves)).sum(0)
         return total
 
+    @property
+    def _offered(self) -> np.ndarray:
+        """The constant of each line's curve, and its two slowest cosines."""
+        return (len(self.basis) * np.arange(len(self.lines))[:, None] + np.arange(3)).ravel()
+
+    @property
+    def _slowest(self) -> Float[Array, "direction block cell"]:
+        return (self.lines[:, None] * super()._slowest[None, :3]).reshape(-1, *self.strips.shape)
+
     def _by_strip(self, multipliers: Array, values: Values) -> Float[Array, "multiplier strip"]:
         return jax.vmap(lambda multiplier: self.strips.sum(multiplier * values))(multipliers)
 
@@ -163,4 +184,4 @@ class JointCurveSampler(CurveSampler):
 
 def log_bend_prior(log_sd: Array) -> Array:
     """Of the logarithm of the bends' sd."""
-    return -2 * log_sd - math.log(2) * BEND_SD**2 * jnp.exp(-2 * log_sd)
+    return scale.half_cauchy(log_sd - math.log(BEND_SD))

@@ -14,6 +14,7 @@ from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table, read_outcome
 from tsbart_jax._data.target import Target
 from tsbart_jax._misfits import checks
+from tsbart_jax._misfits.dispersion import overdispersed_trials
 from tsbart_jax._outcomes.classes.posterior import ClassPosterior
 from tsbart_jax._outcomes.classes.reading import (
     check_sizes,
@@ -138,8 +139,9 @@ class Classes(Standard[ClassSettings]):
         return posterior.about(self.classes[1]) if len(self.classes) == 2 else posterior
 
     def misfits(self, fit: Fitted) -> list[str]:
-        """A mean curve that misses the events."""
-        return super().misfits(fit) + checks.of_counts(fit)
+        """Events that vary too much, and a mean curve that misses them."""
+        found = overdispersed_trials(fit, self.name) or checks.of_counts(fit)
+        return super().misfits(fit) + found
 
     def attributes(self, target: Target) -> dict[str, Any]:
         """The classes."""

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from tsbart_jax._checks import refuse_rows
 from tsbart_jax._components.noise.basis import NoiseBasis
+from tsbart_jax._components.noise.ladder import ShapeBasis, of_treatment
 from tsbart_jax._data import hosts
 from tsbart_jax._data.collapse import Tally
 from tsbart_jax._data.layout import Layout, Numbers, Occupied
 from tsbart_jax._data.rows import Rows
 from tsbart_jax._data.target import Points
 from tsbart_jax._mcmc.likelihood import Likelihood
-from tsbart_jax._memory import require_memory
 from tsbart_jax._model.prior import Prior
 from tsbart_jax._outcomes.continuous.flexible import Flexible
 from tsbart_jax._outcomes.continuous.gaussian import Gaussian, Noise
 from tsbart_jax._outcomes.continuous.given import Given
 from tsbart_jax._outcomes.continuous.rounded import Rounded
+from tsbart_jax._outcomes.continuous.skewed import Skewed
 from tsbart_jax._outcomes.continuous.uneven import Uneven
-from tsbart_jax._planning.shards import HEAVY, distinct_rows, pack
+from tsbart_jax._planning.shards import HEAVY, distinct_rows, each_copy, pack, single_rows
 from tsbart_jax._running.job import Shard
 
 
@@ -61,14 +61,10 @@ def gaussian_shards(rows: Rows, y: Points, prior: Prior, sigma: float) -> list[S
 
 def rounded_shards(rows: Rows, y: Points, width: Points, prior: Prior, sigma: float) -> list[Shard]:
     """Every rounded row needs an exact value of its own, so rows are repeated and not collapsed."""
-    remedy = "With rounded_to each copy of a row is sampled: use whole weights."
-    refuse_rows((rows.weight % 1 > 0) & (width > 0), "sample_weight is fractional", remedy)
-    require_memory({"sample_weight": 200.0 * rows.weight.sum()})
-    copies, tallies = np.where(width > 0, rows.weight, 1).astype(np.int64), []
-    for part in rows.by_shard():
-        row = np.repeat(np.arange(len(y))[part], copies[part])
-        cells = Occupied(rows.keys[:, row], np.arange(len(row)), rows.knot[row])
-        tallies.append(Tally(cells, (rows.weight / copies)[row], y[row], {"width": width[row]}))
+    keys, tallies = rows.keys, []
+    for row, weight in each_copy(rows, width > 0, "rounded_to"):
+        cells = Occupied(keys[:, row], np.arange(len(row)), rows.knot[row])
+        tallies.append(Tally(cells, weight, y[row], {"width": width[row]}))
     noise = noise_prior(prior, sigma, rows, tallies)
 
     def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
@@ -85,20 +81,27 @@ def flexible_shards(
     prior: Prior,
     sigma: float,
     basis: NoiseBasis | None,
-    student: bool,
+    errors: str,
     forest: bool,
 ) -> list[Shard]:
     """Only equal rows collapse, since each distinct one has a weight of its own."""
     values = np.stack([y] if rows.precision is None else [y, rows.precision])
-    tallies, kind = distinct_rows(rows, values), Uneven if forest else Flexible
+    kind, skewed = Uneven if forest else Flexible, errors == "skewed"
+    tallies = (
+        single_rows(rows, values, "errors='skewed'") if skewed else distinct_rows(rows, values)
+    )
     noise = noise_prior(prior, sigma, rows, tallies)
+    if skewed:
+        noise = replace(noise, degrees=np.float32(prior.nu))
 
     def build(tally: Tally, layout: Layout, position: Numbers, units: dict[str, Any]) -> Likelihood:
         count, recorded, *precision = (
             layout.fill(position, by_cell) for by_cell in (tally.weight, *tally.total)
         )
         precision = [np.where(count > 0, each, np.float32(1)) for each in precision]
-        return kind(noise, count, recorded, None, np.float32(4) if student else None, *precision)
+        return kind(
+            noise, count, recorded, None, np.float32(4) if errors == "student" else None, *precision
+        )
 
     shards = pack(rows, tallies, build)
     if basis is None:
@@ -110,6 +113,21 @@ def flexible_shards(
         )
         for shard in shards
     ]
+
+
+def with_shapes(shards: list[Shard], rows: Rows, basis: ShapeBasis) -> list[Shard]:
+    """Turn those shards' likelihood into that of skewed errors."""
+    found = []
+    for shard in shards:
+        of_target = basis(rows.knots)[:, shard.cell_knots].reshape(-1, *shard.shape)
+        lines = of_treatment(rows.schema, shard.marks, shard.shape)
+        lines = np.broadcast_to(lines, (len(lines), *shard.shape)).astype(np.float32)
+        by_arm = lines[:0] if shard.likelihood.basis is None else lines  # if sigma is constant
+        shape = np.concatenate([of_target, lines], dtype=np.float32)
+        found.append(
+            replace(shard, likelihood=Skewed(**vars(shard.likelihood), shape=shape, by_arm=by_arm))
+        )
+    return found
 
 
 def given_shards(rows: Rows) -> list[Shard]:

@@ -1,6 +1,7 @@
 """A continuous outcome."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from tsbart_jax._components.baseline.component import normal_baseline
 from tsbart_jax._components.forests.term import MAIN
 from tsbart_jax._components.groups.column import groupings
 from tsbart_jax._components.noise.basis import NoiseBasis, noise_basis
-from tsbart_jax._components.noise.component import ChangingNoise, NoiseSettings
+from tsbart_jax._components.noise.component import ChangingNoise, NoiseSettings, variance_of
+from tsbart_jax._components.noise.ladder import ShapeBasis
 from tsbart_jax._data import hosts
 from tsbart_jax._data.findings import Findings, Flag
 from tsbart_jax._data.rows import Data, Rows
@@ -46,7 +48,7 @@ class ContinuousSettings(TargetedSettings, NoiseSettings, StandardSettings):
     rounded_to: float | None = None
 
 
-@stored("continuous outcome", "scale noise_basis mean_precision")
+@stored("continuous outcome", "scale noise_basis mean_precision shape_basis")
 @dataclass(frozen=True)
 class Continuous(Standard[ContinuousSettings]):
     """The mean is the latent, in the response's units."""
@@ -56,6 +58,7 @@ class Continuous(Standard[ContinuousSettings]):
     scale: Scale
     noise_basis: NoiseBasis | None = None
     mean_precision: float | None = None  # of any precision weights: sigma is for such a row
+    shape_basis: ShapeBasis | None = None  # if the errors are skewed
 
     @classmethod
     def check_settings(cls, settings: ContinuousSettings) -> None:
@@ -69,10 +72,13 @@ class Continuous(Standard[ContinuousSettings]):
                 "Drop one."
             )
         check_between("rounded_to", settings.rounded_to)
-        if (settings.variance, settings.errors) != ("constant", "normal"):
-            raise ValueError(
-                "rounded_to does not work with variance= or errors='student'. Drop one."
-            )
+        if settings.variance not in ("auto", "constant") or settings.errors != "normal":
+            raise ValueError("rounded_to does not work with variance= or errors=. Drop one.")
+
+    @classmethod
+    def resolved(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        """With the kind of variance that the errors bring."""
+        return arguments | {"variance": variance_of(arguments["variance"], arguments["errors"])}
 
     @classmethod
     def read(cls, settings: ContinuousSettings, data: Data) -> Reading:
@@ -96,24 +102,29 @@ class Continuous(Standard[ContinuousSettings]):
                     f"No {scale.name!r} is a multiple of rounded_to={settings.rounded_to}. Check "
                     "its units."
                 )
-        typical, basis = scale.standardise(tame.values), None
+        typical = scale.standardise(tame.values)
         features = list(rows.schema.usable.values())
         residuals, sigma = linear_residuals(
             features, rows.design.codes, rows.position, typical, information
         )
         findings = Findings(facts)
         # An imprecise response may well be far from the others.
-        tolerant = student or rows.precision is not None
+        tolerant = settings.errors != "normal" or rows.precision is not None
         residuals = residuals * np.sqrt(information / weight)
         check_response(column, residuals, weight, tolerant, findings)
         if settings.rounded_to is None:
             check_counts(column, weight, findings)
         check_fixed(column, rows, findings)
         terms, offset = normal_baseline(settings, replace(rows, weight=information), typical)
-        if settings.variance != "constant":
-            mass = hosts.total(np.bincount(rows.knot, weight, len(rows.knots)))
-            basis = noise_basis(rows.knots, mass, bool(rows.target.axis.period))
-        outcome = cls(scale, basis, None if rows.precision is None else mean_precision(data))
+        mass = hosts.total(np.bincount(rows.knot, weight, len(rows.knots)))
+        of_knots = rows.knots, mass, bool(rows.target.axis.period)
+        constant = variance_of(settings.variance, settings.errors) == "constant"
+        outcome = cls(
+            scale,
+            None if constant else noise_basis(*of_knots),
+            None if rows.precision is None else mean_precision(data),
+            ShapeBasis.of(*of_knots) if settings.errors == "skewed" else None,
+        )
         packed = outcome.arrange(
             settings, rows, response - offset, sigma, width if n_rounded else None
         )
@@ -133,15 +144,14 @@ class Continuous(Standard[ContinuousSettings]):
         """Choose the likelihood for `y`. Unless the prior has its own, it takes this `sigma`."""
         prior = settings.prior or Prior()
         sigma = prior.sigma / self.scale.spread if prior.sigma else sigma
-        if self.noise_basis or settings.errors == "student":
-            return arranging.flexible_shards(
-                rows,
-                y,
-                prior,
-                sigma,
-                self.noise_basis,
-                settings.errors == "student",
-                settings.variance == "forest",
+        if self.noise_basis or settings.errors != "normal":
+            forest = variance_of(settings.variance, settings.errors) == "forest"
+            noise = self.noise_basis, settings.errors, forest
+            shards = arranging.flexible_shards(rows, y, prior, sigma, *noise)
+            return (
+                arranging.with_shapes(shards, rows, self.shape_basis)
+                if self.shape_basis
+                else shards
             )
         if width is None:
             return arranging.gaussian_shards(rows, y, prior, sigma)
@@ -160,7 +170,13 @@ class Continuous(Standard[ContinuousSettings]):
     def posterior(self, sampled: Sampled) -> ContinuousPosterior:
         """With what describes the noise."""
         return ContinuousPosterior.of(
-            sampled, self.link, self.scale.name, self.scale, self.noise_basis, self.mean_precision
+            sampled,
+            self.link,
+            self.scale.name,
+            self.scale,
+            self.noise_basis,
+            self.mean_precision,
+            self.shape_basis,
         )
 
     def spreads(self, fit: Fitted) -> dict[str, Spread]:

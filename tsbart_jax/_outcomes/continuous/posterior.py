@@ -1,6 +1,6 @@
 """Predictions of a continuous outcome."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,14 +9,17 @@ import numpy as np
 
 from tsbart_jax._checks import check_between, warn
 from tsbart_jax._components.noise.basis import NoiseBasis
+from tsbart_jax._components.noise.ladder import CENTRES, SHARES, ShapeBasis, of_treatment
 from tsbart_jax._components.noise.prediction import forests_log_sd
+from tsbart_jax._data.roles import Design
 from tsbart_jax._data.table import Table, read_response
 from tsbart_jax._data.target import Points
 from tsbart_jax._data.weights import read_weights
+from tsbart_jax._outcomes.continuous.laws import Law
 from tsbart_jax._outcomes.continuous.response import Scale
-from tsbart_jax._posterior.marginal import of_new_groups, unknown_variance
+from tsbart_jax._posterior.marginal import of_new_groups, unknown_variance, unknown_variance_along
 from tsbart_jax._posterior.posterior import Posterior
-from tsbart_jax._posterior.statistics import log_density, log_interval, mixture_quantile
+from tsbart_jax._posterior.statistics import log_interval
 from tsbart_jax._posterior.surface import Coefficients
 from tsbart_jax._reports.fit_plots import by_bins
 from tsbart_jax._results.plots import Style
@@ -30,12 +33,75 @@ class ContinuousPosterior(Posterior):
     scale: Scale
     noise_basis: NoiseBasis | None
     mean_precision: float | None  # of the training rows, if their weights were precisions
+    shape_basis: ShapeBasis | None  # if the errors are skewed
 
     def precisions(self, weight: Points) -> Points | None:
         """Of rows with these weights, over the training rows' mean. None for other weights."""
         if self.weight_type != "precision":
             return None
         return np.where(weight > 0, weight / (self.mean_precision or 1), 1)
+
+    @property
+    def n_parts(self) -> int:
+        """How many normals, or t's, an error is a mixture of."""
+        return len(SHARES) if self.shape_basis else 1
+
+    def _traced(self, name: str) -> np.ndarray:
+        """With all the chains' draws on the last axis."""
+        values = self.trace[name]
+        return np.moveaxis(values.reshape(-1, *values.shape[2:]), 0, -1)
+
+    def _law(
+        self, centre: np.ndarray, position: Points, design: Design, of_forest: Any, between: Any
+    ) -> Law:
+        """At these positions, of a row for each or of one row for them all."""
+        log_ratio, shape, lines = (
+            of_forest,
+            None,
+            of_treatment(self.schema, design.marks, (design.n_rows,)),
+        )
+        if self.noise_basis is not None:
+            log_ratio = log_ratio + self.noise_basis(position) @ self._traced("noise_curve")
+        if "noise_by_arm" in self.trace:
+            log_ratio = log_ratio + lines.T @ self._traced("noise_by_arm")
+        if self.shape_basis is not None:
+            lines = np.broadcast_to(lines, (len(lines), len(position)))
+            functions = np.r_[self.shape_basis(position), lines].T
+            shape = np.reshape(CENTRES, (2, 1, 1)) + functions @ self._traced("noise_shape")
+        df = self._traced("df") if "df" in self.trace else None
+        return Law(centre, self._traced("sigma") * np.exp(log_ratio), between, df, shape)
+
+    def laws(
+        self, design: Design, position: Points, precision: Points | None = None
+    ) -> Callable[[Coefficients, slice], Law]:
+        """A function that gives the law of some rows' new responses, each at its own position."""
+        surface, student = self.surface, "df" in self.trace  # a t plus a normal has no closed form
+        value_of = of_new_groups(surface, position) if student else self.at(position)
+        between_groups = None if student else unknown_variance(surface, position)
+
+        def of_rows(coefficients: Coefficients, rows: slice) -> Law:
+            centre, of_forest = value_of(coefficients, rows), forests_log_sd(surface, coefficients)
+            between = between_groups(coefficients, rows) if between_groups else 0.0
+            law = self._law(centre, position[rows], design.take(rows), of_forest, between)
+            if precision is None:
+                return law
+            return law._replace(scale=law.scale / np.sqrt(precision[rows, None]))
+
+        return of_rows
+
+    def laws_along(
+        self, design: Design, points: Points
+    ) -> Callable[[Coefficients, slice], Iterator[Law]]:
+        """The same with a law for each row, along these values of the target."""
+        position, curves = self.target.position(points), self.along(points)
+        between_groups = unknown_variance_along(self.surface, position)
+
+        def of_rows(coefficients: Coefficients, rows: slice) -> Iterator[Law]:
+            for row, its in enumerate(coefficients[:, None], rows.start):
+                parts = forests_log_sd(self.surface, its), between_groups(its)[0]
+                yield self._law(curves(its)[0], position, design.take(slice(row, row + 1)), *parts)
+
+        return of_rows
 
 
 def mean(posterior: ContinuousPosterior, X: TableLike) -> np.ndarray:
@@ -47,13 +113,11 @@ def new_observation(posterior: ContinuousPosterior, X: TableLike, level: float) 
     """Each row's equal-tailed predictive interval."""
     check_between("level", level, 0, 1)
     design, position = posterior.locate(Table(X))
-    errors, df = _errors(posterior, position), _df(posterior)
+    laws = posterior.laws(design, position)
 
     def ends(coefficients: Coefficients, rows: slice) -> np.ndarray:
-        mixture = errors(coefficients, rows)
-        return np.stack(
-            [mixture_quantile(*mixture, (1 + side * level) / 2, df) for side in (-1, 1)], axis=1
-        )
+        law = laws(coefficients, rows)
+        return np.stack([law.predictive_quantile((1 + side * level) / 2) for side in (-1, 1)], 1)
 
     return posterior.link.mean(posterior.surface.collect(design, ends, (2,)))
 
@@ -63,20 +127,24 @@ def log_likelihood(
 ) -> np.ndarray:
     """Log densities, or log probabilities of rounded responses."""
     if precision is None:
-        _warn_without_precisions(posterior, "to_arviz(X, y, sample_weight=...) gives its own")
+        warn_without_precisions(posterior, "to_arviz(X, y, sample_weight=...) gives its own")
     scale, table, surface = posterior.scale, Table(X), posterior.surface
     (design, position), values = posterior.locate(table), read_response(table, y).values
     response, width = (values - scale.centre) / scale.spread, scale.widths(values) / scale.spread
-    errors, df = _errors(posterior, position, precision), _df(posterior)
+    laws = posterior.laws(design, position, precision)
 
     def of_rows(coefficients: Coefficients, rows: slice) -> np.ndarray:
-        centre, sigma = errors(coefficients, rows)
-        scores, rounded = (response[rows, None] - centre) / sigma, width[rows] > 0
-        result = log_density(scores, df) - np.log(sigma * scale.spread)
-        result[rounded] = log_interval(scores[rounded], (width[rows, None] / sigma)[rounded])
+        law, rounded = laws(coefficients, rows), width[rows] > 0
+        result, sd = (
+            law.log_density(response[rows]) - np.log(scale.spread),
+            np.sqrt(law.scale**2 + law.between),
+        )
+        scores = (response[rows, None] - law.centre) / sd
+        result[rounded] = log_interval(scores[rounded], (width[rows, None] / sd)[rounded])
         return result
 
-    return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,)))
+    found = surface.collect(design, of_rows, (surface.n_draws,), posterior.n_parts)
+    return posterior.by_chain(found)
 
 
 def plot_fit(
@@ -88,29 +156,19 @@ def plot_fit(
     style: Style,
 ) -> Any:
     """Three quantiles."""
-    table, df = Table(X), _df(posterior)
+    table = Table(X)
     located, weight = posterior.locate(table), read_weights(table, sample_weight)
 
     precision = None if sample_weight is None else posterior.precisions(weight)
     if precision is None:
-        _warn_without_precisions(posterior, "Pass sample_weight=, as to fit, to give its own")
+        warn_without_precisions(posterior, "Pass sample_weight=, as to fit, to give its own")
 
     def simulator(chosen: np.ndarray) -> Callable[..., np.ndarray]:
-        def simulate(
-            coefficients: Coefficients, rows: slice, rng: np.random.Generator
-        ) -> np.ndarray:
-            centre, sigma = errors(coefficients, rows)
-            noise = (
-                rng.standard_normal(centre.shape)
-                if df is None
-                else rng.standard_t(df, centre.shape)
-            )
-            return posterior.link.mean(centre + sigma * noise)
-
-        errors = _errors(
-            posterior, located[1][chosen], None if precision is None else precision[chosen]
+        theirs = None if precision is None else precision[chosen]
+        laws = posterior.laws(located[0].take(chosen), located[1][chosen], theirs)
+        return lambda coefficients, rows, rng: posterior.link.mean(
+            laws(coefficients, rows).sample(rng)
         )
-        return simulate
 
     quantiles: Any = {
         f"{q:.0%} quantile": partial(np.quantile, q=q, axis=0, method="inverted_cdf")
@@ -122,38 +180,10 @@ def plot_fit(
     )
 
 
-def _warn_without_precisions(posterior: ContinuousPosterior, remedy: str) -> None:
+def warn_without_precisions(posterior: ContinuousPosterior, remedy: str) -> None:
+    """For a result that gives every row the same precision."""
     if posterior.mean_precision is not None:
         warn(
             "The model was fitted with weight_type='precision', and here each row is given the "
             f"mean precision of the training rows. {remedy}."
         )
-
-
-def _df(posterior: ContinuousPosterior) -> np.ndarray | None:
-    return posterior.trace["df"].ravel() if "df" in posterior.trace else None
-
-
-def _errors(
-    posterior: ContinuousPosterior, position: Points, precision: Points | None = None
-) -> Callable[[Coefficients, slice], tuple[np.ndarray, np.ndarray]]:
-    """A function that gives the centre and the scale of some rows' new observations, by draw."""
-    trace = posterior.trace  # a t plus a normal has no closed form
-    value_of = (
-        of_new_groups(posterior.surface, position) if "df" in trace else posterior.at(position)
-    )
-    between_groups = unknown_variance(posterior.surface, position)
-    basis, n_draws = posterior.noise_basis, posterior.surface.n_draws
-
-    def of_rows(coefficients: Coefficients, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        centre, sigma = value_of(coefficients, rows), trace["sigma"].reshape(1, -1)
-        if basis is not None:
-            log_ratio = basis(position[rows]) @ trace["noise_curve"].reshape(n_draws, -1).T
-            sigma = sigma * np.exp(log_ratio + forests_log_sd(posterior.surface, coefficients))
-        if precision is not None:
-            sigma = sigma / np.sqrt(precision[rows, None])
-        if between_groups is None or "df" in trace:
-            return centre, sigma
-        return centre, np.sqrt(sigma**2 + between_groups(coefficients, rows))
-
-    return of_rows

@@ -5,11 +5,14 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from tsbart_jax._components.noise.sampler import SpreadProblem
 from tsbart_jax._mcmc.likelihood import Working
 from tsbart_jax._mcmc.shards import Values
 from tsbart_jax._mcmc.surrogate import FREEZE, TEST, adaptation_pauses
 from tsbart_jax._outcomes.continuous.flexible import Flexible
 from tsbart_jax._stored import stored
+
+N_BLOCKS = 4  # of the variance forest's trees, each with a Metropolis test
 
 
 @stored("uneven likelihood", "noise count recorded basis start_df precision")
@@ -26,6 +29,13 @@ class Uneven(Flexible):
         by_cell = {"by_cell": zeros, "reference": zeros + jnp.log(working.sigma), "total": zeros}
         window = {"n_sweeps": jnp.float32(0), "waived": jnp.asarray(False)}
         return replace(working, extra=working.extra | by_cell | window)
+
+    def spread_problem(self, working: Working, fit: Values) -> SpreadProblem:
+        """What the variance forest sees, given any gamma variables."""
+        above = jnp.where(self.count > 0, self.log_sd(working) - working.extra["reference"], 0)
+        squares = working.weight * ((working.response - fit) / working.sigma) ** 2
+        squares *= jnp.exp(2 * above)
+        return SpreadProblem(squares, None, 2 * self.count, squares - self.count, N_BLOCKS)
 
     def observe(self, working: Working, fit: Values, acceptance: Float[Array, ""]) -> Working:
         """Add to the window's sum. While nothing is tested, the reference follows the chain."""

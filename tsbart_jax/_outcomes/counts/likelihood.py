@@ -1,7 +1,7 @@
 """Negative binomial counts under a log link: the variance is mean + dispersion * mean^2."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,14 @@ LONGEST_STEP = 2.0  # of the log rate, that a quadratic asks for while nothing t
 Scalar = Float[Array, ""]
 
 
+class CellLaw(NamedTuple):
+    """Each cell's distribution, on the host, for checks of the model."""
+
+    mean: np.ndarray  # of a count that is no extra zero
+    dispersion: np.ndarray | float  # its variance is mean + dispersion * mean^2
+    extra: np.ndarray | float = 0.0  # the chance of an extra zero
+
+
 @stored("negative binomial likelihood", "copies count offset start")
 class NegativeBinomial(Approximated):
     """A cell holds `copies` of one row, whose mean is exp(offset + fit)."""
@@ -39,8 +47,11 @@ class NegativeBinomial(Approximated):
     def init(self, fit: Values) -> Working:
         """Expand about a mean that is drawn towards each count, as a GLM's first step does."""
         near = fit + jnp.log((self.count + 1) / (jnp.exp(self.offset + fit) + 1))
-        dispersion = jnp.asarray(np.float32(POISSON) if self.start is None else self.start)
-        return self._expand(near, 0 * fit, jnp.int32(2), jnp.asarray(False), dispersion)
+        first = self._first_parameter()
+        return self._expand(near, 0 * fit, jnp.int32(2), jnp.asarray(False), first)
+
+    def _first_parameter(self) -> Any:
+        return jnp.asarray(np.float32(POISSON) if self.start is None else self.start)
 
     def update(self, stream: Stream, working: Working, fit: Values, shards: Shards) -> Working:
         """A Metropolis step of a random length on the log dispersion. The quadratic stays."""
@@ -84,25 +95,20 @@ class NegativeBinomial(Approximated):
         learned = {} if self.start is None else {"dispersion": working.extra.parameter}
         return super().report(working) | learned
 
+    def law(self, working: Working, fit: np.ndarray) -> CellLaw:
+        """From host arrays."""
+        return CellLaw(np.exp(self.offset + fit).ravel(), float(working.extra.parameter))
+
     def errors(self, working: Working, fit: np.ndarray) -> Errors:
-        """Of each count, scaled so that they add up as the likelihood's slope does."""
-        mean, count = np.exp(self.offset + fit).ravel(), self.count.ravel()
-        excess = 1 + float(working.extra.parameter) * mean
+        """Of each count, scaled so that they add up about as the likelihood's slope does."""
+        (ordinary, dispersion, extra), count = self.law(working, fit), self.count.ravel()
+        mean, excess = (1 - extra) * ordinary, 1 + (dispersion + extra) * ordinary
         return Errors(
             np.arange(fit.size), (count - mean) / excess, mean / excess, self.unit_weight, count
         )
 
-    def _log_chances(self, fit: Values, dispersion: Scalar) -> Values:
-        """Up to a constant: the saturated chance, less half the deviance (Loader, 2000)."""
-        mean, count, size = jnp.exp(self.offset + fit), self.count, 1 / dispersion
-        gap = count - mean
-        # The usual two terms each grow with the count, and nearly cancel. These two do not.
-        shrink = (mean + size) / (count + size)
-        of_count = _log_ratio(count * shrink, mean, gap * (size / (count + size)))
-        deviance = count * jnp.where(count > 0, of_count, 0)
-        deviance -= size * _log_ratio(count + size, mean + size, gap)
-        saturated = _stirling_error(count + size) - _stirling_error(size)
-        return saturated - jnp.log1p(dispersion * count) / 2 - deviance
+    def _log_chances(self, fit: Values, parameter: Any) -> Values:
+        return log_chances(self.count, jnp.exp(self.offset + fit), parameter)
 
     def _expand(
         self, fit: Values, variance: Values, n_blocks: Array, waived: Array, parameter: Any = None
@@ -117,6 +123,20 @@ class NegativeBinomial(Approximated):
         least = jnp.where(waived, jnp.abs(slope) / LONGEST_STEP, 0) + 1e-10 * self.copies
         reference = Reference(fit, variance, 0 * fit, slope, [])
         return self._problem(reference, jnp.maximum(-curvature, least), n_blocks, waived, parameter)
+
+
+def log_chances(
+    count: Float[Any, "block cell"], mean: Values, dispersion: Float[Array, "..."]
+) -> Values:
+    """Up to a constant: the saturated chance, less half the deviance (Loader, 2000)."""
+    gap, size = count - mean, 1 / dispersion
+    # The usual two terms each grow with the count, and nearly cancel. These two do not.
+    shrink = (mean + size) / (count + size)
+    of_count = _log_ratio(count * shrink, mean, gap * (size / (count + size)))
+    deviance = count * jnp.where(count > 0, of_count, 0)
+    deviance -= size * _log_ratio(count + size, mean + size, gap)
+    saturated = _stirling_error(count + size) - _stirling_error(size)
+    return saturated - jnp.log1p(dispersion * count) / 2 - deviance
 
 
 def log_prior(dispersion: Scalar) -> Scalar:

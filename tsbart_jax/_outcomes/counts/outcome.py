@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from tsbart_jax import _invariants as invariants
 from tsbart_jax._checks import check_choice
@@ -19,7 +20,8 @@ from tsbart_jax._data.table import Table, locate
 from tsbart_jax._data.target import Points, Target
 from tsbart_jax._mcmc.likelihood import Likelihood
 from tsbart_jax._misfits import checks
-from tsbart_jax._misfits.dispersion import overdispersed
+from tsbart_jax._misfits.dispersion import misfit_counts
+from tsbart_jax._outcomes.counts.general import GeneralCounts
 from tsbart_jax._outcomes.counts.likelihood import FIRST, NegativeBinomial
 from tsbart_jax._outcomes.counts.posterior import CountPosterior, Log
 from tsbart_jax._outcomes.counts.reading import (
@@ -29,6 +31,7 @@ from tsbart_jax._outcomes.counts.reading import (
     read_counts,
     read_exposure,
 )
+from tsbart_jax._outcomes.counts.zeros import CENTRE, ExtraZeros
 from tsbart_jax._outcomes.standard import Standard
 from tsbart_jax._planning import shards
 from tsbart_jax._planning.evidence import Totals, fit_smooth
@@ -40,6 +43,7 @@ from tsbart_jax._planning.term import Term
 from tsbart_jax._posterior.diagnostics import Trace, Widens
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.posterior import Sampled
+from tsbart_jax._running.job import Shard
 from tsbart_jax._stored import stored
 
 # The groups' variance may exceed that of their crude log rates by this much, or by this much for
@@ -53,18 +57,26 @@ class Counts(Standard[CountSettings]):
     """The mean is the rate for each unit of exposure."""
 
     estimator, settings_class, shown = "TSBARTCounts", CountSettings, ("dispersion",)
-    components = (*Standard.components, Exposures())
+    components = (*Standard.components, Exposures(), ExtraZeros())
     traced: ClassVar[dict[str, Trace]] = {
-        "dispersion": Trace("dispersion", shown=True, spread=Widens.VARIANCE)
+        "dispersion": Trace("dispersion", shown=True, spread=Widens.VARIANCE),
+        "power": Trace("power", shown=True, arviz="posterior"),
+        "extra_zeros": Trace("extra_zeros", shown=True, arviz="posterior"),
     }
     name: Any
     centre: float = 0.0  # the logarithm of a typical rate
 
     @classmethod
     def check_settings(cls, settings: CountSettings) -> None:
-        """Also the dispersion."""
+        """Also the dispersion and the zeros."""
         super().check_settings(settings)
-        check_choice("dispersion", settings.dispersion, ["learned", "none"])
+        check_choice("dispersion", settings.dispersion, ["learned", "power", "none"])
+        check_choice("zeros", settings.zeros, ["ordinary", "extra"])
+        if settings.zeros == "extra" and (settings.monotone or settings.baseline == "mean"):
+            raise ValueError(
+                "zeros='extra' makes the mean a product of two curves, so it does not work with "
+                "monotone or with baseline='mean'. Drop one."
+            )
 
     @classmethod
     def read(cls, settings: CountSettings, data: Data) -> Reading:
@@ -95,15 +107,7 @@ class Counts(Standard[CountSettings]):
         expected = rate * exposure
         rows = read_rows(settings, data, np.log((count + 1) / (expected + 1)))
         terms, fixed = _baseline(settings, rows, count, expected)
-        offset, start = np.log(expected) + fixed, np.float32(FIRST)
-
-        def build(tally: Tally, layout: Layout, position: Numbers, _: Any) -> Likelihood:
-            arrays = (layout.fill(position, a) for a in (tally.weight, *tally.total))
-            copies, count, offset = arrays
-            learned = settings.dispersion == "learned"
-            return NegativeBinomial(copies, count, offset, start if learned else None)
-
-        packed = shards.pack(rows, shards.distinct_rows(rows, np.stack([count, offset])), build)
+        packed = _shards(settings, rows, count, np.log(expected) + fixed)
         outcome = cls(column.name, float(np.log(rate)))
         rows = CountRows(**vars(rows), count=count, expected=expected)
         return Reading(rows, outcome, [Arranged(packed, terms)], "surrogate", findings)
@@ -122,15 +126,37 @@ class Counts(Standard[CountSettings]):
         """Its curves are rates."""
         names, exposure = sampled.schema.names, exposure_of(sampled.schema)
         unit = "" if exposure is None else f" per unit of {names[exposure]}"
-        return CountPosterior.of(sampled, self.link, f"{self.name}{unit}")
+        return CountPosterior.of(sampled, self.link, f"{self.name}{unit}", sampled.surfaces)
 
     def misfits(self, fit: Fitted) -> list[str]:
-        """Overdispersion that a Poisson model was left to chase, and a mean curve that misses."""
-        return super().misfits(fit) + (overdispersed(fit, self.name) or checks.of_counts(fit))
+        """Counts that do not vary as the model says, and a mean curve that misses."""
+        return super().misfits(fit) + (misfit_counts(fit, self.name) or checks.of_counts(fit))
 
     def check_stored(self) -> None:
         """The typical rate is finite."""
         invariants.finite(centre=self.centre)
+
+
+def _shards(settings: CountSettings, rows: Rows, count: Points, offset: Points) -> list[Shard]:
+    """With the likelihood that the settings ask for. `offset` is the log of a typical mean."""
+    start = None if settings.dispersion == "none" else np.float32(FIRST)
+    pivot = first_odds = None
+    if settings.dispersion == "power":  # where the dispersion and the power are least correlated
+        logs, n_rows = hosts.total([rows.weight @ np.log1p(count), rows.weight.sum()])
+        pivot = np.float32(logs / n_rows)
+    if settings.zeros == "extra":
+        first_odds = np.float32(special.logit(special.ndtr(CENTRE)))
+
+    def build(tally: Tally, layout: Layout, position: Numbers, _: Any) -> Likelihood:
+        copies, count, offset = (layout.fill(position, a) for a in (tally.weight, *tally.total))
+        if pivot is None and first_odds is None:
+            return NegativeBinomial(copies, count, offset, start)
+        return GeneralCounts(copies, count, offset, start, pivot=pivot, first_odds=first_odds)
+
+    values = np.stack([count, offset])
+    if first_odds is None:
+        return shards.pack(rows, shards.distinct_rows(rows, values), build)
+    return shards.pack(rows, shards.single_rows(rows, values, "zeros='extra'"), build)
 
 
 def _baseline(

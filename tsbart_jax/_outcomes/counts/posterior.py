@@ -1,11 +1,12 @@
 """Predictions of counts and rates."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from tsbart_jax._checks import check_between
 from tsbart_jax._data.columns import Column
@@ -13,12 +14,12 @@ from tsbart_jax._data.roles import Design
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
 from tsbart_jax._data.weights import read_weights
-from tsbart_jax._outcomes.counts.quantiles import mixture_quantile
+from tsbart_jax._outcomes.counts.quantiles import CountLaw, mixture_quantile
 from tsbart_jax._outcomes.counts.reading import exposure_of, read_counts, read_exposure
 from tsbart_jax._posterior import marginal
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.posterior import Posterior
-from tsbart_jax._posterior.surface import AtRows, Coefficients
+from tsbart_jax._posterior.surface import AtPoints, AtRows, Coefficients, Surface
 from tsbart_jax._reports.fit_plots import by_bins
 from tsbart_jax._results.plots import Style
 from tsbart_jax._types import Axes, TableLike, VectorLike
@@ -29,6 +30,29 @@ MIXED = 256  # draws, evenly spaced, whose mixture gives a new count's interval
 @dataclass(frozen=True)
 class CountPosterior(Posterior):
     """A row's mean is its expected count, or its rate if it has no exposure. Curves are rates."""
+
+    parts: list[Surface]  # the log rate's and, if there are extra zeros, their probit's
+
+    def _with_zeros(self, of_rate: Any, of_zeros: Callable[[Surface], Any]) -> Any:
+        """A function that gives the log rate, and the log chance of being no extra zero."""
+        rank, probits = self.parts[0].rank, [of_zeros(part) for part in self.parts[1:]]
+        return lambda coefficients, *rows: (
+            of_rate(coefficients[:, :rank], *rows),
+            sum(special.log_ndtr(-probit(coefficients[:, rank:], *rows)) for probit in probits),
+        )
+
+    def along(self, points: Points) -> AtPoints:
+        """Of the overall rate, with any extra zeros averaged in."""
+        position = self.target.position(points)
+        of_rate = marginal.curves(self.parts[0], self.link, position)
+        both = self._with_zeros(of_rate, lambda part: part.along(position))
+        return (lambda coefficients: np.add(*both(coefficients))) if self.parts[1:] else of_rate
+
+    def at(self, position: Points) -> AtRows:
+        """Of the overall rate, with any extra zeros averaged in."""
+        of_rate = marginal.values(self.parts[0], self.link, position)
+        both = self._with_zeros(of_rate, lambda part: part.at(position))
+        return (lambda *rows: np.add(*both(*rows))) if self.parts[1:] else of_rate
 
     def exposure(self, table: Table, counts: Column | None = None, need: str = "") -> Points:
         """Of each row; 1 if there is no such column, unless the caller has a `need` of it."""
@@ -47,17 +71,21 @@ class CountPosterior(Posterior):
         (design, rates), logs = super().latents(table), _log(self.exposure(table))
         return design, lambda coefficients, rows: rates(coefficients, rows) + logs[rows, None]
 
-    def new_means(self, position: Points, exposure: Points) -> AtRows:
+    def laws(self, position: Points, exposure: Points) -> Callable[[Coefficients, slice], CountLaw]:
         """Of new counts. Where a group is not known, each draw has one."""
-        latents, logs = marginal.of_new_groups(self.surface, position), _log(exposure)
-        return lambda coefficients, rows: self.link.mean(
-            latents(coefficients, rows) + logs[rows, None]
-        )
+        of_rate, logs = marginal.of_new_groups(self.parts[0], position), _log(exposure)
+        both = self._with_zeros(of_rate, lambda part: part.at(position))
+        dispersion, power = (self.trace.get(name) for name in ("dispersion", "power"))
 
-    @property
-    def size(self) -> np.ndarray | None:
-        """One over each draw's dispersion, or None for Poisson counts."""
-        return 1 / self.trace["dispersion"].ravel() if "dispersion" in self.trace else None
+        def of_rows(coefficients: Coefficients, rows: slice) -> CountLaw:
+            latents, log_kept = both(coefficients, rows)
+            mean = self.link.mean(latents + logs[rows, None])
+            size = None if dispersion is None else 1 / dispersion.reshape(1, -1)
+            if power is not None:
+                size = size * np.maximum(mean, 1e-100) ** (2 - power.ravel())
+            return CountLaw(mean, size, log_kept if self.parts[1:] else None)
+
+        return of_rows
 
 
 def mean(posterior: CountPosterior, X: TableLike) -> np.ndarray:
@@ -82,14 +110,13 @@ def new_count(posterior: CountPosterior, X: TableLike, level: float) -> np.ndarr
     """Each row's equal-tailed predictive interval, which holds at least `level`."""
     check_between("level", level, 0, 1)
     design, position = posterior.locate(table := Table(X))
-    means = posterior.new_means(position, posterior.exposure(table))
+    laws = posterior.laws(position, posterior.exposure(table))
     some = slice(None, None, -(-posterior.surface.n_draws // MIXED))
-    size = None if posterior.size is None else posterior.size[some]
 
     def ends(coefficients: Coefficients, rows: slice) -> np.ndarray:
-        mixed = means(coefficients, rows)[:, some]
+        mixed = laws(coefficients, rows).take((slice(None), some))
         shares = (1 - level) / 2, (1 + level) / 2
-        return np.stack([mixture_quantile(mixed, size, share) for share in shares], 1)
+        return np.stack([mixture_quantile(mixed, share) for share in shares], 1)
 
     return posterior.surface.collect(design, ends, (2,))
 
@@ -97,14 +124,16 @@ def new_count(posterior: CountPosterior, X: TableLike, level: float) -> np.ndarr
 def log_likelihood(posterior: CountPosterior, X: TableLike, y: VectorLike) -> np.ndarray:
     """The log probability of each row's count."""
     counts, (design, position) = read_counts(table := Table(X), y), posterior.locate(table)
-    means = posterior.new_means(position, posterior.exposure(table, counts, "log_likelihood"))
-    size, surface = posterior.size, posterior.surface
+    laws = posterior.laws(position, posterior.exposure(table, counts, "log_likelihood"))
+    surface = posterior.surface
 
     def of_rows(coefficients: Coefficients, rows: slice) -> np.ndarray:
-        count, mean = counts.values[rows, None], means(coefficients, rows)
-        if size is None:
-            return stats.poisson.logpmf(count, mean)
-        return stats.nbinom.logpmf(count, size, size / (size + mean))
+        count, (mean, size, log_kept) = counts.values[rows, None], laws(coefficients, rows)
+        law = stats.poisson(mean) if size is None else stats.nbinom(size, size / (size + mean))
+        if log_kept is None:
+            return law.logpmf(count)
+        extra = np.where(count == 0, _log(-np.expm1(log_kept)), -np.inf)
+        return np.logaddexp(extra, log_kept + law.logpmf(count))
 
     return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,)))
 
@@ -119,15 +148,17 @@ def plot_fit(
 ) -> Any:
     """The events over the exposure."""
     counts, located = read_counts(table := Table(X), y), posterior.locate(table)
-    exposure, size = posterior.exposure(table, counts, "plot_fit"), posterior.size
+    exposure = posterior.exposure(table, counts, "plot_fit")
     divisor = np.where(exposure > 0, exposure, 1)
 
     def simulator(chosen: np.ndarray) -> Any:
-        means = posterior.new_means(located[1][chosen], exposure[chosen])
+        laws = posterior.laws(located[1][chosen], exposure[chosen])
 
         def simulate(coefficients: Coefficients, rows: slice, rng: np.random.Generator) -> Any:
-            mean = means(coefficients, rows)
+            mean, size, log_kept = laws(coefficients, rows)
             mean = mean if size is None else rng.gamma(size, mean / size)
+            if log_kept is not None:
+                mean = mean * (rng.random(mean.shape) < np.exp(log_kept))
             return rng.poisson(mean.clip(0, 1e15)) / divisor[chosen][rows, None]
 
         return simulate

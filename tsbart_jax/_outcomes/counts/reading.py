@@ -56,11 +56,12 @@ class ExposureColumn(Role):
 
 @dataclass(eq=False, repr=False)
 class CountSettings(TargetedSettings, StandardSettings):
-    """The column of exposures, and whether counts vary more than Poisson's."""
+    """The column of exposures, and how the counts vary about their mean."""
 
     _: KW_ONLY
     exposure: Any = None
     dispersion: str = "learned"
+    zeros: str = "ordinary"
 
 
 class Exposures(Component[CountSettings]):

@@ -71,9 +71,13 @@ def arrange_probit(
     offset: Points | None = None,
     rates: bool = False,
     layout: str | None = None,
+    start: EventTotals | None = None,
 ) -> Arranged:
-    """Start the baseline, and pack the counts. With `rates`, an event counts as a density."""
-    terms, offsets = probit_baseline(settings, rows, by_knot(tallies, rows, rates), offset)
+    """Start the baseline, and pack the counts. With `rates`, an event counts as a density.
+
+    The baseline starts from the counts themselves, unless others are given as `start`.
+    """
+    terms, offsets = probit_baseline(settings, rows, start or by_knot(tallies, rows, rates), offset)
     if likelihood is Latent:
         n_cells, n_trials, _ = _totals(rows, tallies)
         tallies = [limit_trials(tally, max(int(2 * n_trials / n_cells), 1)) for tally in tallies]

@@ -24,16 +24,26 @@ class FollowUp(NamedTuple):
     entry: Times | None
     event_name: Any
     time_name: Any = "time"  # for results, where `time.name` is for messages
+    since: Times | None = None  # with interval censoring, the last time with no event yet
 
     @property
     def event(self) -> Bool[np.ndarray, " row"]:
         """Whether each row ends in an event of any cause."""
         return self.cause > 0
 
+    @property
+    def in_interval(self) -> Bool[np.ndarray, " row"]:
+        """Whether each row's event is known only to lie after `since`, and by `time`."""
+        return (
+            np.zeros(len(self.cause), bool) if self.since is None else self.since < self.time.values
+        )
+
     def take(self, rows: np.ndarray | slice) -> "FollowUp":
         """Some of the rows."""
-        entry = None if self.entry is None else self.entry[rows]
-        return self._replace(time=self.time.take(rows), cause=self.cause[rows], entry=entry)
+        entry, since = (None if each is None else each[rows] for each in (self.entry, self.since))
+        return self._replace(
+            time=self.time.take(rows), cause=self.cause[rows], entry=entry, since=since
+        )
 
 
 def read_follow_up(
@@ -44,15 +54,8 @@ def read_follow_up(
     causes: Sequence[Any] = (),
 ) -> FollowUp:
     """(time, event) columns, or scikit-survival's structured array in either order."""
+    (time, event), named = two_columns(table, y, USAGE)
     fields = getattr(getattr(y, "dtype", None), "names", None)
-    shape = y.shape if hasattr(y, "shape") else as_array(y).shape
-    if (len(fields) != 2) if fields else (shape[1:] != (2,)):
-        raise ValueError(
-            f"{USAGE}; it has {f'the fields {fields}' if fields else f'shape {shape}'}."
-        )
-    outcome = Table(y, "y")
-    table.check_rows(y, outcome.n_rows, "y")
-    time, event = (outcome.column(i, None if outcome.named else f"y[:, {i}]") for i in range(2))
     if (
         fields
         and _is_event(time, causes)
@@ -61,8 +64,8 @@ def read_follow_up(
         time, event = event, time
     event.refuse_missing("The event column")
     cause = _causes(event, causes) if len(causes) else _events(event, time)
-    times = _read_times(time, "The time column", like)
-    names = event.name, time.name if outcome.named else "time"
+    times = read_times(time, "The time column", like)
+    names = event.name, time.name if named else "time"
     if entry is None:
         return FollowUp(time, cause, None, *names)
     entries = read_entry(table, entry, time.units)
@@ -71,9 +74,23 @@ def read_follow_up(
     return FollowUp(time, cause, entries, *names)
 
 
+def two_columns(table: Table, y: VectorLike, usage: str) -> tuple[list[Column], bool]:
+    """Those of `y`, and whether they came with names."""
+    fields = getattr(getattr(y, "dtype", None), "names", None)
+    shape = y.shape if hasattr(y, "shape") else as_array(y).shape
+    if (len(fields) != 2) if fields else (shape[1:] != (2,)):
+        raise ValueError(
+            f"{usage}; it has {f'the fields {fields}' if fields else f'shape {shape}'}."
+        )
+    outcome = Table(y, "y")
+    table.check_rows(y, outcome.n_rows, "y")
+    names = [None if outcome.named else f"y[:, {i}]" for i in range(2)]
+    return [outcome.column(i, name) for i, name in enumerate(names)], outcome.named
+
+
 def read_entry(table: Table, entry: VectorLike | None, like: Units) -> Times:
     """One time for each row."""
-    return _read_times(table.vector(entry, "entry"), "The entry time", like)
+    return read_times(table.vector(entry, "entry"), "The entry time", like)
 
 
 def read_causes(causes: Any) -> list[Any]:
@@ -101,7 +118,13 @@ def _events(event: Column, time: Column) -> np.ndarray:
         "If they are competing events, list those as causes=[...], and the one other value is "
         "censoring. Otherwise recode it as 1 or True for the event, and 0 or False for the rest."
     )
-    if _is_event(time):
+    if (
+        event.units.kind == time.units.kind != "category"
+        and not _is_event(time)
+        and (event.values >= time.values).all()
+    ):
+        remedy = "If the two columns are the ends of intervals, set censoring='interval'."
+    elif _is_event(time):
         remedy = f"It looks swapped with {time.name!r}: {USAGE}."
     elif levels == [1, 2]:
         remedy = "If it follows R's coding, where 2 is an event, pass (column == 2)."
@@ -125,7 +148,8 @@ def _causes(event: Column, causes: Sequence[Any]) -> np.ndarray:
     return number.astype(np.int16)[level]
 
 
-def _read_times(column: Column, role: str, like: Units | None) -> Times:
+def read_times(column: Column, role: str, like: Units | None) -> Times:
+    """None may be missing and, unless they are dates, none negative."""
     values = column.complete(role, like)
     if column.units.kind != "date":
         remedy = "Times count from the start of follow-up: correct or remove them."

@@ -13,6 +13,8 @@ from tsbart_jax._data.weights import read_weights
 from tsbart_jax._outcomes.survival import hazards
 from tsbart_jax._outcomes.survival.end_points import LifeTable
 from tsbart_jax._outcomes.survival.follow_up import FollowUp, read_follow_up
+from tsbart_jax._outcomes.survival.intervals import reading as intervals
+from tsbart_jax._outcomes.survival.intervals.turnbull import turnbull
 from tsbart_jax._outcomes.survival.posterior import Rates, SurvivalPosterior
 from tsbart_jax._outcomes.survival.spells import check_spells, read_subjects
 from tsbart_jax._outcomes.survival.survival import by_rates
@@ -34,7 +36,19 @@ def score(
     """Harrell's concordance of the risks with the times to an event of any cause."""
     follow_up = _read(posterior, table := Table(X), y, entry)
     weight = read_weights(table, sample_weight)
-    return concordance(follow_up.time.values, follow_up.event, risks, weight, follow_up.entry)
+    time, event, entry = follow_up.time.values, follow_up.event, follow_up.entry
+    if follow_up.since is not None:
+        # A row with an interval is known to outlive only the events up to its lower end. So one
+        # censored copy takes it out of the comparisons up to its upper end, and one puts it back.
+        hidden = np.flatnonzero(follow_up.in_interval)
+        rows = np.r_[np.arange(len(time)), hidden, hidden]
+        time = np.r_[time, np.nextafter(time[hidden], -np.inf), follow_up.since[hidden]]
+        event, weight = (
+            np.r_[event, np.zeros(2 * len(hidden), bool)],
+            np.r_[weight, -weight[hidden], weight[hidden]],
+        )
+        risks, entry = risks[rows], None if entry is None else entry[rows]
+    return concordance(time, event, risks, weight, entry)
 
 
 def log_likelihood(
@@ -49,6 +63,11 @@ def log_likelihood(
     check_choice("per", per, ["period", "time"])
     periods, follow_up = posterior.periods, _read(posterior, table := Table(X), y, entry)
     exposures = [periods.exposure(follow_up, k + 1) for k in range(len(posterior.by_cause))]
+    between = None  # the exposure within each row's interval
+    if follow_up.since is not None:
+        intervals.refuse_subjects(subject)
+        whole, lower = intervals.exposure_of(periods, follow_up)
+        exposures, between = [whole._replace(stop=lower)], whole._replace(start=lower)
 
     def of_rows(rates: Rates, rows: slice) -> np.ndarray:
         total: Any = 0.0
@@ -57,6 +76,9 @@ def log_likelihood(
             last = np.maximum(rate[np.arange(len(rate)), at_risk.period], 1e-300)
             total = total - (at_risk.by_period(rate.shape[1])[:, None] @ rate)[:, 0]
             total += at_risk.event[:, None] * np.log(last if periods.rates else -np.expm1(-last))
+        if between is not None:
+            within = (between.take(rows).by_period(rates[0].shape[1])[:, None] @ rates[0])[:, 0]
+            total += follow_up.in_interval[rows, None] * np.log(-np.expm1(-within.clip(1e-300)))
         return total
 
     values = by_rates(posterior, table, of_rows, posterior.surface.n_draws)
@@ -81,7 +103,7 @@ def plot_fit(
     ax: Axes | None,
     style: plots.Style,
 ) -> Any:
-    """Kaplan-Meier, against the curve of the model's mean hazard among those at risk."""
+    """Kaplan-Meier or Turnbull, against the curve of the mean hazard among those at risk."""
     periods, target, table = posterior.periods, posterior.target, Table(X)
     follow_up, weight = _read(posterior, table, y, entry), read_weights(table, sample_weight)
     design, strata = posterior.schema.design(table), stratify(posterior.schema, table, by, weight)
@@ -95,22 +117,28 @@ def plot_fit(
     times = np.union1d(np.linspace(periods.start, last, 400), periods.ends[periods.ends <= last])
     ax, (x, xlabel) = plots.axis(ax), plots.horizontal(target.units.present(times), target.name)
     entries = []
+    estimate, title = (
+        (turnbull, "Turnbull") if posterior.intervals else (kaplan_meier, "Kaplan-Meier")
+    )
     for name, rows in zip(strata.legend, strata.members, strict=True):
         theirs, watched = follow_up.take(rows), times <= follow_up.time.values[rows].max()
-        rate = _mean_rate(posterior, design.take(rows), theirs, weight[rows])
+        of_model = _rate_of_survivors if posterior.intervals else _mean_rate
+        rate = of_model(posterior, design.take(rows), theirs, weight[rows])
         draws = np.exp(-hazards.cumulative(rate[None], periods.elapsed(times[watched])))
         mean, lower, upper = np.moveaxis(mean_and_band(draws, 0.95), -1, 0)
         name = "the model, with its 95% band" if by is None else name
         entries += plots.bands(ax, x[watched], mean, lower, upper, [name], style)
-        observed = _kaplan_meier(LifeTable.of(theirs, weight[rows]), times[watched])
+        observed = estimate(theirs, weight[rows], times[watched])
         colour = "black" if by is None else entries[-1][0].get_color()
         (steps,) = ax.step(x[watched], observed, where="post", color=colour, lw=0.9)
     key = steps if by is None else ax.plot(x[:0], [], color="0.3", lw=0.9, drawstyle="steps")[0]
-    entries.append((key, "Kaplan-Meier" if by is None else "thin steps: Kaplan-Meier"))
+    entries.append((key, title if by is None else f"thin steps: {title}"))
     return plots.finish(ax, entries, xlabel, "probability of survival", strata.column)
 
 
-def _kaplan_meier(life: LifeTable, times: np.ndarray) -> np.ndarray:
+def kaplan_meier(follow_up: FollowUp, weight: np.ndarray, times: Points) -> Points:
+    """Of the time to an event of any cause."""
+    life = LifeTable.of(follow_up, weight)
     alive = np.r_[1, np.cumprod(1 - life.events / life.at_risk)]
     return alive[np.searchsorted(life.times, times, "right")]
 
@@ -135,6 +163,24 @@ def _mean_rate(
     return mean if periods.rates else -np.log1p(-mean.clip(0, 1 - 1e-12))
 
 
+def _rate_of_survivors(
+    posterior: SurvivalPosterior, design: Design, follow_up: FollowUp, weight: np.ndarray
+) -> Float[np.ndarray, "period draw"]:
+    """Intervals do not say who was at risk, so each row counts by its chance of being there."""
+    periods, rows, total_rate = posterior.periods, sample_of(weight), posterior.total_rate()
+    start = periods.exposure(follow_up).start[rows]
+    entered = (np.arange(1, len(periods.ends) + 1) - start[:, None]).clip(0, 1)[..., None]
+
+    def at_both_ends(coefficients: np.ndarray, some: slice) -> np.ndarray:
+        rate = total_rate(coefficients)
+        before = np.cumsum(entered[some] * rate, 1) - entered[some] * rate
+        there = weight[rows][some, None, None] * (entered[some] + 1e-9) * np.exp(-before)
+        return np.stack([there.sum(0), (there * np.exp(-rate)).sum(0)])
+
+    first, last = posterior.surface.total(design.take(rows), at_both_ends, len(periods.ends))
+    return np.log(np.maximum(first, 1e-300) / np.maximum(last, 1e-300))
+
+
 def _read(
     posterior: SurvivalPosterior, table: Table, y: VectorLike, entry: VectorLike | None
 ) -> FollowUp:
@@ -144,6 +190,8 @@ def _read(
             "taken to be at risk from the start. Pass entry=, as to fit. If these rows were all "
             "there from the start, give that time as their entry."
         )
+    if posterior.intervals:
+        return intervals.read_intervals(table, y, entry, posterior.target.units)
     return read_follow_up(table, y, entry, posterior.target.units, posterior.causes)
 
 

@@ -78,7 +78,7 @@ class Histories(Observations):
                 values, jnp.minimum(period, len(values) - 1) * values.shape[1] + self.profile
             )
 
-        survived = jnp.pad(_running_total(log_none), ((1, 0), (0, 0)))
+        survived = jnp.pad(lax.associative_scan(jnp.add, log_none), ((1, 0), (0, 0)))
         total, period = at(survived, self.stop) - at(survived, self.start), self.stop
         if self.before is not None and self.after is not None:
             total += self.after * at(log_none, self.stop) - self.before * at(log_none, self.start)
@@ -86,17 +86,6 @@ class Histories(Observations):
             log_event, period = log_rate(log_event, log_none), self.period
         total += jnp.where(self.event, at(log_event, period), 0)
         return total if self.subject is None else add_up(total, self.subject)
-
-
-def _running_total(values: Values) -> Values:
-    """Over the periods. A loop is quick to compile, but on an accelerator each turn is a kernel."""
-
-    def in_turn(values: Values) -> Values:
-        return lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(values[0]), values)[1]
-
-    return lax.platform_dependent(
-        values, cpu=in_turn, default=lambda values: lax.associative_scan(jnp.add, values)
-    )
 
 
 def log_rate(log_event: Values, log_none: Values) -> Values:

@@ -38,6 +38,8 @@ from tsbart_jax._outcomes.probit.event_totals import (
 from tsbart_jax._outcomes.standard import Standard
 from tsbart_jax._outcomes.survival.end_points import DEFAULT_PERIODS, learn_periods
 from tsbart_jax._outcomes.survival.follow_up import FollowUp, read_causes, read_follow_up
+from tsbart_jax._outcomes.survival.intervals import reading as intervals
+from tsbart_jax._outcomes.survival.intervals.likelihood import IntervalHistories, Intervals
 from tsbart_jax._outcomes.survival.likelihood import Histories, Rates
 from tsbart_jax._outcomes.survival.periods import Periods
 from tsbart_jax._outcomes.survival.posterior import SurvivalPosterior
@@ -61,13 +63,14 @@ NO_FRAILTY = "a subject's are taken as independent. If some are prone to them, s
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class SurvivalSettings(ProbitSettings):
-    """With the periods, and any competing causes."""
+    """With the periods, any competing causes, and the kind of censoring."""
 
     grid: Any = None
     causes: Any = None
+    censoring: str = "right"
 
 
-@stored("survival outcome", "periods causes recurrent final_causes event_widths")
+@stored("survival outcome", "periods causes recurrent final_causes event_widths intervals")
 @dataclass(frozen=True)
 class Survival(Standard[SurvivalSettings]):
     """The mean is a period's hazard. Each of the `causes`, if there are any, has its own model."""
@@ -78,6 +81,7 @@ class Survival(Standard[SurvivalSettings]):
     recurrent: bool = False  # whether anyone was still followed after an event
     final_causes: list[bool] | None = None  # whether each ends follow-up; None before release 0.4
     event_widths: float = 0.0  # the sum of the logs of the widths of the events' periods
+    intervals: bool = False  # whether `y` is (lower, upper)
 
     @property
     def log_widths(self) -> float:
@@ -86,9 +90,18 @@ class Survival(Standard[SurvivalSettings]):
 
     @classmethod
     def check_settings(cls, settings: SurvivalSettings) -> None:
-        """Also the sampler."""
+        """Also the sampler and the censoring."""
         super().check_settings(settings)
         check_choice("sampler", settings.sampler, SAMPLERS)
+        check_choice("censoring", settings.censoring, ["right", "interval"])
+        clashes = {
+            "causes": settings.causes is not None,
+            "sampler='latent'": settings.sampler == "latent",
+            "baseline='mean'": settings.baseline == "mean",
+        }
+        for name, given in clashes.items():
+            if given and settings.censoring == "interval":
+                raise ValueError(f"censoring='interval' does not work with {name}. Drop one.")
 
     @classmethod
     def arguments(cls, settings: SurvivalSettings) -> dict[str, Any]:
@@ -118,11 +131,15 @@ class Survival(Standard[SurvivalSettings]):
     def read(cls, settings: SurvivalSettings, data: Data) -> Reading:
         """Cut time into periods, and count the exposure and the events in each."""
         table, causes = data.table, read_causes(settings.causes)
-        kept, follow_up, subject = _spells(data, causes)
-        weight = data.weight[kept]
+        kept, observed, subject = _spells(data, _follow_up(settings, data))
+        follow_up, weight = observed, data.weight[kept]
         _require_events(follow_up, causes, follow_up.event)
-        last = True if subject is None else np.r_[np.diff(subject) > 0, True]
-        periods = learn_periods(follow_up, last | follow_up.event, weight, settings.grid)
+        if hidden := bool(hosts.largest(observed.in_interval.any())):
+            follow_up = intervals.spread_out(observed)
+            periods = intervals.periods_for(observed, weight, settings.grid)
+        else:
+            last = True if subject is None else np.r_[np.diff(subject) > 0, True]
+            periods = learn_periods(follow_up, last | follow_up.event, weight, settings.grid)
         exposures = [periods.exposure(follow_up, k + 1) for k in range(max(len(causes), 1))]
         counted = np.any([exposure.event for exposure in exposures], axis=0)
         _require_events(follow_up, causes, counted)
@@ -158,20 +175,36 @@ class Survival(Standard[SurvivalSettings]):
         unused = ["period"] * (not rates) + ["before", "after"] * (not periods.rates)
 
         def histories(units: dict[str, np.ndarray]) -> Histories:
-            return Histories(**units | dict.fromkeys(unused))
+            return (IntervalHistories if hidden else Histories)(**units | dict.fromkeys(unused))
 
         likelihood = Rates if rates else SAMPLED_BY[sampler]
+        if hidden:  # so far the events' times were guesses, which only start the baseline
+            likelihood, tallies = Intervals, [intervals.tally_intervals(rows, periods, observed)]
+            exposures = [intervals.exposure_of(periods, observed)[0]]
         problems = [
-            arrange_probit(settings, rows, by_shard, likelihood, histories, offset, rates, "panel")
-            for by_shard, offset in zip(tallies, offsets, strict=True)
+            arrange_probit(
+                settings, rows, its, likelihood, histories, offset, rates, "panel", start
+            )
+            for its, offset, start in zip(tallies, offsets, counts, strict=True)
         ]
 
         final_causes = [k + 1 not in outlasted for k in range(len(causes))]
         event_widths = hosts.total(weight @ periods.log_widths(exposures, target.units))
-        outcome = cls(periods, causes, recurrent, final_causes, float(event_widths))
+        outcome = cls(
+            periods,
+            causes,
+            recurrent,
+            final_causes,
+            float(event_widths),
+            settings.censoring == "interval",
+        )
         findings = outcome._describe(
             counts, subject, hosts.total(weight @ (follow_up.event > counted))
         )
+        if hidden:
+            findings.facts["events within intervals"] = (
+                f"{hosts.total(weight @ observed.in_interval):,.10g}"
+            )
         if recurrent:
             findings.facts["events recur"] = FIRST_EVENT if groupings(schema) else NO_FRAILTY
         return Reading(rows, outcome, problems, sampler, findings)
@@ -204,11 +237,17 @@ class Survival(Standard[SurvivalSettings]):
     def observed(cls, settings: SurvivalSettings, data: Data) -> list[Column | np.ndarray]:
         """The times, the events, and any entries and subjects."""
         entry, subject = data.further.get("entry"), data.further.get("subject")
-        follow_up = read_follow_up(data.table, data.y, entry, None, read_causes(settings.causes))
+        follow_up = _follow_up(settings, data)
         subjects = None if subject is None else read_subjects(data.table, subject, entry).number
         return [
             part
-            for part in (follow_up.time, follow_up.cause, follow_up.entry, subjects)
+            for part in (
+                follow_up.time,
+                follow_up.cause,
+                follow_up.entry,
+                subjects,
+                follow_up.since,
+            )
             if part is not None
         ]
 
@@ -220,7 +259,9 @@ class Survival(Standard[SurvivalSettings]):
     def posterior(self, sampled: Sampled) -> SurvivalPosterior:
         """With each cause's terms apart."""
         further = self.periods, self.causes, sampled.surfaces, self.recurrent, self.final_causes
-        return SurvivalPosterior.of(sampled, self.link, "hazard per period", *further, False)
+        return SurvivalPosterior.of(
+            sampled, self.link, "hazard per period", *further, False, self.intervals
+        )
 
     def posterior_of_fit(self, sampled: Sampled, fit: Fitted) -> SurvivalPosterior:
         """Files of every release show in their histories whether anyone entered late."""
@@ -258,10 +299,17 @@ class Survival(Standard[SurvivalSettings]):
         invariants.shaped((len(self.causes),), final_causes=self.final_causes)
 
 
-def _spells(data: Data, causes: list[Any]) -> tuple[Any, FollowUp, np.ndarray | None]:
+def _follow_up(settings: SurvivalSettings, data: Data) -> FollowUp:
+    entry = data.further.get("entry")
+    if settings.censoring != "interval":
+        return read_follow_up(data.table, data.y, entry, None, read_causes(settings.causes))
+    intervals.refuse_subjects(data.further.get("subject"))
+    return intervals.read_intervals(data.table, data.y, entry)
+
+
+def _spells(data: Data, follow_up: FollowUp) -> tuple[Any, FollowUp, np.ndarray | None]:
     """The rows that count, their follow-up, and their subjects if any has several."""
     entry, subject = data.further.get("entry"), data.further.get("subject")
-    follow_up = read_follow_up(data.table, data.y, entry, None, causes)
     if subject is None:
         return data.kept, follow_up.take(data.kept), None
     if data.n_shards * hosts.count() > 1:
@@ -277,11 +325,14 @@ def _spells(data: Data, causes: list[Any]) -> tuple[Any, FollowUp, np.ndarray | 
 def _require_events(follow_up: FollowUp, causes: list[Any], counted: np.ndarray) -> None:
     by_cause = np.bincount(follow_up.cause[counted], minlength=max(len(causes), 1) + 1)[1:]
     if not (counts := hosts.total(by_cause)).all():
+        coding = (
+            "1 or True is an event." if follow_up.since is None else "an event has an upper end."
+        )
         which = f" of the cause {some(itertools.compress(causes, counts == 0))}"
         raise ValueError(
             f"The event column {follow_up.event_name!r} has no events{which * bool(causes)} by the "
             "end of the last period, so there is no hazard to fit. Check its coding: "
-            + ("causes must list values that occur." if causes else "1 or True is an event.")
+            + ("causes must list values that occur." if causes else coding)
         )
 
 

@@ -46,6 +46,7 @@ class SurvivalPosterior(Posterior):
     recurrent: bool
     final_causes: list[bool] | None  # whether each ends follow-up; None if a file cannot tell
     delayed: bool  # whether anyone entered late in training
+    intervals: bool  # whether `y` is (lower, upper)
     chosen: int | None = None
 
     def about(self, label: Name = None, cause: Name = None) -> "SurvivalPosterior":

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from tsbart_jax._checks import some
+from tsbart_jax._checks import read_shares
 from tsbart_jax._data.columns import Units
 from tsbart_jax._data.table import Table, read_vector
 from tsbart_jax._data.target import Points
@@ -23,9 +23,7 @@ from tsbart_jax._types import TableLike, VectorLike
 def quantiles(posterior: SurvivalPosterior, X: TableLike, q: VectorLike, band: Band) -> Curves:
     """The posterior median and band of each."""
     table, periods, units = Table(X), posterior.periods, posterior.target.units
-    shares = read_vector(q, "q").complete("The argument", Units("number"))
-    if not len(shares) or ((shares <= 0) | (shares >= 1)).any():
-        raise ValueError(f"q must hold shares between 0 and 1, such as 0.5; got {some(shares)}.")
+    shares = read_shares(read_vector(q, "q").complete("The argument", Units("number")))
 
     def summarise(rates: Rates, rows: slice) -> np.ndarray:
         elapsed = _periods_until(np.sum(rates, axis=0), -np.log1p(-shares))

@@ -1,0 +1,1 @@
+"""Events that are known only to lie between two visits."""
