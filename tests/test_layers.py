@@ -19,7 +19,7 @@ SHARED = [
 ]
 CORE = ["kernels", "_model", "_data", "_mcmc", "_engines", "_running"]
 RESULTS = ["_results", "_posterior", "_reports", "_storage"]
-ROOMS = ["_planning", "_components", "_misfits", "_outcomes", "_fitting"]
+ROOMS = ["_planning", "_components", "_misfits", "_outcomes", "_fitting", "_publishing"]
 LAYERS = SHARED + CORE + RESULTS + ROOMS
 FACES = ["_estimators", "mcmc", "numpyro", "datasets"]
 SAMPLING = ["_mcmc", "_engines", "_running"]

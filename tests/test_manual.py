@@ -17,12 +17,12 @@ ROOT = Path(__file__).parents[1]
 # `make docs` runs the tutorials, at their full size.
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.S) for page in PAGES}
-SLOW = "causal.md outcomes.md reference.md repeated.md partly_linear.py transplant.py"
+QUICK = "README.md diagnostics.md inputs.md results.md saving.md demo.py"
 
 
 def cases(names):
     return [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW.split()))
+        pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK.split()))
         for name in sorted(names)
     ]
 

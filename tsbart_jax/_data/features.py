@@ -1,6 +1,6 @@
 """A covariate's bins or levels, learned once and applied to every later table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from tsbart_jax._data.text import check_identifier, check_levels
 from tsbart_jax._stored import stored
 
 MAX_BINS = 255
+FEW_SHARED = 12  # values of a column, which a file without data still lists
 SKETCH = 8192  # the most distinct values that one host sends to the others
 
 EXTENT = (0, 0.05, 0.95, 1)
@@ -118,6 +119,16 @@ class Feature:
         note = f"column {self.name!r} has {' and '.join(found)}" if found else None
         return codes.astype(np.min_scalar_type(self.n_codes)), note
 
+    def without_data(self) -> "Feature":
+        """With its cuts, but with no row's own value unless the column has only a few."""
+        if self.labels or self.n_codes <= FEW_SHARED:
+            return self
+        edges = np.r_[2 * self.cuts[0] - self.cuts[1], self.cuts, 2 * self.cuts[-1] - self.cuts[-2]]
+        extent = None if self.extent is None else coarsened(self.extent)
+        centres = self.units.round_up(edges[:-1] + np.diff(edges) / 2)
+        fits = len(centres) == self.n_codes and (centres <= edges[1:]).all()
+        return replace(self, centres=centres if fits else edges[1:], extent=extent)
+
     def check_stored(self) -> None:
         """Each cut lies between the centres of its two bins, and no level is listed twice."""
         invariants.ascending(cuts=self.cuts, centres=self.centres)
@@ -156,6 +167,14 @@ def learn_feature(column: Column, weight: Weights) -> Feature:
     median_code = int(np.searchsorted(ends, _quantiles(mass, 2)[0])) + 1
     extent = None if order else np.quantile(values, EXTENT, weights=mass, method="inverted_cdf")
     return Feature(column.name, units, cuts, centres, order, n_missing, median_code, extent)
+
+
+def coarsened(values: Float[np.ndarray, " value"]) -> Float[np.ndarray, " value"]:
+    """Sorted values, rounded to about a hundredth of their range, and the two ends outwards."""
+    step = 10.0 ** np.floor(np.log10(np.ptp(values) / 50))
+    rounded = np.round(values / step)
+    rounded[[0, -1]] = np.floor(values[0] / step), np.ceil(values[-1] / step)
+    return step * rounded
 
 
 def warn_of_far_values(notes: list[str | None]) -> None:

@@ -16,11 +16,14 @@ from tsbart_jax._fitting import report, results, run, saving, until
 from tsbart_jax._fitting.fit import Fit
 from tsbart_jax._planning.outcome import arguments_of, settings_of
 from tsbart_jax._planning.settings import Settings
+from tsbart_jax._posterior.bands import Band
 from tsbart_jax._posterior.posterior import Posterior
+from tsbart_jax._publishing import explanation, methods, sharing
 from tsbart_jax._reports import pointwise
+from tsbart_jax._results.curves import Effects
 from tsbart_jax._results.summary import Summary
 from tsbart_jax._storage.archive import PathLike
-from tsbart_jax._types import TableLike, VectorLike
+from tsbart_jax._types import Name, TableLike, VectorLike
 
 ESTIMATORS: dict[str, Any] = {}  # by the name that an outcome gives to a file
 Predictor = TypeVar("Predictor", bound=Posterior)  # what the estimator's outcome predicts with
@@ -152,17 +155,66 @@ class Estimator(Reporting, Settings, BaseEstimator, Generic[Predictor]):
         """Each row's log likelihood under each draw: (chain, draw, row)."""
         raise NotImplementedError
 
-    @documented("regression")
-    def save(self, path: PathLike) -> None:
+    @documented("regression", n_draws="kept")
+    def save(self, path: PathLike, *, data: bool = True, n_draws: int | None = None) -> None:
         """Write the model to one file, atomically and without pickle. `load` reads it.
 
-        The file holds the binned training data and the responses.
+        By default the file holds the binned training data and the responses.
 
         Examples
         --------
         >>> model.save("model.tsbart")
+        >>> model.save("to-share.tsbart", data=False, n_draws=10)
         """
-        saving.save(path, arguments_of(settings_of(self)), self._fit)
+        fit = sharing.reduced(self._fit, data, n_draws)
+        saving.save(path, arguments_of(settings_of(self)), fit)
+
+    @documented("regression")
+    def describe(self) -> str:
+        """A paragraph for a paper's methods: the model, priors, sampler, convergence and versions.
+
+        Returns
+        -------
+        str
+            True of this fit, with its seed and the citation of the method.
+
+        Examples
+        --------
+        >>> "R-hat" in model.describe()
+        True
+        """
+        return methods.describe(self._fit)
+
+    @documented("regression", X="curves", reference="explained", cause="optional")
+    def explain(
+        self,
+        X: TableLike,
+        reference: TableLike | None = None,
+        grid: VectorLike | None = None,
+        level: float = 0.95,
+        *,
+        band: str = "pointwise",
+        label: Name = None,
+        cause: Name = None,
+    ) -> Effects:
+        """Each column's exact interventional Shapley value, for each row and along the target.
+
+        A row's values sum to its latent, less the mean latent of the reference rows. They describe
+        the model, and are not the effects of changing those columns.
+
+        Returns
+        -------
+        Effects
+            The posterior mean and band, as (row, column, point): in the response's units, or on the
+            probit or the log scale. `values` names the columns, which are all but the target. A
+            propensity that no one column holds comes last.
+
+        Examples
+        --------
+        >>> ax = model.explain(X.head(2)).plot()
+        """
+        posterior = self._posterior().about(label, cause)
+        return explanation.explain(self._fit, posterior, X, reference, grid, Band(level, band))
 
     @documented("regression")
     def summary(self) -> Summary:

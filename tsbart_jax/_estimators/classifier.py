@@ -10,6 +10,7 @@ from tsbart_jax._estimators.docs import documented
 from tsbart_jax._estimators.targeted import Targeted
 from tsbart_jax._outcomes.classes import posterior as classes
 from tsbart_jax._outcomes.classes.outcome import Classes, ClassSettings
+from tsbart_jax._reports import calibration
 from tsbart_jax._types import Axes, Name, TableLike, VectorLike
 
 
@@ -110,6 +111,33 @@ class TSBARTClassifier(ClassifierMixin, Targeted[classes.ClassPosterior], ClassS
         >>> ax = model.plot_fit(X, y)
         """
         return classes.plot_fit(self._posterior().about(label), X, y, sample_weight, ax, style)
+
+    @documented("binary", sample_weight="average")
+    def plot_calibration(
+        self,
+        X: TableLike,
+        y: VectorLike,
+        ax: Axes | None = None,
+        *,
+        label: Name = None,
+        sample_weight: VectorLike | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw a class's share against its predicted chance, as a smooth curve with its band.
+
+        A calibrated model follows the diagonal. Pass rows that were not used in `fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+
+        Examples
+        --------
+        >>> ax = model.plot_calibration(X, y)
+        """
+        pairs = classes.chances_and_classes(self._posterior().about(label), X, y, sample_weight)
+        return calibration.plot(pairs, ax, style)
 
     @documented("binary")
     def log_likelihood(self, X: TableLike, y: VectorLike) -> np.ndarray:

@@ -11,6 +11,7 @@ from tsbart_jax._estimators.targeted import Targeted
 from tsbart_jax._outcomes.counts import posterior as counts
 from tsbart_jax._outcomes.counts.outcome import Counts
 from tsbart_jax._outcomes.counts.reading import CountSettings
+from tsbart_jax._reports import calibration
 from tsbart_jax._types import Axes, TableLike, VectorLike
 
 
@@ -107,6 +108,32 @@ class TSBARTCounts(RegressorMixin, Targeted[counts.CountPosterior], CountSetting
         >>> ax = model.plot_fit(X, y)
         """
         return counts.plot_fit(self._posterior(), X, y, sample_weight, ax, style)
+
+    @documented("counts", sample_weight="average")
+    def plot_calibration(
+        self,
+        X: TableLike,
+        y: VectorLike,
+        ax: Axes | None = None,
+        *,
+        sample_weight: VectorLike | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw the mean count against the expected count, as a smooth curve with its band.
+
+        A calibrated model follows the diagonal. Pass rows that were not used in `fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+
+        Examples
+        --------
+        >>> ax = model.plot_calibration(X, y)
+        """
+        pairs = counts.means_and_counts(self._posterior(), X, y, sample_weight)
+        return calibration.plot(pairs, ax, style)
 
     @documented("counts")
     def log_likelihood(self, X: TableLike, y: VectorLike) -> np.ndarray:

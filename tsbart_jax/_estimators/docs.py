@@ -141,8 +141,19 @@ q : array-like of shape (share,), default (0.5,)
     Shares between 0 and 1.
 q/centiles : array-like of shape (share,), optional
     Shares between 0 and 1. By default the 3rd, 10th, 25th, 50th, 75th, 90th and 97th centiles.
-given : time, optional
-    Condition on having had no event up to this time.
+given : time or array-like of shape (row,), optional
+    Condition on having had no event up to this time, which may be each row's own.
+horizon : float or array-like of shape (horizon,)
+    Lengths of time. They are durations if the times are dates or durations.
+horizon/one : float
+    The length of time within which the event counts. Required.
+reference/explained : DataFrame or array of shape (row, column), optional
+    The rows to compare with. By default a sample of 100 of the training rows.
+data : bool, default True
+    False leaves out the training rows, and the groups' labels and their own curves. The file then
+    predicts, but cannot go on sampling. It still has the columns' names, levels and cut points.
+n_draws/kept : int, optional
+    Keep only so many of each chain's draws, evenly spread. The file then cannot go on sampling.
 cause : value of the event column
     One of the model's `causes`.
 cause/optional : value of the event column, optional

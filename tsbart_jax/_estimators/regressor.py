@@ -12,6 +12,7 @@ from tsbart_jax._outcomes.continuous import centiles
 from tsbart_jax._outcomes.continuous import posterior as continuous
 from tsbart_jax._outcomes.continuous.outcome import Continuous, ContinuousSettings
 from tsbart_jax._posterior.bands import Band
+from tsbart_jax._reports import calibration
 from tsbart_jax._results.curves import Effects
 from tsbart_jax._types import Axes, TableLike, VectorLike
 
@@ -131,6 +132,32 @@ class TSBARTRegressor(RegressorMixin, Targeted[continuous.ContinuousPosterior], 
         >>> ax = model.plot_fit(X, y)
         """
         return continuous.plot_fit(self._posterior(), X, y, sample_weight, ax, style)
+
+    @documented("regression", sample_weight="average")
+    def plot_calibration(
+        self,
+        X: TableLike,
+        y: VectorLike,
+        ax: Axes | None = None,
+        *,
+        sample_weight: VectorLike | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw the mean response against the prediction, as a smooth curve with its band.
+
+        A calibrated model follows the diagonal. Pass rows that were not used in `fit`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+
+        Examples
+        --------
+        >>> ax = model.plot_calibration(X, y)
+        """
+        pairs = continuous.means_and_responses(self._posterior(), X, y, sample_weight)
+        return calibration.plot(pairs, ax, style)
 
     @documented("regression")
     def log_likelihood(self, X: TableLike, y: VectorLike) -> np.ndarray:

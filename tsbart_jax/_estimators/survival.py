@@ -12,9 +12,12 @@ from tsbart_jax._estimators.docs import documented
 from tsbart_jax._fitting import run
 from tsbart_jax._outcomes.survival import event_counts, event_rates, histories, quantiles, survival
 from tsbart_jax._outcomes.survival.outcome import Survival, SurvivalSettings
+from tsbart_jax._outcomes.survival.risks.calibration import risks_and_events
+from tsbart_jax._outcomes.survival.risks.horizon import risk_within
 from tsbart_jax._outcomes.survival.spells import read_subjects
 from tsbart_jax._planning.outcome import settings_of
 from tsbart_jax._posterior.bands import Band
+from tsbart_jax._reports import calibration
 from tsbart_jax._results.curves import Curves
 from tsbart_jax._storage.archive import PathLike
 from tsbart_jax._types import Axes, Name, TableLike, VectorLike
@@ -146,12 +149,18 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior], SurvivalSettings):
 
     @documented("survival")
     def predict_quantile(
-        self, X: TableLike, q: VectorLike = (0.5,), level: float = 0.95, *, band: str = "pointwise"
+        self,
+        X: TableLike,
+        q: VectorLike = (0.5,),
+        level: float = 0.95,
+        *,
+        given: VectorLike | None = None,
+        band: str = "pointwise",
     ) -> Curves:
         """The time by which a share of such subjects has had an event; by default the median.
 
         A time past the end of follow-up is unknown, and is given as infinity, or as NaT for dates
-        and durations. Dates with a time zone are in UTC.
+        and durations. Dates with a time zone are in UTC. With `given`, it is the time yet to come.
 
         Returns
         -------
@@ -163,7 +172,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior], SurvivalSettings):
         >>> model.predict_quantile(X.head(3), q=[0.1, 0.25]).mean.shape
         (3, 2)
         """
-        return quantiles.quantiles(self._posterior(), X, q, Band(level, band))
+        return quantiles.quantiles(self._posterior(), X, q, Band(level, band), given)
 
     @documented("survival")
     def predict_survival(
@@ -196,6 +205,35 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior], SurvivalSettings):
         return survival.survival(
             self._posterior(), X, times, Band(level, band), given, entry, subject
         )
+
+    @documented("survival", cause="optional")
+    def predict_risk(
+        self,
+        X: TableLike,
+        horizon: VectorLike,
+        *,
+        given: VectorLike | None = None,
+        cause: Name = None,
+        level: float = 0.95,
+        band: str = "pointwise",
+    ) -> Curves:
+        """The chance of the event within so long after `given`, or after the origin.
+
+        On the age scale, `given=age` and `horizon=10` give each subject's ten-year risk. With a
+        `cause`, it allows for the competing ones, which may come first.
+
+        Returns
+        -------
+        Curves
+            The posterior mean and band, as (row, horizon).
+
+        Examples
+        --------
+        >>> model.predict_risk(X.head(3), 0.5, given=[0, 0.2, 0.4]).mean.shape
+        (3, 1)
+        """
+        posterior = self._posterior().about(cause=cause)
+        return risk_within(posterior, X, horizon, given, Band(level, band))
 
     @documented()
     def predict_incidence(
@@ -235,9 +273,10 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior], SurvivalSettings):
         times: VectorLike | None = None,
         level: float = 0.95,
         *,
+        given: VectorLike | None = None,
         band: str = "pointwise",
     ) -> Curves:
-        """The restricted mean: the time alive from the start of follow-up to each time.
+        """The restricted mean: the time alive up to each time, from the start or from `given`.
 
         Returns
         -------
@@ -249,7 +288,7 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior], SurvivalSettings):
         >>> model.predict_rmst(X.head(3), times=[1.0]).mean.shape
         (3, 1)
         """
-        return survival.rmst(self._posterior(), X, times, Band(level, band))
+        return survival.rmst(self._posterior(), X, times, Band(level, band), given)
 
     @documented("survival", cause="optional")
     def predict_event_count(
@@ -337,6 +376,38 @@ class TSBARTSurvival(Estimator[survival.SurvivalPosterior], SurvivalSettings):
         >>> ax = model.plot_fit(X, y)
         """
         return histories.plot_fit(self._posterior(), X, y, entry, sample_weight, by, ax, style)
+
+    @documented("survival", sample_weight="average", y="survival", horizon="one", cause="optional")
+    def plot_calibration(
+        self,
+        X: TableLike,
+        y: VectorLike,
+        ax: Axes | None = None,
+        *,
+        horizon: Any = None,
+        entry: VectorLike | None = None,
+        cause: Name = None,
+        sample_weight: VectorLike | None = None,
+        **style: Any,
+    ) -> Any:
+        """Draw the observed risk against that of `predict_risk`, as a smooth curve with its band.
+
+        A calibrated model follows the diagonal. Pass rows that were not used in `fit`.
+        The horizon counts from each row's `entry`. Censoring is allowed for by inverse-probability
+        weights, and a competing event counts as no event.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axis that was drawn on.
+
+        Examples
+        --------
+        >>> ax = model.plot_calibration(X, y, horizon=0.5)
+        """
+        posterior = self._posterior().about(cause=cause)
+        pairs = risks_and_events(posterior, X, y, horizon, entry, sample_weight)
+        return calibration.plot(pairs, ax, style)
 
     @documented("survival", y="survival")
     def log_likelihood(

@@ -19,7 +19,7 @@ from tsbart_jax._stored import stored
 @stored(
     "fit",
     "columns target outcome job sampler settings facts n_hosts tuned n_densities fingerprint waic "
-    "tuning chosen doubts sample flags engine",
+    "tuning chosen doubts sample flags engine versions n_sampled",
     columns="schema",
     doubts="misfits",
 )

@@ -1,7 +1,9 @@
 """From settings and data to the lanes that will be run."""
 
 import functools
+import platform
 
+import jax
 import numpy as np
 
 from tsbart_jax._data import hosts
@@ -17,6 +19,7 @@ from tsbart_jax._planning.settings import Settings, kappa_grid, resolve_kernel, 
 from tsbart_jax._planning.term import Term
 from tsbart_jax._running.job import Candidate, Chain, Job, Problem
 from tsbart_jax._threads import serial_blas
+from tsbart_jax._version import __version__
 
 GROWN_ROWS = 10_000
 
@@ -59,6 +62,11 @@ def plan_fit(settings: Settings, data: Data, side_by_side: bool = False) -> Fit:
         settings=kind.resolved(arguments_of(settings)),
         facts=findings.facts,
         flags=findings.flags,
+        versions={
+            "tsbart-jax": __version__,
+            "JAX": jax.__version__,
+            "Python": platform.python_version(),
+        },
         n_hosts=hosts.count(),
         tuned=bool(np.iterable(settings.kappa)),
         n_densities=reading.n_densities,

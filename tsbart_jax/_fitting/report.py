@@ -72,11 +72,18 @@ def summarise(fit: Fit, posterior: Callable[[], Posterior]) -> Summary:
             f"{n_chains} chains of {fit.n_draws:,}, thinned by {job.thin}, "
             f"after {job.n_warmup:,} warm-up sweeps"
         )
+        if fit.n_sampled is not None:
+            rows = "" if job.problems[0].shards else ", and no training rows"
+            run["this file"] = f"has {fit.n_draws:,} of each chain's {fit.n_sampled:,} draws{rows}"
         table, out.notes = _convergence(fit.trace()["probes"], fit.spreads())
         for component in fit.outcome.components:
             component.summarise(fit, posterior, out)
         run["WAIC"] = f"{fit.waic[repr(kappa)]:,.1f}"
-        doubts = diagnostics.too_few_draws(fit.trace()["probes"]) if job.complete else []
+        doubts = (
+            diagnostics.too_few_draws(fit.trace()["probes"])
+            if job.complete and not fit.n_sampled
+            else []
+        )
         doubts += _add_effects(table, out.effects)
         out.tables.append(table)
     tables = [

@@ -137,12 +137,12 @@ def prior_draws(settings: Settings, fit: Fit | None, X: TableLike, n_draws: int)
 
 
 def _posterior(fit: Fit, every: int) -> Posterior:
-    surfaces = []
+    surfaces, numbers = [], np.arange(0, fit.n_draws, every)
     for candidate, chains in zip(fit.candidates, fit.draws(), strict=True):
         terms, kept = candidate.terms, [chain.terms for chain in chains]
         if every > 1:
-            kept = [{k: terms[k].thinned(v, every) for k, v in chain.items()} for chain in kept]
-        surfaces += surfaces_of(terms, kept, -(-fit.n_draws // every))
+            kept = [{k: terms[k].taken(v, numbers) for k, v in chain.items()} for chain in kept]
+        surfaces += surfaces_of(terms, kept, len(numbers))
     if monotone := fit.settings.get("monotone"):
         surfaces = [
             MonotoneSurface(**vars(replace(s, is_sum=False)), increasing=monotone == "increasing")

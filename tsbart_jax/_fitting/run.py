@@ -68,6 +68,11 @@ def continue_fit(settings: Settings, adopt: Adopt, fit: Fit, n_draws: int) -> No
 
 def same_devices(settings: Settings, fit: Fit) -> Devices:
     """Where a fit can go on, which must divide the rows as they were divided."""
+    if fit.n_sampled is not None:
+        raise ValueError(
+            "This model was saved with data=False or with n_draws, so its chains cannot go on. "
+            "Continue the model that it came from, or fit again."
+        )
     devices, n_shards = resolve_devices(settings), len(fit.job.problems[0].shards)
     if (devices.n_hosts, devices.n_shards) != (fit.n_hosts, n_shards):
         raise ValueError(

@@ -14,7 +14,7 @@ from tsbart_jax._storage import archive, files, records, version1
 def save(path: archive.PathLike, arguments: dict[str, Any], fit: Fit) -> None:
     """Atomically."""
     with archive.replacing(path) as file:
-        files.write(file, _content(arguments, fit))
+        files.write(file, _content(arguments, fit), compress=fit.n_sampled is not None)
 
 
 def load(path: archive.PathLike) -> tuple[dict[str, Any], Fit]:

@@ -31,11 +31,11 @@ class Forests(NamedTuple):
         first, last = (int(self.n_leaves[:end].sum(dtype=np.int64)) for end in (start, stop))
         return Forests(self.n_leaves[start:stop], *(array[first:last] for array in self[1:]))
 
-    def thinned(self, every: int) -> "Forests":
-        """A copy of one draw in `every`."""
+    def taken(self, numbers: Int[np.ndarray, " taken"]) -> "Forests":
+        """A copy of the draws that have these rising numbers."""
         n_leaves = self.n_leaves.sum(1, dtype=np.int64)
-        kept = np.repeat(np.arange(len(n_leaves)) % every == 0, n_leaves)
-        return Forests(self.n_leaves[::every], *(array[kept] for array in self[1:]))
+        kept = np.repeat(np.isin(np.arange(len(n_leaves)), numbers), n_leaves)
+        return Forests(self.n_leaves[numbers], *(array[kept] for array in self[1:]))
 
     @property
     def split_columns(self) -> Int[np.ndarray, " split"]:

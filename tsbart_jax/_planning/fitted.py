@@ -37,6 +37,8 @@ class Fitted(abc.ABC):
     flags: list[str] | None = None  # of `Findings`
     # The name of the engine of the last run, and the reason for it.
     engine: list[str] = field(default_factory=lambda: ["xla", "the only one in its release"])
+    versions: dict[str, str] | None = None  # of the software that began it; None before release 0.4
+    n_sampled: int | None = None  # each chain's draws, if it was saved without its chains' states
 
     def __post_init__(self) -> None:
         if self.flags is None:  # release 0.2 kept them only as these lines of the summary

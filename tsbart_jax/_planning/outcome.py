@@ -158,6 +158,18 @@ class Outcome(abc.ABC, Generic[Own]):
         """Warnings that the model does not suit the data."""
         return []
 
+    def methods(self, fit: Fitted) -> str:
+        """Its likelihood, in a sentence or two for a paper."""
+        return ""
+
+    def sampled_profiles(self, shard: Shard) -> np.ndarray:
+        """The places in the shard's codes of a sample of the training rows."""
+        return shard.probes % shard.bins[0].size
+
+    def without_rows(self, fit: Fitted) -> "Outcome":
+        """With nothing of any one row, and with whatever its posterior read from the rows."""
+        return self
+
     def check_parts(self, target: Target, problems: list[Problem]) -> None:
         """Raise an error unless a file's target and problems are this outcome's."""
         invariants.require(len(problems) == 1, "the outcome does not fit its chains")

@@ -41,9 +41,13 @@ class Term(abc.ABC):
         """What is stored of the first draws."""
         return {name: array[:n_draws] for name, array in arrays.items()}
 
-    def thinned(self, arrays: Arrays, every: int) -> Arrays:
-        """What is stored of one draw in `every`."""
-        return {name: array[::every] for name, array in arrays.items()}
+    def taken(self, arrays: Arrays, numbers: np.ndarray) -> Arrays:
+        """What is stored of the draws that have these rising numbers."""
+        return {name: array[numbers] for name, array in arrays.items()}
+
+    def anonymous(self, arrays: Arrays) -> Arrays:
+        """What is stored, less all that is of one subject. It goes with any `without_data`."""
+        return arrays
 
     def check_state(self, state: PyTree) -> None:  # noqa: B027
         """Raise an error if a file's state of this term would index out of bounds."""
@@ -106,9 +110,13 @@ class Wrapper(Term):
         """What the wrapped term stores of the first draws."""
         return self.term.first(arrays, n_draws)
 
-    def thinned(self, arrays: Arrays, every: int) -> Arrays:
-        """What the wrapped term stores of one draw in `every`."""
-        return self.term.thinned(arrays, every)
+    def taken(self, arrays: Arrays, numbers: np.ndarray) -> Arrays:
+        """What the wrapped term stores of these draws."""
+        return self.term.taken(arrays, numbers)
+
+    def anonymous(self, arrays: Arrays) -> Arrays:
+        """What the wrapped term may share."""
+        return self.term.anonymous(arrays)
 
     def check_state(self, state: PyTree) -> None:
         """Check the state as the wrapped term does."""

@@ -108,6 +108,15 @@ class Posterior:
         """Where on the axis `along` takes the terms, for these values of the target."""
         return self.target.position(points)
 
+    def summed(self) -> tuple[Surface, int]:
+        """The terms whose sum is the latent, and its sign, for a result that needs a plain sum."""
+        if not self.surface.is_sum:
+            raise ValueError(
+                "With monotone or zeros='extra', the latent is no sum of trees, so it has no exact "
+                "Shapley values. Use importance or ice, or fit without that option."
+            )
+        return self.surface, 1
+
     def is_additive(self, design: Design) -> bool:
         """Whether these rows' latents are the sum of the terms, up to a sign and a constant."""
         unknown = any(not design.marks[mark].all() for mark in self.schema.clusters)

@@ -7,6 +7,8 @@ import numpy as np
 from tsbart_jax._results import plots
 from tsbart_jax._types import Axes
 
+MOST_TOGETHER, MOST_PANELS, MOST_BARS = 3, 6, 12  # the first is of bands that can share an axis
+
 
 def centiles(
     ax: Axes, x: np.ndarray, shares: np.ndarray, values: Any, rows: list[Any], style: plots.Style
@@ -32,6 +34,62 @@ def centiles(
     ax.grid(color="0.9", lw=0.6)
     ax.set_axisbelow(True)
     return entries
+
+
+def panels(
+    x: np.ndarray, values: Any, names: list[Any], xlabel: str, ylabel: Any, style: plots.Style
+) -> Any:
+    """A panel for each curve, on one scale. Gives the first."""
+    n_columns = min(len(names), 3 if len(names) != 4 else 2)
+    n_rows, pyplot = -(-len(names) // n_columns), plots.optional("matplotlib.pyplot", "plot")
+    size = 1 + 2.3 * n_columns, 0.4 + 2.3 * n_rows
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    for place, (name, mean, lower, upper) in enumerate(zip(names, *values, strict=True), 1):
+        first = figure.axes[0] if figure.axes else None
+        ax = figure.add_subplot(n_rows, n_columns, place, sharex=first, sharey=first)
+        (curve,) = plots.line(
+            ax, x, mean, style, color=plots.PALETTE[0], lw=2, label=plots.text(name)
+        )
+        plots.shade(ax, curve, x, lower, upper)
+        ax.axhline(0, color="0.4", linestyle=":", lw=1)
+        ax.set(title=plots.text(name), xlabel=xlabel)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelleft=(place - 1) % n_columns == 0)
+        plots.concise_dates(ax, x)
+    figure.supylabel(plots.text(ylabel), size="medium")
+    return figure.axes[0]
+
+
+def contributions(
+    ax: Axes | None,
+    x: np.ndarray,
+    values: Any,
+    names: np.ndarray,
+    xlabel: str,
+    ylabel: Any,
+    style: plots.Style,
+) -> Any:
+    """One row's largest Shapley values."""
+    most = MOST_BARS if len(x) == 1 else MOST_PANELS if ax is None else MOST_TOGETHER
+    size = np.abs(values[0]).mean(1)
+    order = np.argsort(-size, kind="stable")[: np.clip(np.count_nonzero(size), 1, most)]
+    (mean, lower, upper), shown = (part[order] for part in values), list(names[order])
+    if len(x) > 1 and ax is None:
+        return panels(x, (mean, lower, upper), shown, xlabel, ylabel, style)
+    ax = plots.axis(ax)
+    if len(x) > 1:
+        ax.axhline(0, color="0.4", linestyle=":", lw=1)
+        return plots.finish(
+            ax, plots.bands(ax, x, mean, lower, upper, shown, style), xlabel, ylabel
+        )
+    places, colours = -np.arange(len(order)), [plots.PALETTE[int(v > 0)] for v in mean[:, 0]]
+    defaults: plots.Style = {"color": colours, "alpha": 0.6}
+    ax.barh(places, mean[:, 0], **defaults | style)
+    ax.hlines(places, lower[:, 0], upper[:, 0], color="0.2")
+    ax.axvline(0, color="0.4", lw=1)
+    ax.set_yticks(places, list(map(plots.text, shown)))
+    ax.set_xlabel(plots.text(ylabel))
+    return ax
 
 
 def _ordinal(share: float) -> str:

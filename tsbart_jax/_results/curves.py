@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax._checks import check_integer
 from tsbart_jax._results import charts, plots
 from tsbart_jax._results.frames import frame_of
 from tsbart_jax._results.labels import Labels, Response
@@ -52,6 +53,8 @@ class Curves:
     def plot(self, ax: Axes | None = None, **style: Any) -> Any:
         """Draw the curves with their bands. The line is the mean or, for a ratio, the median.
 
+        Without an `ax`, the curves of `importance` get a panel each if they are over three.
+
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
@@ -64,9 +67,9 @@ class Curves:
         matplotlib.axes.Axes
             The axis that was drawn on.
         """
-        ax, labels = plots.axis(ax), self._labels
+        labels = self._labels
         if labels.response is not None:
-            return self._plot_response(ax, labels.response, style)
+            return self._plot_response(plots.axis(ax), labels.response, style)
         x, xlabel, ylabel, values, style = _to_draw(self, style)
         names = labels.legend
         if labels.ranked:
@@ -74,7 +77,9 @@ class Curves:
             highest = np.argsort(-height, kind="stable")[: plots.MOST_BANDS - 1]
             highest = highest[: max(np.count_nonzero(height), 1)]
             names, values = [names[i] for i in highest], [part[highest] for part in values]
-        mean, lower, upper = values
+            if ax is None and len(names) > charts.MOST_TOGETHER:
+                return charts.panels(x, values, names, xlabel, ylabel, style)
+        ax, (mean, lower, upper) = plots.axis(ax), values
         if labels.reference is not None:
             ax.axhline(labels.reference, color="0.4", linestyle=":", lw=1)
         entries = plots.bands(ax, x, mean, lower, upper, names, style)
@@ -137,28 +142,45 @@ class Effects:
         keys = [("row", self._labels.rows), (self._labels.column, self.values)]
         return _long_frame(self, keys[3 - self.mean.ndim :], median)
 
-    def plot(self, ax: Axes | None = None, **style: Any) -> Any:
+    def plot(self, ax: Axes | None = None, *, row: int | None = None, **style: Any) -> Any:
         """Draw the curves, in one colour for each value.
+
+        Centiles are drawn as a chart. An explanation shows one row's largest contributions: as bars
+        if it has one point, and otherwise, without an `ax`, in a panel each.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default a new figure.
+        row : int, optional
+            The position of the one row to draw. By default all, or of an explanation the first.
         **style
             Passed to Matplotlib's lines, such as `color`, `linestyle` or `label`.
 
         Returns
         -------
         matplotlib.axes.Axes
-            The axis that was drawn on.
+            The axis that was drawn on, or the first of the panels.
         """
-        ax, labels = plots.axis(ax), self._labels
+        labels = self._labels
         x, xlabel, ylabel, values, style = _to_draw(self, style)
+        if row is not None:
+            check_integer("row", row, 0, len(self.mean) - 1 if self.mean.ndim == 3 else 0)
+            values = [part[row : row + 1] for part in values] if self.mean.ndim == 3 else values
+        if labels.chart == "contributions":
+            first = [part[0] for part in values]
+            return charts.contributions(ax, x, first, self.values, xlabel, ylabel, style)
+        ax = plots.axis(ax)
         names = [f"{v:.4g}" if isinstance(v, float) else v for v in self.values]
         mean, lower, upper = (a.reshape(-1, *a.shape[-2:]) for a in values)
         if labels.chart == "centiles" and len(mean) <= plots.MOST_BANDS:
             entries = charts.centiles(
-                ax, x, self.values, (mean, lower, upper), labels.legend, style
+                ax,
+                x,
+                self.values,
+                (mean, lower, upper),
+                labels.legend[row or 0 :][: len(mean)],
+                style,
             )
             return plots.finish(ax, entries, xlabel, ylabel)
         if len(mean) == 1:

@@ -156,13 +156,18 @@ def horizontal(grid: np.ndarray, name: Name) -> tuple[np.ndarray, str]:
     return seconds / units[unit], f"{text(name)} ({unit})"
 
 
+def concise_dates(ax: Axes, x: Any) -> None:
+    """Short labels for the x axis, if these values are dates."""
+    if np.asarray(x).dtype.kind == "M":
+        dates = optional("matplotlib.dates", "plot")
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
 def finish(ax: Axes, entries: Entries, xlabel: str, ylabel: Any, title: Any = None) -> Any:
     """Add the labels, and a legend that keeps what the axis already showed."""
     lines = [textwrap.fill(part, LABEL_WIDTH) for part in str(ylabel).splitlines()]
     ax.set(xlabel=xlabel, ylabel=text("\n".join(lines)))
-    if np.asarray(ax.lines[-1].get_xdata()).dtype.kind == "M":
-        dates = optional("matplotlib.dates", "plot")
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    concise_dates(ax, ax.lines[-1].get_xdata())
     ours = [part for handle, _ in entries for part in np.ravel(np.array(handle, object))]
     earlier = [e for e in zip(*ax.get_legend_handles_labels(), strict=True) if e[0] not in ours]
     for handle, name in entries:

@@ -25,8 +25,8 @@ PathLike = str | os.PathLike[str]
 Members = dict[str, np.ndarray]
 
 
-def write(file: IO[bytes], content: Any, arrays: Members) -> None:
-    """`content` is JSON that names the arrays."""
+def write(file: IO[bytes], content: Any, arrays: Members, compress: bool = False) -> None:
+    """`content` is JSON that names the arrays. Compressing them is too slow for checkpoints."""
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -37,7 +37,9 @@ def write(file: IO[bytes], content: Any, arrays: Members) -> None:
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(HEADER), json.dumps(header), zipfile.ZIP_DEFLATED)
         for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            info = zipfile.ZipInfo(f"{name}.npy")
+            info.compress_type = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+            with archive.open(info, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 

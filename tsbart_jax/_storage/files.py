@@ -6,10 +6,15 @@ from tsbart_jax._storage import archive, version1
 from tsbart_jax._storage.records import Encoder, decode
 
 
-def write(file: IO[bytes], content: dict[str, Any], foreign: list[Any] | None = None) -> None:
+def write(
+    file: IO[bytes],
+    content: dict[str, Any],
+    foreign: list[Any] | None = None,
+    compress: bool = False,
+) -> None:
     """Always in the current version."""
     encode = Encoder(foreign)
-    archive.write(file, encode(content), encode.arrays)
+    archive.write(file, encode(content), encode.arrays, compress)
 
 
 def read(file: IO[bytes], name: str, foreign: list[Any] | None = None) -> dict[str, Any]:

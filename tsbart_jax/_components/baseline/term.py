@@ -1,6 +1,6 @@
 """A sampled curve, such as the baseline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
@@ -59,6 +59,10 @@ class CurveTerm(Term):
     def from_prior(self, rng: np.random.Generator, n_draws: int) -> Arrays:
         """It stays at its start, about which the other terms' draws then show."""
         return {"coefficients": np.tile(self.start, (n_draws, 1))}
+
+    def without_data(self) -> "CurveTerm":
+        """Without the weight of the rows at each value of the target."""
+        return replace(self, precision=np.ones(1))
 
     def check_stored(self) -> None:
         """Its start is a curve of its basis."""

@@ -103,9 +103,9 @@ class ForestTerm(Term):
         """Draws differ in their numbers of leaves."""
         return _named(forests_in(arrays).between(0, n_draws))
 
-    def thinned(self, arrays: Arrays, every: int) -> Arrays:
-        """One draw in `every`. Draws differ in their numbers of leaves, so no slice will do."""
-        return _named(forests_in(arrays).thinned(every))
+    def taken(self, arrays: Arrays, numbers: np.ndarray) -> Arrays:
+        """Draws differ in their numbers of leaves, so no plain index will do."""
+        return _named(forests_in(arrays).taken(numbers))
 
     def predictor(self, chains: list[Arrays], n_draws: int) -> Varying:
         """As sums over regions."""

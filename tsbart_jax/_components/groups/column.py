@@ -54,6 +54,10 @@ class Groups(Role):
             )
         return number.astype(np.min_scalar_type(len(known)))
 
+    def without_data(self) -> "Groups":
+        """No group is known."""
+        return Groups(self.position, np.array([], str))
+
     def check_stored(self) -> None:
         """The labels are distinct and sorted."""
         in_order = np.array_equal(self.labels, np.unique(self.labels))

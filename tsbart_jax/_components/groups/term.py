@@ -1,8 +1,8 @@
 """Random effects: one smooth curve for each group. In survival, a frailty."""
 
 import abc
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree, UInt
@@ -83,6 +83,20 @@ class Grouped(Term):
         """There are fewer departures than draws."""
         n_kept = -(-n_draws // self.every)
         return super().first(arrays, n_draws) | {"departures": arrays["departures"][:n_kept]}
+
+    def taken(self, arrays: Arrays, numbers: np.ndarray) -> Arrays:
+        """There are fewer departures than draws."""
+        others = {name: array for name, array in arrays.items() if name != "departures"}
+        departures = arrays["departures"][numbers[:: self.every] // self.every]
+        return super().taken(others, numbers) | {"departures": departures}
+
+    def anonymous(self, arrays: Arrays) -> Arrays:
+        """Only the unknown group is left, whose departure is zero."""
+        return arrays | {"departures": arrays["departures"][:, :1]}
+
+    def without_data(self) -> Self:
+        """With only the unknown group."""
+        return replace(self, present=self.present[:1], codes=0 * self.codes[:, :1], multipliers={})
 
     def predictor(self, chains: list[Arrays], n_draws: int) -> list[Common | Varying]:
         """The mean, and the departures from it."""
@@ -172,6 +186,11 @@ class CorrelatedGroupTerm(Grouped):
         if self.bound is None:
             return None
         return (self.basis(BOUNDED_AT) / np.sqrt(self.bound)).astype(np.float32)
+
+    def without_data(self) -> Self:
+        """With only the unknown group."""
+        share = None if self.share is None else self.share[:1]
+        return replace(super().without_data(), outer={}, share=share)
 
     def _roots(self, chains: list[Arrays]) -> np.ndarray:
         return joined(chains, "root")

@@ -15,6 +15,7 @@ from tsbart_jax._data.columns import Column
 from tsbart_jax._data.features import (
     Feature,
     Weights,
+    coarsened,
     distribution,
     learn_feature,
     warn_of_far_values,
@@ -235,6 +236,12 @@ class Dose(Exposure):
                 "overlap, and the effect is extrapolated. Keep to the doses that such rows had, or "
                 "to the rows that had such doses."
             )
+
+    def without_data(self) -> "Dose":
+        """With its centiles rounded. Of many doses, only the ends and any heaps are knots."""
+        centiles = coarsened(self.centiles).clip(self.knots[0], self.knots[-1])
+        feature = self.feature and self.feature.without_data()
+        return replace(self, column=self.column.without_data(), feature=feature, centiles=centiles)
 
     def check_stored(self) -> None:
         """The table has a row for each knot, and at least one line."""

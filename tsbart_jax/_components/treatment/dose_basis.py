@@ -12,7 +12,8 @@ from tsbart_jax._components.treatment.propensity import additive_bases
 from tsbart_jax._data.features import Feature, Weights
 from tsbart_jax._data.roles import Codes
 
-N_HINGES, MOST_KNOTS = 12, 512
+N_HINGES = 12
+MOST_VALUES, N_KNOTS = 50, 481  # with more distinct doses than the first, there are so many knots
 # A value gets a flag if this share of the rows have it. The hinges can reach each of a few values
 # by themselves, so among those only a value that most rows have gets one.
 HEAP, HEAP_AMONG_FEW = 0.1, 0.5
@@ -43,12 +44,15 @@ def tabulate(
     axes = axes[:, variances > 1e-12][:, ::-1]
     bends = hinges @ (axes * np.where(axes[np.abs(axes).argmax(0)].diagonal() < 0, -1, 1))
     table = np.c_[lines, _standardised(bends, share)]
-    kept = np.arange(len(values))
-    if len(values) > MOST_KNOTS:
-        even = np.searchsorted(position, np.linspace(0, 1, MOST_KNOTS))
-        kept = np.union1d(even, np.r_[heaps - 1, heaps, heaps + 1]).clip(0, len(values) - 1)
-        kept = np.unique(kept)
-    return values[kept], table[kept], lines.shape[1]
+    if len(values) <= MOST_VALUES:
+        return values, table, lines.shape[1]
+    # Knots that are no row's own dose let a model be shared. A flag falls to 0 by the next dose.
+    gaps = np.diff(values)[(heaps[:, None] - [1, 0]).clip(0, len(values) - 2)]
+    beside = (values[heaps, None] + 0.999 * gaps * [-1, 1]).clip(values[0], values[-1])
+    even = np.interp(np.linspace(0, 1, N_KNOTS), position, values)
+    knots = np.unique(np.r_[even, values[[0, -1, *heaps]], beside.ravel()])
+    table = np.column_stack([np.interp(knots, values, function) for function in table.T])
+    return knots, table, lines.shape[1]
 
 
 def _standardised(functions: np.ndarray, share: Values) -> np.ndarray:

@@ -156,6 +156,10 @@ class ManyArms(Categories):
         indicators = [design.marks[ARM] == arm for arm in range(len(self.labels))]
         return np.array(indicators) - self.chances(design.codes)
 
+    def without_data(self) -> "ManyArms":
+        """Predictions need the centres of the propensities' bins."""
+        return self
+
     def check_stored(self) -> None:
         """Every list has one item for each arm, and chances are chances."""
         n_arms = len(set(self.labels))

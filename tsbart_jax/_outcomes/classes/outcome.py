@@ -143,6 +143,16 @@ class Classes(Standard[ClassSettings]):
         found = overdispersed_trials(fit, self.name) or checks.of_counts(fit)
         return super().misfits(fit) + found
 
+    def methods(self, fit: Fitted) -> str:
+        """The link, and the order of any chain."""
+        if len(self.classes) == 2:
+            return f"The chance that {self.name} was {self.classes[1]} had a probit link."
+        order = ", ".join(map(str, self.classes[self.chain]))
+        return (
+            f"The {len(self.classes)} classes of {self.name} had a sequence of probit models, each "
+            f"for one class against those after it, in the order {order}."
+        )
+
     def attributes(self, target: Target) -> dict[str, Any]:
         """The classes."""
         return {"classes_": self.classes}

@@ -16,8 +16,10 @@ from tsbart_jax._data.target import Points
 from tsbart_jax._data.weights import read_weights
 from tsbart_jax._outcomes.classes.reading import class_numbers
 from tsbart_jax._posterior import marginal
+from tsbart_jax._posterior.bands import Support
 from tsbart_jax._posterior.posterior import PROBABILITY_SCALES, Posterior
 from tsbart_jax._posterior.surface import AtPoints, AtRows, Coefficients, Surface
+from tsbart_jax._reports.calibration import Pairs
 from tsbart_jax._reports.fit_plots import by_bins
 from tsbart_jax._results.plots import Style
 from tsbart_jax._types import Axes, Name, TableLike, VectorLike
@@ -65,6 +67,18 @@ class ClassPosterior(Posterior):
         design, position = self.locate(table)
         logs = self.log_chances(position)
         return design, lambda *rows: _probit(logs(*rows))
+
+    def summed(self) -> tuple[Surface, int]:
+        """Beyond two classes, only the first in the chain has a probit that is one sum."""
+        if len(self.classes) == 2:
+            return super().summed()[0], 1 if self.chosen == self.chain[0] else -1
+        if self.chosen != self.chain[0]:
+            raise ValueError(
+                f"Of {len(self.classes)} classes, only label={some(self.classes[self.chain[:1]])} "
+                "has a latent that is one sum of trees, and so exact Shapley values. For another "
+                "class, use importance or ice, or fit that class against the rest."
+            )
+        return self.by_problem[0], 1
 
     def headlines(self, position: Points) -> dict[str, AtRows]:
         """Beyond two classes, each has a line."""
@@ -134,6 +148,20 @@ def log_likelihood(posterior: ClassPosterior, X: TableLike, y: VectorLike) -> np
 
     width = len(posterior.classes)
     return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,), width))
+
+
+def chances_and_classes(
+    posterior: ClassPosterior, X: TableLike, y: VectorLike, sample_weight: VectorLike | None
+) -> Pairs:
+    """For the calibration of the chosen class."""
+    number = class_numbers(read_outcome(table := Table(X), y), posterior.classes)
+    design, position = posterior.locate(table)
+    draws = posterior.means_at(position)
+    chance = posterior.surface.collect(design, lambda *rows: draws(*rows).mean(-1), ())
+    observed = number == posterior.chosen
+    return Pairs.of(
+        posterior, table, chance, observed, sample_weight, posterior.quantity, Support.CHANCE
+    )
 
 
 def plot_fit(

@@ -205,6 +205,24 @@ class Continuous(Standard[ContinuousSettings]):
         """Dependence, skew, wild values, uneven noise, and a mean curve that misses."""
         return checks.of_response(fit, self.scale.name)
 
+    def methods(self, fit: Fitted) -> str:
+        """The errors, and how their spread may change."""
+        errors = {
+            "normal": "normal errors",
+            "student": "Student t errors with learned degrees of freedom",
+            "skewed": "skewed errors, a mixture of 12 normals whose shape was learned",
+        }[fit.settings.get("errors", "normal")]
+        spread = {
+            "constant": "was constant",
+            "smooth": f"changed smoothly with {fit.target.name}",
+            "forest": f"changed with {fit.target.name} and, by more trees, with the covariates",
+        }[fit.settings.get("variance", "constant")]
+        rounded = f" Responses were taken as rounded to {self.scale.rounded_to}."
+        return (
+            f"The response, {self.scale.name}, had {errors}, and their standard deviation {spread}."
+            + rounded * bool(self.scale.rounded_to)
+        )
+
     def check_stored(self) -> None:
         """Precisions are positive."""
         invariants.positive(mean_precision=self.mean_precision)

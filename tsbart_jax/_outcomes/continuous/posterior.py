@@ -21,6 +21,7 @@ from tsbart_jax._posterior.marginal import of_new_groups, unknown_variance, unkn
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.statistics import log_interval
 from tsbart_jax._posterior.surface import Coefficients
+from tsbart_jax._reports.calibration import Pairs
 from tsbart_jax._reports.fit_plots import by_bins
 from tsbart_jax._results.plots import Style
 from tsbart_jax._types import Axes, TableLike, VectorLike
@@ -145,6 +146,16 @@ def log_likelihood(
 
     found = surface.collect(design, of_rows, (surface.n_draws,), posterior.n_parts)
     return posterior.by_chain(found)
+
+
+def means_and_responses(
+    posterior: ContinuousPosterior, X: TableLike, y: VectorLike, sample_weight: VectorLike | None
+) -> Pairs:
+    """For calibration."""
+    pair = mean(posterior, X), read_response(table := Table(X), y).values
+    return Pairs.of(
+        posterior, table, *pair, sample_weight, posterior.quantity, posterior.link.support
+    )
 
 
 def plot_fit(

@@ -166,7 +166,7 @@ class Skewed(Uneven):
         """The Gaussian problem, given a rung for each cell."""
         logs, *rungs = self._by_rung(local)
         shares = lax.optimization_barrier(jnp.exp(logs - logs.max(0, keepdims=True)))
-        below = contract("jk,kbc->jbc", jnp.tri(len(SHARES), dtype=jnp.float32), shares)
+        below = contract("jk,kbc->jbc", jnp.asarray(np.tri(len(SHARES)), jnp.float32), shares)
         number = (below < stream.uniform(self.count.shape)[None] * below[-1:]).sum(0, keepdims=True)
         chosen = number == np.arange(len(SHARES), dtype=np.int32)[:, None, None]
         rung = jnp.stack([jnp.where(chosen, each, 0).sum(0) for each in rungs])

@@ -132,6 +132,20 @@ class Counts(Standard[CountSettings]):
         """Counts that do not vary as the model says, and a mean curve that misses."""
         return super().misfits(fit) + (misfit_counts(fit, self.name) or checks.of_counts(fit))
 
+    def methods(self, fit: Fitted) -> str:
+        """The distribution, the exposure and any extra zeros."""
+        law = {
+            "none": "Poisson",
+            "learned": "negative binomial with a learned dispersion",
+            "power": "negative binomial with a variance that grew as a learned power of the mean",
+        }[fit.settings["dispersion"]]
+        exposure = exposure_of(fit.schema)
+        offset = "" if exposure is None else f" and {fit.schema.names[exposure]} as its exposure"
+        zeros = " It was zero-inflated, with a second sum of trees for the probit of an extra zero."
+        return f"The count, {self.name}, was {law}, with a log link{offset}." + zeros * (
+            fit.settings.get("zeros") == "extra"
+        )
+
     def check_stored(self) -> None:
         """The typical rate is finite."""
         invariants.finite(centre=self.centre)

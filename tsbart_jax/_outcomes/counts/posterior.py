@@ -20,6 +20,7 @@ from tsbart_jax._posterior import marginal
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._posterior.surface import AtPoints, AtRows, Coefficients, Surface
+from tsbart_jax._reports.calibration import Pairs
 from tsbart_jax._reports.fit_plots import by_bins
 from tsbart_jax._results.plots import Style
 from tsbart_jax._types import Axes, TableLike, VectorLike
@@ -136,6 +137,19 @@ def log_likelihood(posterior: CountPosterior, X: TableLike, y: VectorLike) -> np
         return np.logaddexp(extra, log_kept + law.logpmf(count))
 
     return posterior.by_chain(surface.collect(design, of_rows, (surface.n_draws,)))
+
+
+def means_and_counts(
+    posterior: CountPosterior, X: TableLike, y: VectorLike, sample_weight: VectorLike | None
+) -> Pairs:
+    """For calibration. A row with no exposure says nothing."""
+    counts = read_counts(table := Table(X), y)
+    exposed, support = (
+        posterior.exposure(table, counts, "plot_calibration") > 0,
+        posterior.link.support,
+    )
+    pair = mean(posterior, X), counts.values
+    return Pairs.of(posterior, table, *pair, sample_weight, counts.name, support, exposed)
 
 
 def plot_fit(

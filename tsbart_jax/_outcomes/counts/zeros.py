@@ -155,9 +155,9 @@ class ZeroTerm(Term):
         """What its terms store of the first draws."""
         return self._joined(lambda name, term: term.first(self._apart(arrays)[name], n_draws))
 
-    def thinned(self, arrays: Arrays, every: int) -> Arrays:
-        """What its terms store of one draw in `every`."""
-        return self._joined(lambda name, term: term.thinned(self._apart(arrays)[name], every))
+    def taken(self, arrays: Arrays, numbers: np.ndarray) -> Arrays:
+        """What its terms store of these draws."""
+        return self._joined(lambda name, term: term.taken(self._apart(arrays)[name], numbers))
 
     def check_state(self, state: States) -> None:
         """Each of its terms checks its own."""

@@ -34,7 +34,7 @@ def score(
     risks: np.ndarray,
 ) -> float:
     """Harrell's concordance of the risks with the times to an event of any cause."""
-    follow_up = _read(posterior, table := Table(X), y, entry)
+    follow_up = read_histories(posterior, table := Table(X), y, entry)
     weight = read_weights(table, sample_weight)
     time, event, entry = follow_up.time.values, follow_up.event, follow_up.entry
     if follow_up.since is not None:
@@ -61,7 +61,7 @@ def log_likelihood(
 ) -> np.ndarray:
     """Of each row's history, or each subject's. In continuous time, an event has a density."""
     check_choice("per", per, ["period", "time"])
-    periods, follow_up = posterior.periods, _read(posterior, table := Table(X), y, entry)
+    periods, follow_up = posterior.periods, read_histories(posterior, table := Table(X), y, entry)
     exposures = [periods.exposure(follow_up, k + 1) for k in range(len(posterior.by_cause))]
     between = None  # the exposure within each row's interval
     if follow_up.since is not None:
@@ -105,7 +105,10 @@ def plot_fit(
 ) -> Any:
     """Kaplan-Meier or Turnbull, against the curve of the mean hazard among those at risk."""
     periods, target, table = posterior.periods, posterior.target, Table(X)
-    follow_up, weight = _read(posterior, table, y, entry), read_weights(table, sample_weight)
+    follow_up, weight = (
+        read_histories(posterior, table, y, entry),
+        read_weights(table, sample_weight),
+    )
     design, strata = posterior.schema.design(table), stratify(posterior.schema, table, by, weight)
     if len(strata.members) > plots.MOST_BANDS:
         raise ValueError(
@@ -181,9 +184,10 @@ def _rate_of_survivors(
     return np.log(np.maximum(first, 1e-300) / np.maximum(last, 1e-300))
 
 
-def _read(
+def read_histories(
     posterior: SurvivalPosterior, table: Table, y: VectorLike, entry: VectorLike | None
 ) -> FollowUp:
+    """`y` as this model takes it."""
     if entry is None and posterior.delayed:
         warn(
             "The model was fitted with delayed entry, but this call has no entry=, so every row is "

@@ -51,9 +51,10 @@ from tsbart_jax._planning.columns import learn_schema
 from tsbart_jax._planning.fitted import Fitted
 from tsbart_jax._planning.outcome import Outcome, Reading
 from tsbart_jax._planning.settings import period_of, resolve_kernel
+from tsbart_jax._planning.shards import N_PROBES
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._posterior.posterior import Sampled
-from tsbart_jax._running.job import Problem
+from tsbart_jax._running.job import Problem, Shard
 from tsbart_jax._stored import stored
 from tsbart_jax._types import Name
 
@@ -70,7 +71,7 @@ class SurvivalSettings(ProbitSettings):
     censoring: str = "right"
 
 
-@stored("survival outcome", "periods causes recurrent final_causes event_widths intervals")
+@stored("survival outcome", "periods causes recurrent final_causes event_widths intervals delayed")
 @dataclass(frozen=True)
 class Survival(Standard[SurvivalSettings]):
     """The mean is a period's hazard. Each of the `causes`, if there are any, has its own model."""
@@ -82,6 +83,7 @@ class Survival(Standard[SurvivalSettings]):
     final_causes: list[bool] | None = None  # whether each ends follow-up; None before release 0.4
     event_widths: float = 0.0  # the sum of the logs of the widths of the events' periods
     intervals: bool = False  # whether `y` is (lower, upper)
+    delayed: bool = False  # whether anyone entered late, in a file that has no histories
 
     @property
     def log_widths(self) -> float:
@@ -264,10 +266,42 @@ class Survival(Standard[SurvivalSettings]):
         )
 
     def posterior_of_fit(self, sampled: Sampled, fit: Fitted) -> SurvivalPosterior:
-        """Files of every release show in their histories whether anyone entered late."""
+        """It knows whether anyone entered late."""
+        return replace(self.posterior(sampled), delayed=self._entered_late(fit))
+
+    def _entered_late(self, fit: Fitted) -> bool:
+        """Files of every release show that in their histories."""
         histories = [shard.likelihood.units for shard in fit.job.problems[0].shards]
-        delayed = any(np.any(each.start) or np.any(each.before) for each in histories)
-        return replace(self.posterior(sampled), delayed=delayed)
+        return self.delayed or any(np.any(each.start) or np.any(each.before) for each in histories)
+
+    def without_rows(self, fit: Fitted) -> "Survival":
+        """Without the training times."""
+        return replace(self, periods=self.periods.without_data(), delayed=self._entered_late(fit))
+
+    def sampled_profiles(self, shard: Shard) -> np.ndarray:
+        """Each subject is as likely as another, however long they were followed."""
+        units = shard.likelihood.units
+        weight = np.asarray(units.weight, float)
+        if units.subject is not None:  # by their first spells
+            weight = weight[units.subject] * (np.diff(units.subject, prepend=-1) > 0)
+        return np.random.default_rng(0).choice(units.profile, N_PROBES, p=weight / weight.sum())
+
+    def methods(self, fit: Fitted) -> str:
+        """The hazard, the periods and the censoring."""
+        n_periods, causes = len(self.periods.ends), ", ".join(map(str, self.causes))
+        periods = (
+            f"{n_periods} discrete periods"
+            if self.periods.discrete
+            else f"{n_periods} periods, within which the rate was constant"
+        )
+        return (
+            "The hazard had a probit link, was not assumed proportional, and was modelled in "
+            f"{periods}. There were {fit.facts['events']} events, with "
+            f"{'interval' if self.intervals else 'right'} censoring"
+            f"{' and delayed entry' * self._entered_late(fit)}."
+            + f" Each competing cause ({causes}) had a model of its own." * bool(self.causes)
+            + " Events could recur." * self.recurrent
+        )
 
     def targets_of(self, table: Table, schema: Schema, target: Target) -> np.ndarray:
         """Every row has every period."""

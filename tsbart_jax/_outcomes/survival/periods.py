@@ -1,6 +1,6 @@
 """Periods, and how long each row is at risk in each."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -124,6 +124,10 @@ class Periods:
             stop = np.where(fails, period + (follow_up.cause > cause), stop)
         event = fails & (follow_up.cause == cause)
         return Exposure(1.0 * np.minimum(start, stop), 1.0 * stop, period * event, event)
+
+    def without_data(self) -> "Periods":
+        """Without the training times, but for the end points."""
+        return replace(self, times=self.ends)
 
     def check_stored(self) -> None:
         """Every period ends after the one before it."""

@@ -137,6 +137,14 @@ class SurvivalPosterior(Posterior):
         rate = self.total_rate()
         return lambda coefficients: -special.ndtri_exp(-rate(coefficients)[:, wanted].clip(1e-300))
 
+    def summed(self) -> tuple[Surface, int]:
+        """The chosen cause's own probit."""
+        if len(self.by_cause) > 1 and self.chosen is None:
+            raise ValueError(
+                f"Each cause has a model of its own, so pass cause=, one of {some(self.causes)}."
+            )
+        return self.by_cause[self.chosen or 0], 1
+
     def positions(self, points: Points) -> Points:
         """The position on the axis of the period that each time falls in."""
         return self.target.position(self.target.grid)[self.period_of(points)]

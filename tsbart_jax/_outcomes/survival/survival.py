@@ -1,8 +1,10 @@
 """Predictions of a time to an event."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +14,8 @@ from tsbart_jax._outcomes.survival import hazards, steps
 from tsbart_jax._outcomes.survival.follow_up import read_entry
 from tsbart_jax._outcomes.survival.posterior import Rates, SurvivalPosterior
 from tsbart_jax._outcomes.survival.spells import read_subjects
-from tsbart_jax._posterior.bands import Band, Support
-from tsbart_jax._posterior.surface import BLOCK_BYTES, Coefficients, CurveDraws
+from tsbart_jax._posterior.bands import N_STATISTICS, Band, Support
+from tsbart_jax._posterior.surface import BLOCK_BYTES
 from tsbart_jax._results.curves import Curves
 from tsbart_jax._results.labels import Labels
 from tsbart_jax._types import TableLike, VectorLike
@@ -31,6 +33,52 @@ def by_rates(
     return posterior.surface.collect(
         design, lambda coefficients, rows: function(rates(coefficients), rows), shape, width
     )
+
+
+class Start(NamedTuple):
+    """The time that each row is known to have reached with no event."""
+
+    times: Points
+    elapsed: Points  # periods, by then
+    clause: str  # for a label
+
+    @staticmethod
+    def of(posterior: SurvivalPosterior, table: Table, given: VectorLike | None) -> "Start":
+        """From one time or one for each row. With none, it is 0, or for dates the first."""
+        periods = posterior.periods
+        if given is None:
+            origin = periods.origin if periods.zero is None else periods.zero
+            first = origin if posterior.target.units.kind == "date" else 0.0
+            return Start(np.full(table.n_rows, first), np.zeros(table.n_rows), "")
+        times, clause = posterior.times(given, "given"), ", given survival to each row's start"
+        if len(times) == 1:
+            clause = f", given survival to {posterior.target.describe(times)[0]}"
+        elif len(times) != table.n_rows:
+            raise ValueError(
+                f"given must be one time, or one for each of the {table.n_rows:,} rows, but has "
+                f"{len(times):,}."
+            )
+        else:
+            table.check_rows(given, len(times), "given")
+        times = np.broadcast_to(times, table.n_rows)
+        return Start(times, periods.elapsed(times), clause)
+
+
+def from_each_start(
+    posterior: SurvivalPosterior,
+    table: Table,
+    start: Start,
+    summarise: Callable[[Rates, int], np.ndarray],
+    n_points: int,
+) -> np.ndarray:
+    """Each row's summaries. `summarise` gets rows that share a start, and the number of one."""
+
+    def of_rows(rates: Rates, rows: slice) -> np.ndarray:
+        cuts = np.flatnonzero(np.diff(start.times[rows])) + 1
+        runs = itertools.pairwise([0, *cuts, len(rates[0])])
+        return np.concatenate([summarise([r[a:b] for r in rates], rows.start + a) for a, b in runs])
+
+    return by_rates(posterior, table, of_rows, n_points, N_STATISTICS)
 
 
 def risk(posterior: SurvivalPosterior, X: TableLike) -> np.ndarray:
@@ -61,24 +109,24 @@ def survival(
     subject: VectorLike | None,
 ) -> Curves:
     """P(T > t), or P(T > t | T > given)."""
-    points, (since, clause) = posterior.times(times), _given(posterior, given)
-    table, elapsed, band = Table(X), posterior.periods.elapsed(points), band.on(Support.CHANCE)
-    labels = labels_from_origin(
-        posterior, table, points, f"probability of survival{clause}", first=1
-    )
+    table, points, band = Table(X), posterior.times(times), band.on(Support.CHANCE)
+    start, elapsed = Start.of(posterior, table, given), posterior.periods.elapsed(points)
+    quantity = f"probability of survival{start.clause}"
+    labels = labels_from_origin(posterior, table, points, quantity, first=1)
     if subject is not None:
-        return _along_paths(posterior, table, points, band, since, entry, subject, labels)
+        return _along_paths(posterior, table, points, band, start.elapsed, entry, subject, labels)
     if entry is not None:
         raise ValueError(
             "entry= gives the starts of spells, and needs subject=. For a late start, use given=."
         )
 
-    rate = posterior.total_rate()
+    def alive(rates: Rates, row: int) -> np.ndarray:
+        total = functools.reduce(np.add, rates)
+        return band.summarise(np.exp(-hazards.cumulative(total, elapsed, start.elapsed[row])))
 
-    def alive(coefficients: Coefficients) -> CurveDraws:
-        return np.exp(-hazards.cumulative(rate(coefficients), elapsed, since))
-
-    return posterior.summarise(table, points, band, alive, labels)
+    return posterior.result(
+        from_each_start(posterior, table, start, alive, len(points)), points, labels
+    )
 
 
 def incidence(
@@ -89,31 +137,51 @@ def incidence(
     given: VectorLike | None,
 ) -> Curves:
     """The chance of the chosen cause by each time."""
-    table, periods, rates, cause = Table(X), posterior.periods, posterior.rates(), posterior.chosen
-    assert cause is not None
-    points, (since, clause) = posterior.times(times), _given(posterior, given)
-    elapsed = periods.elapsed(points)
-
-    def chance(coefficients: Coefficients) -> CurveDraws:
-        return hazards.incidence(periods, rates(coefficients), cause, elapsed, since)
-
-    labels = labels_from_origin(
-        posterior, table, points, posterior.named(f"cumulative incidence{clause}")
+    table, periods, points, cause = (
+        Table(X),
+        posterior.periods,
+        posterior.times(times),
+        posterior.chosen,
     )
-    return posterior.summarise(table, points, band.on(Support.CHANCE), chance, labels)
+    assert cause is not None
+    start, elapsed = Start.of(posterior, table, given), periods.elapsed(points)
+
+    def chance(rates: Rates, row: int) -> np.ndarray:
+        draws = hazards.incidence(periods, rates, cause, elapsed, start.elapsed[row])
+        return band.on(Support.CHANCE).summarise(draws)
+
+    quantity = posterior.named(f"cumulative incidence{start.clause}")
+    summary = from_each_start(posterior, table, start, chance, len(points))
+    return posterior.result(summary, points, labels_from_origin(posterior, table, points, quantity))
 
 
 def rmst(
-    posterior: SurvivalPosterior, X: TableLike, times: VectorLike | None, band: Band
+    posterior: SurvivalPosterior,
+    X: TableLike,
+    times: VectorLike | None,
+    band: Band,
+    given: VectorLike | None,
 ) -> Curves:
-    """The mean time alive up to each time."""
+    """The mean time alive up to each time: from the start of follow-up, or from `given`."""
     posterior.times(times)  # so that an error names this argument
     table, (points, alive, quantity) = Table(X), posterior.compared_along(times, "rmst")
-    periods = posterior.periods
+    periods, start = posterior.periods, Start.of(posterior, table, given)
     first = 0.0 if periods.start == periods.zero else None
     timeline = posterior.from_origin(points, first, smooth=True)
-    labels = replace(posterior.labels(table, quantity), timeline=timeline)
-    return posterior.summarise(table, points, band, alive, labels)
+    labels = replace(posterior.labels(table, quantity + start.clause), timeline=timeline)
+    if given is None:
+        return posterior.summarise(table, points, band, alive, labels)
+
+    def still_to_come(rates: Rates, row: int) -> np.ndarray:
+        # Earlier periods are left out, lest the chance of getting so far round to 0.
+        since, elapsed = start.times[row], start.elapsed[row]
+        rate = np.sum(rates, axis=0) * (np.arange(len(periods.ends)) >= int(elapsed))[:, None]
+        areas = hazards.time_alive(periods, rate, np.r_[since, np.maximum(points, since)])
+        survived = np.exp(-hazards.cumulative(rate, np.array([elapsed])))
+        return band.summarise((areas[:, 1:] - areas[:, :1]) / survived / posterior.target.units.day)
+
+    summary = from_each_start(posterior, table, start, still_to_come, len(points))
+    return posterior.result(summary, points, labels)
 
 
 def step_functions(
@@ -144,21 +212,12 @@ def labels_from_origin(
     return replace(posterior.labels(table, quantity), timeline=posterior.from_origin(points, first))
 
 
-def _given(posterior: SurvivalPosterior, given: VectorLike | None) -> tuple[float, str]:
-    if given is None:
-        return 0.0, ""
-    start = posterior.times(given, "given")
-    if len(start) != 1:
-        raise ValueError(f"given must be one time, but has {len(start)}. Call once for each.")
-    return float(posterior.periods.elapsed(start)[0]), f", given survival to {given}"
-
-
 def _along_paths(
     posterior: SurvivalPosterior,
     table: Table,
     points: Points,
     band: Band,
-    since: float,
+    given: Points,
     entry: VectorLike | None,
     subject: VectorLike | None,
     labels: Labels,
@@ -171,7 +230,9 @@ def _along_paths(
     first = np.r_[True, np.diff(subjects.number[order]) > 0]
     twins = order[1:][~first[1:] & (np.diff(start[order]) == 0)]
     subjects.refuse(twins, "Spells overlap, with one start,", "Keep one row for each start.")
-    start = np.where(first, 0, periods.elapsed(start[order]))
+    start, since = np.where(first, 0, periods.elapsed(start[order])), given[order]
+    changes = order[1:][~first[1:] & (np.diff(since) != 0)]
+    subjects.refuse(changes, "given changes", "Give all of a subject's spells the same.")
     stop = np.where(np.r_[first[1:], True], len(periods.ends), np.r_[start[1:], 0])
     design, total_rate = posterior.schema.design(table).take(order), posterior.total_rate()
     elapsed = periods.elapsed(points)
@@ -179,12 +240,12 @@ def _along_paths(
     def of_spells(spells: slice) -> np.ndarray:
         def cumulative_hazards(coefficients: np.ndarray, rows: slice) -> np.ndarray:
             spans = zip(
-                total_rate(coefficients), start[spells][rows], stop[spells][rows], strict=True
+                total_rate(coefficients),
+                np.maximum(start, since)[spells][rows],
+                stop[spells][rows],
+                strict=True,
             )
-            each = [
-                hazards.cumulative(r[None], np.minimum(elapsed, b), max(a, since))
-                for r, a, b in spans
-            ]
+            each = [hazards.cumulative(r[None], np.minimum(elapsed, b), a) for r, a, b in spans]
             return np.concatenate(each)
 
         shape = len(points), surface.n_draws

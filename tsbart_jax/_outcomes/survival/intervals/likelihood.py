@@ -81,7 +81,7 @@ class Intervals(Rates):
         exposure, events = jnp.maximum(self.trials - self.events - lost, 0), self.events + events
         return {"trials": exposure + events, "events": events}
 
-    def _given(self, parameter: dict[str, Values]) -> Rates:
+    def _given(self, parameter: dict[str, Float[Any, "..."]]) -> Rates:
         return Rates(parameter["trials"], parameter["events"], self.offset, self.units)
 
     def _expand(

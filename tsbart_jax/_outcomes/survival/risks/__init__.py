@@ -1,0 +1,1 @@
+"""Risks within a horizon, and how well they are calibrated."""

@@ -1,0 +1,1 @@
+"""What goes from a fit into a paper: explanations, a methods paragraph, and a file to share."""
