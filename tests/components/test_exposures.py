@@ -3,6 +3,7 @@
 import functools
 import pickle
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -298,6 +299,7 @@ def test_the_joint_curves_against_a_dense_design():
     fit, rng = model._fit, np.random.default_rng(0)
     term, problem = fit.candidate.terms["effect_curve"], fit.job.problems[0]
     shard, sampler = problem.shards[0], problem.model(fit.candidate.terms).terms["effect_curve"]
+    sampler = jax.tree.map(jnp.asarray, sampler)
     multipliers = term.exposure.multipliers(Design(shard.bins, shard.marks))
     line, *bends = np.broadcast_to(multipliers, (13, *shard.shape)).reshape(13, -1, 1)
     position = problem.knots[shard.cell_knots]

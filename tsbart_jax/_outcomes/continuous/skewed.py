@@ -215,7 +215,9 @@ class Skewed(Uneven):
         """Also the coefficients, and the errors' skewness at the ladder's mean parameters."""
         extra = working.extra
         functions = contract("bc,kbc->k", self.count, self.shape) / jnp.maximum(self.count.sum(), 1)
-        means, log_sds = ladder(jnp, *(jnp.float32(CENTRES) + times(extra["shape"], functions)))
+        means, log_sds = ladder(
+            jnp, *(jnp.float32(CENTRES) + (extra["shape"] * functions[None]).sum(1))
+        )
         cubes = means * (means**2 + 3 * jnp.exp(2 * log_sds))
         found = {"noise_shape": extra["shape"], "skewness": (np.float32(SHARES) * cubes).sum()}
         return (
