@@ -72,7 +72,7 @@ lint: $(VENV)/.test
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(VENV)/bin/clang-format --dry-run --Werror $(CPP_FILES)
-	$(RUN) native/build.py build/strict -Wall -Wextra -Werror
+	$(RUN) native/build.py build/strict -O1 -Wall -Wextra -Werror
 
 # Installs the peers. docs/speed.md says how to run them.
 benchmarks: $(VENV)/.benchmarks

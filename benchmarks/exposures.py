@@ -15,6 +15,7 @@ from benchmarks.common import announce, covered, hush, job_of, logged, rmse, sho
 from tsbart_jax import Treatment, TSBARTCounts, TSBARTRegressor
 
 ONE_CHAIN = {"n_chains": 1, "n_warmup": 200, "n_draws": 300}
+LONGER = {"n_chains": 1, "n_warmup": 300, "n_draws": 400}
 N_ROWS, EFFECT = 1000, 0.5
 SHAPES = {
     "line": lambda z: 0.6 * z,
@@ -53,7 +54,7 @@ def trial(n_arms, grouped, seed):
     y = X.a + np.sin(X.t / 3) + X.c.abs() + sizes[X.arm] * shape + rng.normal(size=N_ROWS)
     y += grouped * rng.normal(0, 0.5, N_ROWS)[who]
     settings = {"treatment": Treatment("arm", control=0), "groups": "id" if grouped else None}
-    model = TSBARTRegressor("t", random_state=seed, **settings, **ONE_CHAIN)
+    model = TSBARTRegressor("t", random_state=seed, **settings, **LONGER)
     found = model.fit(X.assign(id=who) if grouped else X, y).effect_table(X)
     truth = sizes[1:] * shape.mean()
     return [found["mean"].tolist(), found.lower.tolist(), found.upper.tolist(), truth.tolist()]

@@ -31,3 +31,12 @@ def test_init_and_step_under_jit_vmap_and_scan_give_the_estimators_posterior(kin
     theirs = fitted(kind, prior=Prior(smooth=False), **LONG)  # as `prepare` has it
     assert_same_posterior(values, theirs.predict_draws(X[:3], latent=True))
     assert_same_posterior(np.log(scale), np.log(theirs.trace_["scale"]))
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [("regressor", {"errors": "skewed"}), ("survival", {"censoring": "interval"})],
+)
+def test_likelihoods_that_need_a_warm_up_are_refused(kind, settings):
+    with pytest.raises(ValueError, match="need the estimator's warm-up"):
+        mcmc.prepare(estimator(kind, **settings), covariates(), outcome(kind))

@@ -95,8 +95,12 @@ def prepare(
     settings = settings_of(estimator)
     if (arguments := arguments_of(settings)).get("sampler") == "surrogate":
         raise ValueError("prepare needs the latent sampler. Use fit for the surrogate.")
-    if arguments.get("variance") == "forest" or "dispersion" in arguments:
-        raise ValueError("Counts and variance='forest' need the estimator's warm-up. Use fit.")
+    noise = arguments.get("variance") == "forest" or arguments.get("errors") == "skewed"
+    if noise or "dispersion" in arguments or arguments.get("censoring") == "interval":
+        raise ValueError(
+            "Counts, variance='forest', errors='skewed' and censoring='interval' need the "
+            "estimator's warm-up. Use fit."
+        )
     settings.sampler, table = "latent", Table(X)
     fit = plan_one(settings, "prepare", table, y, sample_weight, **fit_arguments)
     spread = np.float32(fit.outcome.link.unit)

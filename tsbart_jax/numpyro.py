@@ -67,11 +67,8 @@ class TSBARTTerm:
             raise TypeError("TSBARTTerm is exact only for normal errors. Pass a TSBARTRegressor.")
         settings = settings_of(regressor, Embedded)
         prior = settings.prior or Prior()
-        if (settings.rounded_to, settings.variance, settings.errors) != (
-            None,
-            "constant",
-            "normal",
-        ):
+        plain = settings.variance in ("auto", "constant") and settings.errors == "normal"
+        if settings.rounded_to is not None or not plain:
             raise ValueError(
                 "The noise belongs in your model. Remove rounded_to, variance and errors."
             )

@@ -94,7 +94,7 @@ class Line(Component):
         out.data["slope"] = f"{fit.trace()['slope'].mean():.2f}"
 
 
-@stored("toy outcome with a line", "scale noise_basis mean_precision")
+@stored("toy outcome with a line", "scale noise_basis mean_precision shape_basis")
 @dataclass(frozen=True)
 class WithLine(Continuous):
     estimator, settings_class = "ToyLine", LineSettings

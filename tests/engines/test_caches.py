@@ -69,6 +69,7 @@ def check_caches(state, position, n_updates):
     return fit
 
 
+@pytest.mark.slow
 def test_updates_of_eta_do_not_compound_a_small_forests_rounding():
     rng, weight = np.random.default_rng(0), np.ones((2, 4), np.float32)
     noise = Noise(*np.float32([11, 1, 1, 0]))

@@ -102,7 +102,7 @@ def test_the_same_moves_and_leaves(kind, rank, max_leaves, surrogate, monkeypatc
 @pytest.mark.parametrize(
     "odd",
     [
-        {"n_profiles": 1},
+        slow({"n_profiles": 1}),
         slow({"constant": True}),
         slow({"dtype": np.uint16}),
         slow({"dtype": np.uint32, "n_profiles": 2500}),
@@ -114,7 +114,7 @@ def test_odd_tables(kind, odd, monkeypatch):
     assert_twins(toy(kind, 3, 8, **odd), monkeypatch)
 
 
-@pytest.mark.parametrize("width", [1, slow(7), 13])
+@pytest.mark.parametrize("width", [slow(1), slow(7), 13])
 def test_rows_of_cells_that_are_no_multiple_of_a_vector(width, monkeypatch):
     rng = np.random.default_rng(0)
     bins = rng.integers(1, 9, (2, 3, width)).astype(np.uint8)

@@ -21,6 +21,7 @@ def n_draws(model):
     return model.trace_["scale"].shape[1]
 
 
+@pytest.mark.slow
 def test_it_reaches_the_size_with_the_draws_of_one_longer_run(kind):
     model = fitted(kind)
     assert effective(model) < 80

@@ -117,7 +117,7 @@ def p_values(sampler, moves="grow_prune", hardware="cpu"):
     [
         ("gaussian", "all"),
         pytest.param("latent", "grow_prune", marks=pytest.mark.slow),
-        ("surrogate", "grow_prune"),
+        pytest.param("surrogate", "grow_prune", marks=pytest.mark.slow),
         pytest.param("rounded", "grow_prune", marks=pytest.mark.slow),
     ],
 )

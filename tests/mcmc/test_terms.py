@@ -518,7 +518,7 @@ def p_values(kind, names):
     ("kind", "names"),
     [
         ("normal", "forest adaptive subject site native"),
-        ("flexible", "baseline"),
+        pytest.param("flexible", "baseline", marks=pytest.mark.slow),
         pytest.param("normal", "additive baseline subject native", marks=pytest.mark.slow),
         pytest.param("rates", "additive wide baseline forest native", marks=pytest.mark.slow),
         pytest.param("normal", "additive baseline forest adaptive native", marks=pytest.mark.slow),

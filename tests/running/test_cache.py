@@ -146,6 +146,7 @@ def test_an_upgrade_in_a_running_process_turns_the_cache_off(folder, monkeypatch
     assert not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_the_key_follows_the_code_in_a_zip(tmp_path):
     def key(name, edit):
         with zipfile.ZipFile(tmp_path / name, "w") as archive:

@@ -157,17 +157,14 @@ def test_probit_samplers_on_devices(sampler, placed):
     assert_same_posterior(*(model.predict_draws(X[:2], latent=True) for model in (spread, alone)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
-        pytest.param("regressor", {"moves": "all"}, marks=pytest.mark.slow),
-        pytest.param("regressor", {"rounded_to": 1}, marks=pytest.mark.slow),
-        pytest.param(
-            "regressor",
-            {"variance": "smooth", "errors": "student", "treatment": "smokes"},
-            marks=pytest.mark.slow,
-        ),
-        pytest.param("classifier", {"sampler": "latent"}, marks=pytest.mark.slow),
+        ("regressor", {"moves": "all"}),
+        ("regressor", {"rounded_to": 1}),
+        ("regressor", {"variance": "smooth", "errors": "student", "treatment": "smokes"}),
+        ("classifier", {"sampler": "latent"}),
         ("survival", {"sampler": "surrogate"}),
     ],
 )

@@ -91,8 +91,9 @@ def _wrong_power(fit: Fitted, chains: list[Counted]) -> str | None:
         mean = (1 - rows.extra) * rows.mean
         squares, order = (rows.seen - mean) ** 2 / (mean * excess), np.argsort(rows.mean)
         small, large = order[: len(order) // 2], order[-len(order) // 4 :]
-        # Another power helps only if the largest counts still vary more than Poisson's.
-        beside_poisson = rows.average(squares * excess, large)[0]
+        # Another power helps only if the largest counts still vary more than Poisson's. The cap
+        # keeps one outlying row from deciding that.
+        beside_poisson = rows.average(np.minimum(squares * excess, 10), large)[0]
         return [rows.average(squares, small)[0], *rows.average(squares, large), beside_poisson]
 
     small, large, error, beside_poisson = np.median(list(map(at_both_ends, chains)), 0)
