@@ -4,6 +4,7 @@ import numpyro.infer
 
 from tsbart_jax import datasets
 from tsbart_jax._fitting import run, until
+from tsbart_jax._publishing import sharing
 
 
 def shrink(patch=setattr):
@@ -21,6 +22,10 @@ def shrink(patch=setattr):
     def soon_over(settings, adopt, fit, ess, seconds, *rest, go_on=until.sample_until):
         return go_on(settings, adopt, fit, ess, 1, *rest)
 
+    def few_kept(fit, data, n_draws, reduced=sharing.reduced):
+        return reduced(fit, data, n_draws and 10)
+
+    patch(sharing, "reduced", few_kept)
     patch(run, "fit_model", small_fit)
     patch(until, "sample_until", soon_over)
     patch(datasets, "make_stillbirth_cohort", lambda n=None, **seed: cohort(20_000, **seed))

@@ -199,3 +199,14 @@ def test_a_high_r_hat_is_either_a_concern_or_explained(gap, matters, regressor):
     assert (
         any("disagree on sigma" in text for text in diagnostics.concerns(trace, spreads)) == matters
     )
+
+
+@pytest.mark.parametrize("gap", [0, 5])
+def test_a_variance_forests_scale_counts_only_if_the_chains_fit_differently(gap):
+    rng, one_chain = np.random.default_rng(0), np.array([[1], [0], [0], [0]])
+    scale = 0.1 * rng.random((4, 500)) + 0.5 * one_chain
+    trace = {"probes": rng.normal(size=(4, 500, 3))}
+    trace["log_likelihood"] = rng.normal(size=(4, 500)) - gap * one_chain
+    spreads = {"noise_spread": diagnostics.Spread(diagnostics.Widens.LOG_NOISE, scale)}
+    spreads = diagnostics.without_idle_scales(spreads, trace["log_likelihood"])
+    assert ("noise_spread" in "".join(diagnostics.concerns(trace, spreads))) == bool(gap)

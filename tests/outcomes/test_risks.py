@@ -58,7 +58,7 @@ def test_a_risk_that_cannot_be_given_is_refused(survival, arguments, message):
 @pytest.mark.slow
 def test_the_risks_of_competing_causes_sum_to_that_of_any():
     y = outcome("survival").assign(event=np.arange(N) % 3)
-    model = estimator("survival").fit(X, y)
+    model = estimator("survival", causes=[1, 2]).fit(X, y)
     risks = [model.predict_risk(ROWS, 2, given=STARTS, cause=cause).mean for cause in (1, 2, None)]
     np.testing.assert_allclose(risks[0] + risks[1], risks[2])
     np.testing.assert_allclose(

@@ -66,13 +66,17 @@ def test_no_subjects_label_or_own_effect_is_left(tmp_path):
     model = estimator(groups="patient", treatment="smokes").fit(table, y)
     model.save(whole := tmp_path / "whole")
     model.save(shared := tmp_path / "shared", data=False)
-    assert b"NHS-" in zipfile.ZipFile(whole).read("header.json")
+    assert any("NHS-0" in array for array in decoded(whole)[1] if array.dtype.kind == "U")
     header, arrays = decoded(shared)
     assert "NHS-" not in header
-    assert not any(array.dtype.kind in "US" for array in arrays)
-    # The draws are (draw, group, ...), and 30 is the number of draws as well as of the patients.
-    assert any(N // 4 in array.shape[1:] for array in decoded(whole)[1])
-    assert not any(N // 4 in array.shape[1:] for array in arrays)
+    assert not any(array.size for array in arrays if array.dtype.kind in "US")
+    with np.load(whole) as before, np.load(shared) as after:
+        own, left = ([each[k] for k in each if "departures" in k] for each in (before, after))
+    n_groups = own[0].shape[1]  # with the unknown one, and padding
+    assert n_groups > N // 4
+    assert all(array.any() for array in own)
+    assert not any(array.any() for array in left)
+    assert not any(array.shape[:1] == (n_groups,) for array in arrays)
     new = table.assign(patient="new")
     np.testing.assert_allclose(load(shared).predict(table), model.predict(new))
 
@@ -88,7 +92,10 @@ def test_every_kind_of_model_can_be_shared(case, tmp_path):
         "skewed": (estimator(errors="skewed"), np.exp(y / 2)),
         "zeros": (TSBARTCounts(target="week", zeros="extra", **QUICK), rng.poisson(np.exp(y))),
         "intervals": (estimator("survival", censoring="interval"), np.c_[time - 1, time]),
-        "causes": (estimator("survival"), pd.DataFrame({"t": time, "e": rng.integers(0, 3, N)})),
+        "causes": (
+            estimator("survival", causes=[1, 2]),
+            pd.DataFrame({"t": time, "e": rng.integers(0, 3, N)}),
+        ),
     }[case]
     model.fit(X, y).save(path := tmp_path / "shared", data=False, n_draws=10)
     expected = model.log_likelihood(X, y)[:, ::3]

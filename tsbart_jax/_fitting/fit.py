@@ -10,7 +10,7 @@ from tsbart_jax._data import hosts
 from tsbart_jax._mcmc.waic import pooled_waic
 from tsbart_jax._planning.fitted import Fitted
 from tsbart_jax._planning.outcome import Outcome
-from tsbart_jax._posterior.diagnostics import Spread, Trace
+from tsbart_jax._posterior.diagnostics import Spread, Trace, without_idle_scales
 from tsbart_jax._posterior.links import Link
 from tsbart_jax._results.tuning import chosen_position, tune
 from tsbart_jax._stored import stored
@@ -118,8 +118,10 @@ class Fit(Fitted):
     def spreads(self) -> dict[str, Spread]:
         """All that bands depend on, besides the fitted values."""
         kinds = {about.name: about.spread for about in self.traced.values()}
-        pairs = ((name, kinds.get(name.partition(" ")[0]), a) for name, a in self.trace().items())
+        trace = self.trace()
+        pairs = ((name, kinds.get(name.partition(" ")[0]), a) for name, a in trace.items())
         found = {name: Spread(kind, draws) for name, kind, draws in pairs if kind}
+        found = without_idle_scales(found, trace["log_likelihood"])
         return found | self.outcome.spreads(self)
 
     def check_stored(self) -> None:

@@ -6,7 +6,13 @@ from tsbart_jax._components.groups.column import groupings
 from tsbart_jax._data.findings import Flag
 from tsbart_jax._misfits.mean import biased_curve, missed_mean
 from tsbart_jax._misfits.persistence import FEWEST_KNOTS, persistent_noise
-from tsbart_jax._misfits.residuals import MOST_TESTED, SLIGHT, Residuals, last_draws
+from tsbart_jax._misfits.residuals import (
+    MOST_TESTED,
+    SLIGHT,
+    Residuals,
+    last_draws,
+    with_copies_joined,
+)
 from tsbart_jax._misfits.reused_labels import split_groups
 from tsbart_jax._misfits.skew import missed_by_skew, skewed_errors
 from tsbart_jax._misfits.uneven import uneven_along_target, uneven_in_covariates
@@ -57,6 +63,8 @@ def of_dependence(fit: Fitted, in_series: bool = True) -> list[str]:
         return []
     for candidate in fit.candidates:
         chains = last_draws(fit, candidate)
+        if fit.flagged(Flag.WEIGHTED):
+            chains = with_copies_joined(chains)
         shards = fit.job.problems[candidate.problem].shards
         groups = {
             mark: np.concatenate([s.marks[mark] for s in shards], None)[chains[0].profile]

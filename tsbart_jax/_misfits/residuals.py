@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsbart_jax._data.findings import Flag
-from tsbart_jax._data.layout import Numbers
+from tsbart_jax._data.layout import Numbers, number_distinct
 from tsbart_jax._mcmc.likelihood import Errors
 from tsbart_jax._misfits import response_shape
 from tsbart_jax._planning.fitted import Fitted
@@ -48,6 +48,21 @@ def _residuals(fit: Fitted, candidate: Candidate, chain: int) -> Residuals:
         parts.append([array[errors.copies > 0] for array in (*errors, knot, raw, profile)])
     *arrays, knot, raw, profile = map(np.concatenate, zip(*parts, strict=True))
     return Residuals(Errors(*arrays), knot, raw, profile)
+
+
+def with_copies_joined(chains: list[Residuals]) -> list[Residuals]:
+    """Some likelihoods list each copy of a weighted row, and those would pass for dependence."""
+    first = chains[0]
+    ranks = (np.unique(each, return_inverse=True)[1] for each in (first.raw, first.errors.response))
+    number, example = number_distinct(first.knot, *ranks)
+    copies = np.bincount(number, first.errors.copies)
+    return [
+        Residuals(
+            Errors(*(array[example] for array in errors))._replace(copies=copies),
+            *(array[example] for array in others),
+        )
+        for errors, *others in chains
+    ]
 
 
 def looks_skewed(fit: Fitted, chains: list[Residuals]) -> bool:

@@ -99,6 +99,19 @@ def drift(log_likelihood: Float[np.ndarray, "chain draw"]) -> float:
     return float((late.mean() - early.mean()) / (np.sqrt(late.var(1, ddof=1).mean()) or np.inf))
 
 
+def without_idle_scales(
+    spreads: dict[str, Spread], log_likelihood: Float[np.ndarray, "chain draw"]
+) -> dict[str, Spread]:
+    """Leave out a variance forest's scale, unless the chains also differ in how well they fit.
+
+    The forest's mean can drift while sigma makes up for it. Its scale follows, and no band changes.
+    """
+    result = mixing(log_likelihood)
+    if result is not None and result.r_hat[0] > R_HAT_LIMIT:
+        return spreads
+    return {name: each for name, each in spreads.items() if each.kind is not Widens.LOG_NOISE}
+
+
 def gap_between_chains(spreads: dict[str, Spread], name: str) -> float:
     """How much the chains' values of one spread change a predictive band, as a share of it.
 
