@@ -11,6 +11,7 @@ import tsbart_jax
 project, release = "tsbart-jax", tsbart_jax.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", f"{project} {release}", False
+html_static_path, html_css_files = ["_static"], ["site.css"]
 myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "force", 1200, True
