@@ -22,10 +22,14 @@ ONE_CHAIN = {"n_chains": 1, "n_warmup": 300, "n_draws": 300}
 SHARES = np.array([0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97])
 LMS = """
 suppressMessages(library(gamlss))
-fit <- gamlss(y ~ pb(x0), ~pb(x0), ~pb(x0), family = BCCGo, data = train, trace = FALSE, n.cyc = 40)
+smooth <- function(family) gamlss(y ~ pb(x0), ~pb(x0), ~pb(x0), family = family, data = train,
+    n.cyc = 40, trace = FALSE)
+# Where LMS diverges, the peer is its special case the log-normal.
+fit <- tryCatch(smooth(BCCGo()), error = function(e) {message("LMS diverged"); smooth(LOGNO())})
 along <- function(name) approx(train$x0, fitted(fit, name), new$x0, rule = 2, ties = mean)$y
 shares <- c(.03, .1, .25, .5, .75, .9, .97)
-result <- sapply(shares, qBCCGo, along("mu"), along("sigma"), along("nu"))
+result <- if (fit$family[1] == "LOGNO") sapply(shares, qLOGNO, along("mu"), along("sigma")) else
+    sapply(shares, qBCCGo, along("mu"), along("sigma"), along("nu"))
 """
 ZINB = """
 observed <- new$x0; train$x0 <- NULL

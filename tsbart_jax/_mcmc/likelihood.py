@@ -149,6 +149,10 @@ class Likelihood(eqx.Module):
         """Whether trees that are grown to its first Gaussian problem start near the posterior."""
         return False
 
+    def tpu_padding(self) -> float:
+        """The bytes by which a TPU pads its own arrays, beyond those that every cell has."""
+        return 0.0
+
     def correction(self, working: Working, shards: Shards) -> Correction | None:
         """None if the Gaussian problem is exact."""
         return None

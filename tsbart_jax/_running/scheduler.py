@@ -127,8 +127,10 @@ def lane_bytes(job: Job, placement: Placement, candidate: Candidate) -> float:
 
     The compilers' budgets in the tests hold it to between their own figure and twice that.
     """
-    needs = job.problems[candidate.problem].lane_needs(candidate.terms, placement.engine)
+    problem = job.problems[candidate.problem]
+    needs = problem.lane_needs(candidate.terms, placement.engine)
     padding = sum(term.tpu_padding() for term in candidate.terms.values())
+    padding += problem.shards[0].likelihood.tpu_padding()
     return sum(sum(part.values()) for part in needs) + placement.engine.pads_to_tiles * padding
 
 

@@ -56,6 +56,10 @@ class Intervals(Rates):
 
     units: IntervalHistories
 
+    def tpu_padding(self) -> float:
+        """Moving values between cells and units takes about three rows of 128 floats for each."""
+        return 3 * 512.0 * len(self.trials) * len(self.units.profile)
+
     def _completed(self, fit: Values, uniform: Float[Array, " unit"] | None) -> dict[str, Values]:
         """The cells' trials and events: with times drawn by inversion, or else as expected."""
         rates = self.units.rates(log_cdfs(self.offset + fit)[1])
