@@ -172,3 +172,16 @@ def test_errors_that_go_together_are_put_down_to_any_jump(jump, monkeypatch):
     places = re.findall(r"abruptly near 'day' = (\d+)", text)
     assert [abs(int(place) - 150) < 5 for place in places] == [True] * bool(jump)
     assert ("correlated" in text) != bool(jump)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jump", [30, -1000])
+def test_a_large_jump_is_not_taken_for_wild_values_and_its_remedy_works(jump):
+    rng, day = np.random.default_rng(0), np.arange(365)
+    X, model = pd.DataFrame({"day": day}), TSBARTRegressor("day", **SHORT)
+    y = np.sin(day / 40) + jump * (day > 150) + rng.normal(size=365)
+    text = said(model.fit, X, y)
+    assert abs(float(re.search(r"abruptly near 'day' = (\d+)", text)[1]) - 150) < 5
+    assert "wild" not in text
+    assert "abruptly" not in said(model.fit, X.assign(after=day > 150), y)
+    assert np.std(model.predict(X.assign(after=day > 150)) - y) < 1.5

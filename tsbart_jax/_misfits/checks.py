@@ -5,7 +5,7 @@ import numpy as np
 from tsbart_jax._components.groups.column import groupings
 from tsbart_jax._data.findings import Flag
 from tsbart_jax._misfits.mean import biased_curve, missed_mean
-from tsbart_jax._misfits.persistence import FEWEST_KNOTS, persistent_noise
+from tsbart_jax._misfits.persistence import FEWEST_KNOTS, large_jump, persistent_noise
 from tsbart_jax._misfits.residuals import (
     MOST_TESTED,
     SLIGHT,
@@ -39,6 +39,8 @@ def of_response(fit: Fitted, name: Name) -> list[str]:
     has_noise = bool(np.median(fit.trace(False)["sigma"]) >= SLIGHT)
     wild = wild_values(fit, chains, name) if has_noise else None
     far = fit.flagged(Flag.FAR_RESPONSES) and fit.settings.get("errors") != "student"
+    if wild and (jump := large_jump(fit, chains)):  # which explains every other misfit
+        return [jump]
     # A wild value pulls the fit towards it, so that its neighbours all miss on one side.
     found = of_dependence(fit, in_series=not (wild or far))
     if missed := missed_mean(fit, chains, name) or missed_by_skew(fit, chains, name):
