@@ -71,6 +71,7 @@ def row(outcome, shape, options):
     if options.grid:
         plain = means(1)
         found |= {"coverage without": plain.coverage, "ESS ratio": ours.ESS / plain.ESS}
+    if options.grid and shape in SHARP:
         found["RMSE over the best kappa's"] = ours.RMSE / min(means(k).RMSE for k in (1, *KAPPAS))
     return found
 

@@ -38,6 +38,11 @@ def some(values: Iterable[Any], most: int = 5) -> str:
     return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
+def as_text(value: Any) -> str:
+    """A value for a label or a message. A float has six significant digits."""
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
 def refuse_rows(bad: Bool[np.ndarray, " row"], problem: str, remedy: str) -> None:
     """Raise if any row is bad, naming the first few by position."""
     if bad.any():

@@ -41,7 +41,7 @@ def test_climbing_keeps_the_posterior_of_a_scale_and_moves():
 
 
 def test_no_loop_over_pairs_of_points_holds_the_cipher():
-    """With the oldest JAX and with 0.10, such a loop takes LLVM hours to vectorise."""
+    """With the oldest JAX and with 0.10, LLVM had not vectorised such a loop in eight minutes."""
 
     def draw(key, sweep, value):
         uniforms, ones = Stream(tuple(key), sweep).uniform((4,)), jnp.ones_like(value)

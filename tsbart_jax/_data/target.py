@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from tsbart_jax import _invariants as invariants
-from tsbart_jax._checks import warn
+from tsbart_jax._checks import as_text, warn
 from tsbart_jax._data import hosts
 from tsbart_jax._data.columns import Column, Units
 from tsbart_jax._data.features import Weights, distribution
@@ -34,8 +34,7 @@ class Target:
         """For messages, without the traces of float32 that a trip along the axis leaves."""
         near = self.grid[np.abs(self.grid - values[:, None]).argmin(1)]
         values = np.where(np.abs(near - values) < 1e-6 * self.axis.width, near, values)
-        shown = self.units.present(values)
-        return [f"{value:.6g}" if isinstance(value, float) else str(value) for value in shown]
+        return list(map(as_text, self.units.present(values)))
 
     def describe_range(self, ends: Points) -> str:
         """One value, or from one to another."""

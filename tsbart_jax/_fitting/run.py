@@ -118,9 +118,10 @@ def sample(
     placement, fit.engine = where.placement, [where.choice.engine.name, where.choice.reason]
     n_threads, devices, stopped = count_threads(settings.n_jobs), placement.devices, False
     finished = True
-    threads = f", up to {n_threads} threads" if n_threads > 1 else ", 1 thread"
-    threads *= type(placement) is Placement
-    fit.facts[report.DEVICE] = f"{len(devices)} x {devices[0].device_kind}{threads}"
+    device = f"{len(devices)} x {devices[0].device_kind}"
+    if type(placement) is Placement:  # the others run their lanes in one call
+        device += f", up to {n_threads} threads" if n_threads > 1 else ", 1 thread"
+    fit.facts[report.DEVICE] = device
     try:
         scheduler.run(
             fit.job,

@@ -84,20 +84,19 @@ def explain(
     require_memory({"the number of rows or grid points in one call": 16.0 * np.prod(shape)})
     summary, phi = np.zeros(shape), sign * posterior.link.unit * surface.phi(position)
 
-    def fill(rows: slice, pool: Executor) -> None:
-        values = _coefficients(surface, players, design.take(rows), others, pool)
-
-        def summarise(player: int) -> None:
-            if (its := np.ascontiguousarray(values[player])).any():
-                summary[rows, player] = [band.summarise(phi @ of_row) for of_row in its]
-
-        list(pool.map(summarise, range(len(values))))
+    def summarise(values: np.ndarray, out: np.ndarray) -> None:
+        """One player's, for some rows."""
+        if (values := np.ascontiguousarray(values)).any():
+            out[:] = [band.summarise(phi @ of_row) for of_row in values]
 
     per_row = 8 * len(players.names) * surface.rank * surface.n_draws
     size = -(-table.n_rows // -(-table.n_rows * per_row // BLOCK_BYTES))
     with serial_blas(), ThreadPoolExecutor(posterior.surface.n_threads) as pool:
         for start in range(0, table.n_rows, size):
-            fill(slice(start, start + size), pool)
+            rows = slice(start, start + size)
+            values = _coefficients(surface, players, design.take(rows), others, pool)
+            list(pool.map(summarise, values, summary[rows].swapaxes(0, 1)))
+            del values  # before the next block is made
     mean, lower, upper, median = np.moveaxis(summary, -1, 0).copy()
     labels = posterior.labels(
         table, f"contribution, {posterior.link.name.format(posterior.quantity)}"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax._checks import as_text
 from tsbart_jax._data.roles import Design
 from tsbart_jax._data.table import Table, locate
 from tsbart_jax._data.target import Points
@@ -176,8 +177,7 @@ def curve(averages: Averages, found: Sweep, band: Band) -> Curves:
     if found.reference:
         draws, band = compare(draws[1:], draws[:1]), band.on(compare.support)
         compare.warn_if_unstable("reference")
-        value = found.reference[0]
-        against = f"{found.name} = {f'{value:.6g}' if isinstance(value, float) else value}"
+        against = f"{found.name} = {as_text(found.reference[0])}"
         quantity = f"{scale.label.format(averages.quantity)}{scale.of_average},\nagainst {against}"
     elif scale.ratio:
         raise ValueError(

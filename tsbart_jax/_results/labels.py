@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from tsbart_jax._checks import as_text
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.schema import Schema
 from tsbart_jax._data.table import Table
@@ -131,5 +132,5 @@ def values_as_text(
 
 def _texts(column: Column, boolean: bool) -> np.ndarray:
     levels = list(map(bool, column.levels)) if boolean else column.levels
-    texts = [f"{level:.6g}" if isinstance(level, float) else str(level) for level in levels]
-    return np.array([*texts, "missing"], object)[np.nan_to_num(column.values, nan=-1).astype(int)]
+    texts = np.array([*map(as_text, levels), "missing"], object)
+    return texts[np.nan_to_num(column.values, nan=-1).astype(int)]

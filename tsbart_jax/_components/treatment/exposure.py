@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg
 
-from tsbart_jax._checks import refuse_rows, some
+from tsbart_jax._checks import as_text, refuse_rows, some
 from tsbart_jax._data.columns import Column
 from tsbart_jax._data.labels import NUMBER, label, match
 from tsbart_jax._data.roles import Design, Role
@@ -28,7 +28,7 @@ class Level(NamedTuple):
     value: Any  # as the user knows it
 
     def __str__(self) -> str:
-        return f"{self.value:.6g}" if isinstance(self.value, float) else str(self.value)
+        return as_text(self.value)
 
 
 class Exposure(Role):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from tsbart_jax._checks import as_text
 from tsbart_jax._data.features import Weights
 from tsbart_jax._data.table import Table
 from tsbart_jax._data.target import Points
@@ -37,7 +38,7 @@ def risks_and_events(
     if horizon is None or np.size(horizon) != 1:
         raise ValueError("A survival model is calibrated at one time, so pass one horizon=.")
     table, (length, shown) = Table(X), read_horizon(posterior, horizon)
-    span = f"{shown[0]:g}" if isinstance(shown[0], float) else shown[0]
+    span = as_text(shown[0])
     follow_up, weight = (
         read_histories(posterior, table, y, entry),
         read_weights(table, sample_weight),
