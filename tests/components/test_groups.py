@@ -180,13 +180,18 @@ def test_the_populations_curve_is_covered_and_mixes():
 
 
 @pytest.mark.slow
-def test_the_sparsity_prior_finds_five_useful_columns_among_a_hundred():
-    """Beside the smooth term it does not find them: see Idle columns in docs/model.md."""
+@pytest.mark.parametrize("smooth", [True, False])
+def test_the_sparsity_prior_finds_five_useful_columns_among_a_hundred(smooth):
+    """Two of them interact. No additive function comes within 1.3 of this truth."""
     rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.random((1000, 100))).add_prefix("x").assign(t=np.arange(1000) % 8)
-    y = 10 * np.sin(np.pi * X.x0 * X.x1) + 20 * (X.x2 - 0.5) ** 2 + 10 * X.x3 * X.t / 7 + 5 * X.x4
-    model = TSBARTRegressor("t", prior=Prior(sparse=True, smooth=False), random_state=0)
-    assert model.fit(X, y + rng.normal(0, 3, 1000)).feature_importances_[:5].sum() > 0.8
+    X = pd.DataFrame(rng.random((2000, 100))).add_prefix("x").assign(t=np.arange(2000) % 8)
+    mean = (
+        10 * np.sin(np.pi * X.x0 * X.x1) + 20 * (X.x2 - 0.5) ** 2 + 10 * X.x3 * X.t / 7 + 5 * X.x4
+    )
+    model = TSBARTRegressor("t", prior=Prior(sparse=True, smooth=smooth), random_state=0)
+    model.fit(X[:1000], mean[:1000] + rng.normal(0, 3, 1000))
+    assert model.feature_importances_[:5].sum() > 0.8
+    assert np.std(model.predict(X[1000:]) - mean[1000:]) < 1.3
 
 
 @pytest.mark.slow

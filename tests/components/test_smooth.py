@@ -23,6 +23,7 @@ from tsbart_jax._data.table import Table
 from tsbart_jax._fitting.plan import plan_fit
 from tsbart_jax._planning.outcome import settings_of
 from tsbart_jax._posterior.diagnostics import mixing
+from tsbart_jax._running.batch import Batch
 from tsbart_jax.numpyro import TSBARTTerm
 
 RNG = np.random.default_rng(0)
@@ -227,3 +228,20 @@ def test_five_useful_columns_among_a_thousand_are_found():
     y = X.iloc[:, useful].sum(axis=1) + rng.normal(size=600)
     model = TSBARTRegressor("t", prior=Prior(sparse=True), n_chains=2, random_state=0).fit(X, y)
     assert sorted(np.argsort(model.importance(X).mean.mean(1))[-5:]) == useful
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_warmup", [0, 1, 2, 7])
+def test_with_a_sparse_prior_it_is_held_at_zero_in_warm_up_alone(n_warmup, monkeypatch):
+    rng, sizes, advance = np.random.default_rng(0), [], Batch.advance
+    X = pd.DataFrame(rng.normal(size=(N, 3))).add_prefix("x").assign(t=np.arange(N) % 4)
+
+    def one_sweep(self):
+        self._length = 1
+        advance(self)
+        sizes.append(np.abs(self.chains[0].states[0].state.values[SMOOTH]).max())
+
+    monkeypatch.setattr(Batch, "advance", one_sweep)
+    settings = {"n_trees": 4, "n_chains": 1, "n_warmup": n_warmup, "n_draws": 2, "random_state": 0}
+    TSBARTRegressor("t", prior=Prior(sparse=True), **settings).fit(X, X.x0 + rng.normal(size=N))
+    assert [size < 1e-3 for size in sizes] == [i < n_warmup // 2 for i in range(n_warmup + 2)]

@@ -77,8 +77,7 @@ class Prior:
     learn_level : bool, default True
         If true, and eta is learned, a leaf's level and its shape have an eta each.
     sparse : bool, default False
-        If true, the chance of splitting on each column is learned. If the useful columns
-        interact, also set `smooth=False`, or the trees may not find them.
+        If true, the chance of splitting on each column is learned.
     adaptive : bool or "auto", default "auto"
         If true, trees may depart from the shared smoothness: each has a heavy-tailed scale for
         its shape, and a small rough forest is added. "auto" is true unless kappa is tuned, the

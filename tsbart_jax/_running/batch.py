@@ -143,7 +143,7 @@ def make_lanes(
     seed = np.random.SeedSequence(job.lane_seed(candidate, number)).generate_state(2)
     return [
         chunk.Lane(
-            problem.model(candidate.terms, i, placement.engine, placement.axis_name),
+            problem.model(candidate.terms, i, placement.engine, placement.axis_name, job.n_warmup),
             shard.probes,
             seed,
         )

@@ -61,6 +61,7 @@ class Site(NamedTuple):
     knots: Float[np.ndarray, " knot"]
     engine: Engine = Cpu
     axis_name: str | None = None
+    n_warmup: int = 0  # sweeps that are sure to be discarded
 
     @property
     def strips(self) -> Strips:
@@ -101,9 +102,10 @@ class Problem:
         shard: int = 0,
         engine: Engine = Cpu,
         axis_name: str | None = None,
+        n_warmup: int = 0,
     ) -> Model:
         """The sampler's input."""
-        site = Site(self.shards[shard], self.knots, engine, axis_name)
+        site = Site(self.shards[shard], self.knots, engine, axis_name, n_warmup)
         samplers = {name: term.sampler(site) for name, term in terms.items()}
         sampled = {name: sampler for name, sampler in samplers.items() if sampler is not None}
         shards = engine.plain_shards(axis_name=axis_name)

@@ -18,6 +18,10 @@ from tsbart_jax._planning.term import Term
 from tsbart_jax._posterior.posterior import Posterior
 from tsbart_jax._results.summary import Sections
 
+# With `sparse`, the share of warm-up for which the term is held at zero. The trees learn which
+# columns matter from those columns' own effects, which this term would otherwise take up first.
+HELD_SHARE = 0.5
+
 
 class SmoothColumns(Component[BaselineSettings]):
     """Trees need many steps to follow a straight line, and shrink it. This term needs one."""
@@ -26,13 +30,13 @@ class SmoothColumns(Component[BaselineSettings]):
         self, settings: BaselineSettings, plan: Blueprint, earlier: dict[str, Term]
     ) -> dict[str, Term]:
         """It covers every column that the main forest can split on."""
-        rows = plan.rows
-        if not has_smooth_term(settings.prior or Prior()) or not rows.schema.coded:
+        rows, prior = plan.rows, settings.prior or Prior()
+        if not has_smooth_term(prior) or not rows.schema.coded:
             return {}
         bases = list(map(ColumnBasis.of, rows.schema.coded, rows.weight_by_code))
         shared = CosineBasis(RANKS[0], bool(rows.target.axis.period))  # which every baseline has
-        sampled = settings.baseline == "smooth"
-        return {SMOOTH: SmoothTerm(bases, np.array(MEDIANS), shared if sampled else None)}
+        sampled, held = settings.baseline == "smooth", HELD_SHARE if prior.sparse else 0.0
+        return {SMOOTH: SmoothTerm(bases, np.array(MEDIANS), shared if sampled else None, held)}
 
     def summarise(self, fit: Fitted, posterior: Callable[[], Posterior], out: Sections) -> None:
         """Its size."""

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from tsbart_jax._components.baseline.component import SAMPLED
 from tsbart_jax._components.baseline.sampler import CurveSampler, CurveState
@@ -27,10 +27,13 @@ from tsbart_jax._mcmc.random import Stream, to_normal
 from tsbart_jax._mcmc.sampler import Conditional, Report, Sampler, Streams
 from tsbart_jax._mcmc.scale import Quadratic
 from tsbart_jax._mcmc.shards import Strips, Values, optional
+from tsbart_jax._model.trees import choose
 
 MOST_VISITS = 16  # blocks in one sweep; with more, the sweeps take them in turn
 REWEIGHED_EVERY = 4  # sweeps between updates, where each needs a new Gram matrix
 DAMPING = 2.0**-16  # of a precision's diagonal: many times the rounding error of a Gram matrix
+HELD_SD = 1e-6  # of the prior, while the term is held at zero
+FEW_COLUMNS = 5  # once it is let go, the prior's scales start as if about this many mattered
 
 # By block: "coefficients", "sds" and "gram". And the "scales" of the lines and of the bends.
 SmoothState = dict[str, Array]
@@ -48,6 +51,7 @@ class SmoothSampler(Sampler[SmoothState]):
     medians: Float[Any, "2"]
     engine: Engine = eqx.field(static=True)
     weights_change: bool = eqx.field(static=True, default=False)  # in every sweep
+    n_held: Int[Any, ""] | None = None  # the first sweeps of warm-up, in which it is held at zero
 
     @property
     def carries_value(self) -> bool:
@@ -60,15 +64,24 @@ class SmoothSampler(Sampler[SmoothState]):
         return SAMPLED if len(self.cosines) else None
 
     def init(self) -> SmoothState:
-        """At zero, with every sd at the median of its scale."""
-        (n_blocks, _, n_functions), medians = self.blocks.members.shape, jnp.asarray(self.medians)
+        """At zero."""
+        n_blocks, _, n_functions = self.blocks.members.shape
         size = 0 if self.weights_change else len(self.cosines) + n_functions
         return {
             "coefficients": jnp.zeros((n_blocks, n_functions), jnp.float32),
-            "sds": jnp.where(self.blocks.is_bend, medians[1], medians[0]),
-            "scales": medians,
+            **self._first_sds(self.n_held is not None),
             "gram": jnp.zeros((n_blocks, size, size), jnp.float32),
         }
+
+    def _first_sds(self, held: Bool[Array, ""] | bool) -> SmoothState:
+        """Every sd is at the median of its scale, unless the term is to be held at zero."""
+        scales = jnp.asarray(self.medians)
+        if self.n_held is not None:  # the prior is sparse, and the scales are slow to fall
+            n_lines = (self.blocks.members.any(2) & ~self.blocks.is_bend).sum(dtype=jnp.float32)
+            scales = jnp.where(
+                held, HELD_SD, scales * FEW_COLUMNS / jnp.maximum(n_lines, FEW_COLUMNS)
+            )
+        return {"sds": jnp.where(self.blocks.is_bend, scales[1], scales[0]), "scales": scales}
 
     def value(self, state: SmoothState) -> Float[Array, "#block cell"]:
         """The sum over the columns."""
@@ -277,7 +290,11 @@ class SmoothSampler(Sampler[SmoothState]):
             sds, scales = twin([stream, parts, fixed], old)
         else:
             sds, scales = horseshoe.given_coefficients(stream, *old, *fixed, *parts)
-        return state | {"sds": sds, "scales": scales}, value
+        drawn = {"sds": sds, "scales": scales}
+        if self.n_held is not None:
+            n_left = self.n_held - stream.sweep
+            drawn = choose(n_left > 0, self._first_sds(n_left > 1), drawn)
+        return state | drawn, value
 
     def gives_way_to(self, samplers: dict[str, Any]) -> str | None:
         """The main forest, unless that would take a Gram matrix of its own."""

@@ -25,7 +25,7 @@ from tsbart_jax._stored import stored
 SMOOTH = "additive"
 
 
-@stored("smooth term", "bases medians shared")
+@stored("smooth term", "bases medians shared held_share")
 @dataclass(frozen=True)
 class SmoothTerm(Term):
     """`shared` is the part of the baseline's basis that is drawn with it, and only steers that."""
@@ -33,6 +33,7 @@ class SmoothTerm(Term):
     bases: list[ColumnBasis]  # one for each row of the codes
     medians: Float[np.ndarray, "2"]  # of the scales of the lines and of the bends
     shared: CosineBasis | None
+    held_share: float = 0.0  # of warm-up, for which the term is held at zero
 
     @property
     def rank(self) -> int:
@@ -42,6 +43,7 @@ class SmoothTerm(Term):
     def sampler(self, site: Site) -> SmoothSampler:
         """With the columns in blocks."""
         cosines = self.shared(site.knots) if self.shared else np.empty((len(site.knots), 0))
+        n_held = int(self.held_share * site.n_warmup)
         return SmoothSampler(
             blocks=Packing.of(self.bases).arrays(site.shard.bins),
             strips=site.strips,
@@ -49,6 +51,7 @@ class SmoothTerm(Term):
             medians=self.medians.astype(np.float32),
             engine=site.engine,
             weights_change=bool(site.shard.likelihood and site.shard.likelihood.reweighs),
+            n_held=np.int32(n_held) if n_held else None,
         )
 
     def on_rows(
@@ -79,6 +82,7 @@ class SmoothTerm(Term):
         invariants.require(self.bases, "the smooth term has no column")
         invariants.shaped((2,), medians=self.medians)
         invariants.positive(medians=self.medians)
+        invariants.require(0 <= self.held_share < 1, "the smooth term is held beyond warm-up")
 
     def check_state(self, state: SmoothState) -> None:
         """The coefficients fill the blocks, and the sds are positive."""
