@@ -84,8 +84,9 @@ inline void weigh_by_node(const TreePrior& prior, const Tree& tree, const Window
 // The place that is as far from one end of the distribution as `current` is from the other.
 inline int reflect(const double* chances, int n, int current, float uniform) {
   const double whole = std::accumulate(chances, chances + n, 0.);
-  const double before = std::accumulate(chances, chances + current, uniform * chances[current]);
-  const double wanted = std::min(std::max(whole - before, 0.), whole * (1 - 0x1p-20));
+  const double of_current = (1. - uniform) * chances[current];
+  const double after = std::accumulate(chances + current + 1, chances + n, of_current);
+  const double wanted = std::min(after, whole * (1 - 0x1p-20));
   double up_to = 0;
   for (int place = 0; place < n; place++) {
     if ((up_to += chances[place]) > wanted) return place;

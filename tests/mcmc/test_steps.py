@@ -143,6 +143,14 @@ def test_the_steps_keep_the_exact_posterior(surrogate, hardware):
     assert min(p_values(STEPS, surrogate, hardware)) > reference.ALPHA
 
 
+@pytest.mark.parametrize(("uniform", "place"), [(0.25, 1), (0.75, 0)])
+def test_a_slide_from_a_thin_upper_tail_goes_to_its_mirror_image(uniform, place):
+    """Above its quantile lie 9e-9 or 3e-9 of the chances, and the lowest cut has 4e-9."""
+    log_chances = np.full(slide.MOST_CUTS, -np.inf, np.float32)
+    log_chances[:3] = np.log([4e-9, 1, 12e-9])
+    assert slide.reflect(jnp.asarray(log_chances), jnp.int32(2), jnp.float32(uniform)) == place
+
+
 def only_whether_the_rules_fit(*arguments, right=slide.log_prior_below):
     return jnp.where(jnp.isfinite(right(*arguments)), 0, -jnp.inf)
 

@@ -110,8 +110,11 @@ def reflect(
     """The place that is as far from one end of the distribution as `current` is from the other."""
     chances, places = jnp.exp(log_chances - log_chances.max()), jnp.arange(MOST_CUTS, dtype="i4")
     up_to = jnp.where(places[None] <= places[:, None], chances[None], 0).sum(1)
-    before = jnp.where(places < current, chances, (places == current) * uniform * chances).sum()
-    wanted = jnp.clip(up_to[-1] - before, 0, up_to[-1] * (1 - 2.0**-20))
+    # Summed directly: as the whole less what lies before, a thin tail would round to nothing.
+    after = jnp.where(
+        places > current, chances, (places == current) * (1 - uniform) * chances
+    ).sum()
+    wanted = jnp.minimum(after, up_to[-1] * (1 - 2.0**-20))
     reached = (up_to > wanted) & (chances > 0)
     return jnp.where(reached.any(), jnp.argmax(reached).astype(jnp.int32), current)
 
