@@ -12,6 +12,7 @@ from tests import reference
 from tests.mcmc import toys
 from tests.statistics import assert_same_posterior
 from tsbart_jax._components.forests import grow_prune
+from tsbart_jax._components.forests.schedule import Schedule
 from tsbart_jax._mcmc import sweep
 from tsbart_jax._mcmc.random import Stream
 from tsbart_jax._model.trees import Rule, Trees
@@ -53,6 +54,7 @@ def test_matches_nuts_on_a_fixed_forest(monkeypatch, gaussian):
         "propose",
         lambda p, tree, u: propose(p, tree, u)._replace(grows=no, prunes=no, larger=tree),
     )
+    monkeypatch.setattr(Schedule, "_slide_some", lambda self, stream, precisions, same: same)
     likelihood = Surrogate(TRIALS, EVENTS, 0 * TRIALS - 1, toys.NO_UNITS)
     if gaussian:
         likelihood = Gaussian(
@@ -68,16 +70,19 @@ def test_matches_nuts_on_a_fixed_forest(monkeypatch, gaussian):
     def chain(key):
         def one(state, key):
             state = sweep.step(Stream.of(key), state, model)[0]
-            return state, (toys.forest(state).leaves, toys.scale(state), state.working.sigma)
+            forest = toys.forest(state)
+            cuts = forest.trees.rule.high[:, 1]
+            return state, (cuts, forest.leaves, toys.scale(state), state.working.sigma)
 
         trees = Trees(jnp.int32([[2, 3]] * 3), rule)
         state = toys.planted(model, trees, jnp.zeros((3, 2, 2)), toys.scale(sweep.init(model)))
         return jax.lax.scan(one, state, jax.random.split(key, 11_000))[1]
 
-    leaves, eta, sigma = (
+    cuts, leaves, eta, sigma = (
         np.asarray(a)[:, 1000:]
         for a in toys.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 4))
     )
+    assert (cuts == CUTS).all()
     nuts = MCMC(
         NUTS(numpyro_model, target_accept_prob=0.95),
         num_warmup=1000,
