@@ -96,11 +96,12 @@ $(GPU)/libtpu $(OLDEST)/libtpu:
 	'from importlib.metadata import requires; print(next(r for r in requires("jax") if r.startswith("libtpu")).split(";")[0])')"
 	@touch $@
 
+# The CUDA plugin must be of JAX's own version, and may come out after it. So it sets the version.
 $(GPU)/.ready: pyproject.toml
 	$(or $(GPU_BASE),$(error The GPU compiler needs Python 3.12 or later: run make with PYTHON=python3.12)) -m venv --clear $(GPU)
-	$(GPU)/bin/python -m pip install --quiet --no-compile --editable ".[examples]" bartz
-	V=$$($(GPU)/bin/python -c 'import jaxlib; print(jaxlib.__version__)'); \
-	$(GPU)/bin/python -m pip install --quiet --no-deps jax-cuda13-pjrt==$$V jax-cuda13-plugin==$$V nvidia-cuda-nvcc-cu12
+	$(GPU)/bin/python -m pip install --quiet --no-deps jax-cuda13-plugin nvidia-cuda-nvcc-cu12
+	V=$$($(GPU)/bin/python -c 'from importlib.metadata import version; print(version("jax-cuda13-plugin"))'); \
+	$(GPU)/bin/python -m pip install --quiet --no-compile --editable ".[examples]" bartz jax==$$V jax-cuda13-pjrt==$$V
 	@touch $@
 
 $(RUN):
