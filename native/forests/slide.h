@@ -55,8 +55,7 @@ inline void weigh_by_node(const TreePrior& prior, const Tree& tree, const Window
   Ancestors above(tree, node);
   if (!rule && prior.n_usable > above.n) return;  // some other column has a rule, whatever the cut
   const int split = depth_of(node) - depth_of(tree.split(window.slot)) - 1;
-  require(0 <= split && split < above.n, "a node is not below the split that slides");
-  const bool inside = above.inside[split], same_column = rule && rule->column == window.column;
+  const bool inside = (node >> split) & 1, same_column = rule && rule->column == window.column;
   above.rule[split].high = inside << 30;  // which leaves out this one's limit
   const Choices left(prior, above, window.column);
   const Taken spent = exhausted(prior, above);
