@@ -526,6 +526,7 @@ def p_values(kind, names):
         pytest.param("rates", "baseline forest group", marks=pytest.mark.slow),
         pytest.param("rates", "effect adaptive subject", marks=pytest.mark.slow),
         pytest.param("normal", "forest adaptive rough", marks=pytest.mark.slow),
+        pytest.param("counts", "additive", marks=pytest.mark.slow),
         pytest.param("counts", "forest native", marks=pytest.mark.slow),
         pytest.param("uneven", "baseline variance native", marks=pytest.mark.slow),
         pytest.param("normal", "baseline forest sparse", marks=pytest.mark.slow),
@@ -542,6 +543,10 @@ def test_the_sweep_keeps_the_joint_distribution(kind, names):
 
 def with_a_leaf_too_many(*arguments, right=tree_scales.update):
     return right(*arguments[:-1], arguments[-1] + 1)
+
+
+def always(correction, change, uniform):
+    return uniform < 2
 
 
 def too_leniently(correction, change, uniform):
@@ -586,13 +591,7 @@ def without_curvature(*arguments, right=scale._quadratic):
     [
         ("normal", "baseline", curve, "log_variances", lambda *a: cosines.log_variances(*a) + 0.5),
         ("normal", "group", scale, "_quadratic", without_curvature),
-        (
-            "rates",
-            "baseline group",
-            base.Correction,
-            "accepts",
-            lambda self, change, uniform: uniform < 2,
-        ),
+        ("rates", "baseline group", base.Correction, "accepts", always),
         ("flexible", "baseline", flexible, "_log_student", lambda squares, df: -squares / df),
         ("normal", "forest sparse", sparsity, "weight_left", lambda weights, *_: weights.sum()),
         ("normal", "forest adaptive", tree_scales, "update", with_a_leaf_too_many),
@@ -602,12 +601,10 @@ def without_curvature(*arguments, right=scale._quadratic):
         ("counts", "bounded", groups.CorrelatedGroups, "_within_bound", lambda *_: True),
         ("normal", "additive baseline", smooth.SmoothSampler, "_step", without_the_prior),
         ("normal", "additive", horseshoe, "given_coefficients", with_halved_squares),
-        ("normal", "additive subject", trades, "with_smooth", without_the_groups_scores),
         ("normal", "additive baseline forest native", slack, "take_up", with_their_prior_reversed),
         ("normal", "forest native", offsets.Offsets, "shifts", with_the_offsets_too_narrow),
         ("normal", "forest adaptive rough native", tree_scales, "trade", with_a_flat_prior),
         ("normal", "joint", treatment, "log_bend_prior", lambda log_sd: -2 * (log_sd + 1) ** 2),
-        ("counts", "additive", base.Correction, "accepts", too_leniently),
         ("precise", "baseline", flexible.Flexible, "_precise", lambda self, values: values),
     ],
 )
@@ -616,3 +613,19 @@ def test_goes_red_with_a_term_dropped(monkeypatch, kind, names, owner, name, wro
         monkeypatch.setattr(owner, name, wrong)
     found = p_values(kind, names.split())
     assert (min(found.values()) < reference.ALPHA) == dropped, found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dropped", [False, True], ids=["green twin", "red"])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        ("normal", "additive subject", trades, "with_smooth", without_the_groups_scores),
+        ("rates", "additive", base.Correction, "accepts", always),
+    ],
+    ids=["trade with groups", "correction"],
+)
+def test_more_runs_show_the_smooth_terms_faint_faults(monkeypatch, fault, dropped):
+    """The correction is tested on rates. For these counts the quadratic is too good to need it."""
+    monkeypatch.setitem(globals(), "N_RUNS", 4 * N_RUNS)
+    test_goes_red_with_a_term_dropped(monkeypatch, *fault, dropped)
