@@ -163,7 +163,7 @@ def test_a_wrong_model_is_named_and_its_remedy_silences_it(change, message, reme
     noise = change(X, pd.Series(noise))
     with pytest.warns(DataWarning, match=message) as raised:
         model = error(X, truth, noise)[1]
-    assert len(raised) == 1
+    assert [each.category for each in raised].count(DataWarning) == 1  # short chains may warn too
     assert "far responses" in str(model.summary()) or "No sign of trouble" not in str(
         model.summary()
     )
