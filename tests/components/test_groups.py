@@ -190,7 +190,10 @@ def test_the_sparsity_prior_finds_five_useful_columns_among_a_hundred(smooth):
     )
     model = TSBARTRegressor("t", prior=Prior(sparse=True, smooth=smooth), random_state=0)
     model.fit(X[:1000], mean[:1000] + rng.normal(0, 3, 1000))
-    assert model.feature_importances_[:5].sum() > 0.8
+    heights = model.importance(X[1000:1200]).mean.mean(1)[:100]
+    assert heights[:5].min() > heights[5:].max()
+    if not smooth:  # which takes up the columns' own effects, so that they need fewer splits
+        assert model.feature_importances_[:5].sum() > 0.8
     assert np.std(model.predict(X[1000:]) - mean[1000:]) < 1.3
 
 

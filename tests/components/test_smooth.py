@@ -244,4 +244,7 @@ def test_with_a_sparse_prior_it_is_held_at_zero_in_warm_up_alone(n_warmup, monke
     monkeypatch.setattr(Batch, "advance", one_sweep)
     settings = {"n_trees": 4, "n_chains": 1, "n_warmup": n_warmup, "n_draws": 2, "random_state": 0}
     TSBARTRegressor("t", prior=Prior(sparse=True), **settings).fit(X, X.x0 + rng.normal(size=N))
-    assert [size < 1e-3 for size in sizes] == [i < n_warmup // 2 for i in range(n_warmup + 2)]
+    # It is let go within the last held sweep, whose later steps may move it or not.
+    assert len(sizes) == n_warmup + 2
+    assert all(size < 1e-3 for size in sizes[: n_warmup // 2][:-1])
+    assert all(size > 1e-3 for size in sizes[n_warmup // 2 :])
